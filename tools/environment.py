@@ -26,7 +26,7 @@ KEEP = re.compile(r"(numpy|mpi4py|petsc4py)-([^-]+)")
 OTHER_PYTHON = re.compile(rf"/python3\.(?!{sys.version_info.minor}/)\d+/")
 GET_DOLFINX = """Get DOLFINx 0.11 in one of these ways, activate it and run this command again:
   conda create -n apfem -c conda-forge python=3.12 fenics-dolfinx=0.11 mpich
-  spack install py-fenics-dolfinx@0.11 +petsc4py
+  spack install py-fenics-dolfinx@0.11 +petsc4py ^petsc+mumps ^python@3.12:
 or use docker/Dockerfile. See docs/install.md."""
 
 
@@ -126,8 +126,10 @@ def write_launchers(env: Path) -> None:
         module, function = target.split(":")
         launcher = env / "bin" / name
         if not launcher.exists():
-            code = f"from {module} import {function}\nraise SystemExit({function}())\n"
-            launcher.write_text(f"#!/usr/bin/env python\n{code}")
+            launcher.write_text(
+                f"#!/usr/bin/env python\nfrom {module} import {function}\n"
+                f"if __name__ == '__main__':\n    raise SystemExit({function}())\n"
+            )
             launcher.chmod(0o755)
 
 
@@ -178,11 +180,15 @@ def prepare(packages: list[Path]) -> Path:
 def main() -> None:
     packages = [] if os.environ.get("APFEM_WHEELS") == "1" else user_packages()
     env = prepare(packages)
+    exports = {"VIRTUAL_ENV": str(env)}
     path = os.get_exec_path()
-    # An environment that is not activated still has the mpirun that suits its DOLFINx.
-    if packages and (scripts := sysconfig.get_path("scripts")) not in path:
-        path.insert(0, scripts)
-    exports = {"VIRTUAL_ENV": str(env), "PATH": ":".join([str(env / "bin"), *path])}
+    if packages:
+        # An environment that is not activated still has the mpirun that suits its DOLFINx.
+        if (scripts := sysconfig.get_path("scripts")) not in path:
+            path.insert(0, scripts)
+        # mpi4py's wheel would seek MPI in the layer. The empty entry keeps the system's places.
+        exports["MPI4PY_LIBMPI"] = os.environ.get("MPI4PY_LIBMPI", f"{sys.prefix}/lib:")
+    exports["PATH"] = ":".join([str(env / "bin"), *path])
     # PYTHONPATH outranks a venv, and may hold another apfem or an older DOLFINx.
     if inherited := os.environ.get("PYTHONPATH"):
         exports["PYTHONPATH"] = f"{ROOT}:{site_packages(env)}:{inherited}"
