@@ -1,0 +1,1 @@
+"""Where the equation is posed: grids, their maps, and imported meshes."""

@@ -1,0 +1,167 @@
+"""A structured grid, cut between field lines so that every rank holds whole lines."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.domain import elements
+from apfem.domain.axis import Axis
+from apfem.domain.domain import Domain, Expr
+from apfem.domain.inverse import InverseMap
+from apfem.domain.section import Lines, Tiling
+from apfem.errors import InputError, suggestion
+from apfem.runtime import machine, native
+
+type Map = Callable[..., Sequence[Expr]]
+
+
+class Grid(Domain):
+    """The product of two or three named axes, with the field along the one named `along`.
+
+    `map` takes the axes' coordinates and returns the physical position, both in UFL; without
+    it the axes are Cartesian. An `axisymmetric` grid is the (R, Z) section of a body of
+    revolution. Leave `along` out for a field that does not follow the grid.
+    """
+
+    def __init__(
+        self,
+        axes: Mapping[str, Axis],
+        along: str | None = None,
+        *,
+        map: Map | None = None,
+        axisymmetric: bool = False,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> None:
+        if len(axes) not in (2, 3):
+            raise InputError(f"grid: it takes two or three axes, not {len(axes)}")
+        if along is not None and along not in axes:
+            raise InputError(f"field.along: there is no axis '{along}'; {suggestion(along, axes)}")
+        self.axes, self.along = dict(axes), along
+        self._axes = list(axes.values())
+        self.line_index = list(axes).index(along) if along else len(axes) - 1
+        self.line_axis = self._axes[self.line_index]
+        self.across = [i for i in range(len(axes)) if i != self.line_index]
+        machine.require_room(comm, "grid", self.count_nodes(1), len(axes))
+
+        self.tiling = Tiling(comm, [self._axes[i] for i in self.across])
+        self._spaces: dict[tuple[str, int], fem.FunctionSpace] = {}
+        mesh = self._build_mesh(comm)
+        position = None
+        if map is not None:
+            position = [ufl.as_ufl(x) for x in map(*ufl.SpatialCoordinate(mesh))]
+            if not len(axes) <= len(position) <= 3:
+                raise InputError(
+                    f"geometry.map: {len(position)} component(s) cannot place {len(axes)} axes"
+                )
+        super().__init__(mesh, list(axes), position, axisymmetric)
+        self.sides = self._find_sides()
+        self.boundary = np.concatenate([np.zeros((0, 2), np.int32), *self.sides.values()])
+
+    def lines(self, degree: int) -> Lines:
+        return Lines(self.tiling, degree)
+
+    def space(self, degree: int) -> fem.FunctionSpace:
+        """V: nodes are numbered along the line first."""
+        return self._lagrange("V", self.lines(degree), self.line_axis.nodes(degree))
+
+    def line_space(self, degree: int) -> fem.FunctionSpace:
+        """W: the functions that are constant along lines, with one unknown to a line."""
+        return self._lagrange("W", self.lines(degree), 1)
+
+    def step_space(self, degree: int) -> fem.FunctionSpace:
+        """The steps from each node of V to the next, numbered as the nodes they start from."""
+        element = elements.step_element(self.cell_name, self.line_index, degree)
+        offsets = elements.step_offsets(self.dim, self.line_index, degree)
+        return self._space("S", element, offsets, self.lines(degree), self.line_axis.nodes(degree))
+
+    def unrolled_space(self, degree: int) -> fem.FunctionSpace:
+        lines = Lines(self.tiling, degree, periodic=False)
+        return self._lagrange("unrolled", lines, degree * self.line_axis.cells + 1)
+
+    def count_nodes(self, degree: int) -> int:
+        return math.prod(axis.nodes(degree) for axis in self._axes)
+
+    def covering_cells(self) -> np.ndarray:
+        indices = self._indices(self.tiling.columns, self.line_axis.cells)
+        needed = [
+            (i % 2 == 0) | (i == a.cells - 1) for i, a in zip(indices, self._axes, strict=True)
+        ]
+        return self.cells[np.all(needed, axis=0)]
+
+    def cut_size(self, degree: int) -> float:
+        return self.count_nodes(degree) / max(axis.nodes(degree) for axis in self._axes)
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        coordinates = InverseMap(self.position, self._axes)(points) if self.is_mapped else points
+        inside = np.ones(len(points), dtype=bool)
+        clipped, indices = [], []
+        for axis, x in zip(self._axes, coordinates.T, strict=True):
+            span = axis.end - axis.start
+            x = axis.start + (x - axis.start) % span if axis.periodic else x
+            clipped.append(np.nan_to_num(x).clip(axis.start, axis.end))
+            inside &= np.abs(clipped[-1] - x) <= 1e-9 * span
+            indices.append(np.searchsorted(axis.points, clipped[-1]).clip(1, axis.cells) - 1)
+        numbers = self._cell_numbers(indices)
+        mine = np.append(self.mesh.topology.original_cell_index, np.iinfo(np.int64).max)
+        order = np.argsort(mine)
+        cells = order[np.searchsorted(mine[order], numbers)]
+        return np.where(inside & (mine[cells] == numbers), cells, -1), np.stack(clipped, axis=1)
+
+    def _lagrange(self, kind: str, lines: Lines, per_line: int) -> fem.FunctionSpace:
+        element = elements.lagrange(self.cell_name, lines.degree)
+        return self._space(kind, element, elements.node_offsets(element), lines, per_line)
+
+    def _space(
+        self, kind: str, element: native.Element, offsets: np.ndarray, lines: Lines, per_line: int
+    ) -> fem.FunctionSpace:
+        if (key := (kind, lines.degree)) not in self._spaces:
+            dofs = self._cell_dofs(offsets, lines, per_line)
+            self._spaces[key] = native.space(self.mesh, element, lines.index_map(per_line), dofs)
+        return self._spaces[key]
+
+    def _cell_dofs(self, offsets: np.ndarray, lines: Lines, per_line: int) -> np.ndarray:
+        """Wrapping round `per_line` closes a periodic line, or gives a line a single unknown."""
+        layers = lines.degree * np.arange(self.line_axis.cells)[:, None] + offsets[self.line_index]
+        starts = (per_line * lines.through(offsets[self.across])).astype(np.int32)
+        return (starts[:, None] + (layers % per_line).astype(np.int32)).reshape(-1, len(offsets.T))
+
+    def _indices(self, across: np.ndarray, per_line: int) -> list[np.ndarray]:
+        """The index on each axis of every item of the given lines or columns."""
+        indices = [np.repeat(index, per_line) for index in across]
+        indices.insert(self.line_index, np.tile(np.arange(per_line), across.shape[1]))
+        return indices
+
+    def _cell_numbers(self, indices: list[np.ndarray]) -> np.ndarray:
+        """Numbers that are the same on any number of ranks."""
+        return np.asarray(np.ravel_multi_index(tuple(indices), [axis.cells for axis in self._axes]))
+
+    def _build_mesh(self, comm: MPI.Comm) -> native.meshes.Mesh:
+        cell_name = "quadrilateral" if len(self._axes) == 2 else "hexahedron"
+        lines, layers = Lines(self.tiling, 1, periodic=False), self.line_axis.cells + 1
+        nodes = self._indices(lines.indices, layers)
+        points = np.stack([axis.points[i] for axis, i in zip(self._axes, nodes, strict=True)], 1)
+        corners = elements.node_offsets(elements.lagrange(cell_name, 1))
+        cell_numbers = self._cell_numbers(self._indices(self.tiling.columns, layers - 1))
+        cells = self._cell_dofs(corners, lines, layers)
+        return native.mesh(comm, cell_name, lines.index_map(layers), points, cells, cell_numbers)
+
+    def _find_sides(self) -> dict[str, np.ndarray]:
+        """Line ends come first: where two values meet, the later side's holds."""
+        indices = self._indices(self.tiling.columns, self.line_axis.cells)
+        facets = self.vertices[basix.topology(self.mesh.basix_cell())[self.dim - 1]]
+        sides = {}
+        for i in [self.line_index, *self.across]:
+            if self._axes[i].periodic:
+                continue
+            for end, suffix in enumerate(("min", "max")):
+                (facet,) = np.flatnonzero((facets[:, :, i] == end).all(axis=1))
+                cells = np.flatnonzero(indices[i] == end * (self._axes[i].cells - 1))
+                pairs = np.stack([cells, np.full_like(cells, facet)], axis=1)
+                sides[f"{self.names[i]}_{suffix}"] = pairs.astype(np.int32)
+        return sides

@@ -1,0 +1,1 @@
+"""What every layer stands on: MPI, the clock, the form compiler and the machine."""

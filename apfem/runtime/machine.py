@@ -1,0 +1,65 @@
+"""Whether a problem fits the machine, decided before anything is allocated."""
+
+import functools
+import os
+import resource
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from apfem.errors import InputError
+from apfem.runtime.parallel import together
+
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+BYTES_PER_ENTRY = 45  # of the matrix: what the leanest scheme needs, all told
+
+
+def require_room(comm: MPI.Comm, key: str, nodes: int, dim: int, degree: int = 1) -> None:
+    """Refuse a number of nodes that no scheme could hold or index on these ranks."""
+    entries = nodes * (degree + 2) ** dim
+    count = f"{nodes:,}" if nodes < 10**15 else "more than 1e15"
+    if 2 * nodes > np.iinfo(PETSc.IntType).max or entries // comm.size >= 2**31:
+        raise InputError(
+            f"{key}: {count} nodes are too many for 32-bit indices, and for the memory of "
+            f"{comm.size} rank(s); use fewer cells, or more ranks and a PETSc with 64-bit indices"
+        )
+    require_memory(comm, key, f"{count} nodes", BYTES_PER_ENTRY * entries)
+
+
+def factor_bytes(nodes: int, cut: float, dim: int) -> float:
+    """A low estimate for a sparse factorisation, from the nodes on a cut through the domain."""
+    return nodes * (800 + 50 * cut**0.5 * (dim == 3))
+
+
+def require_memory(comm: MPI.Comm, key: str, what: str, size: float) -> None:
+    """Refuse a size in bytes, spread evenly over the ranks, that their memory cannot hold."""
+    host = MPI.Get_processor_name()
+    available = _machine_memory() / comm.allgather(host).count(host)
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        available = min(available, limit)
+    with together(comm):
+        if size / comm.size > available:
+            raise InputError(
+                f"{key}: {what} need about {size / 1e9:.3g} GB of memory, and there are "
+                f"{available * comm.size / 1e9:.3g} GB; use fewer cells or more machines"
+            )
+
+
+def peak_memory_mb() -> float:
+    """The most memory that this rank has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+@functools.cache
+def _machine_memory() -> int:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

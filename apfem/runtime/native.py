@@ -1,0 +1,90 @@
+"""Every use of DOLFINx's C++ layer, so that an upgrade of DOLFINx touches this file alone."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+from dolfinx import mesh as meshes
+
+type IndexMap = cpp.common.IndexMap
+type Element = basix.ufl._ElementBase
+
+
+def index_map(
+    comm: MPI.Comm, owned: int, ghosts: np.ndarray | None = None, owners: np.ndarray | None = None
+) -> IndexMap:
+    if ghosts is None or owners is None:
+        return cpp.common.IndexMap(comm, owned)
+    return cpp.common.IndexMap(comm, owned, ghosts.astype(np.int64), owners.astype(np.int32), 1)
+
+
+def mesh(
+    comm: MPI.Comm,
+    cell_name: str,
+    vertices: IndexMap,
+    points: np.ndarray,
+    cells: np.ndarray,
+    cell_numbers: np.ndarray,
+) -> meshes.Mesh:
+    """A mesh distributed exactly as given, where DOLFINx would partition and renumber it."""
+    cell_type = meshes.to_type(cell_name)
+    cells = np.ascontiguousarray(cells, dtype=np.int32)
+    topology = cpp.mesh.Topology(
+        cell_type,
+        vertices,
+        index_map(comm, len(cells)),
+        cpp.graph.AdjacencyList_int32(cells),
+        cell_numbers.astype(np.int64),
+    )
+    numbers = vertices.local_to_global(np.arange(len(points), dtype=np.int32))
+    geometry = meshes.create_geometry(
+        vertices, cells, fem.coordinate_element(cell_type, 1), np.ascontiguousarray(points), numbers
+    )
+    return meshes.Mesh(
+        cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object),
+        ufl.Mesh(basix.ufl.element("Lagrange", cell_name, 1, shape=(points.shape[1],))),
+    )
+
+
+def space(
+    domain: meshes.Mesh, element: Element, unknowns: IndexMap, cell_dofs: np.ndarray
+) -> fem.FunctionSpace:
+    """A scalar space with a dofmap of our own, in which nodes may share an unknown."""
+    layout = cpp.fem.ElementDofLayout(1, element.entity_dofs, element.entity_closure_dofs, [], [])
+    cells = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(cell_dofs, dtype=np.int32))
+    compiled = fem.finiteelement(domain.topology.cell_type, element, np.float64)._cpp_object
+    dofmap = cpp.fem.DofMap(layout, unknowns, 1, cells, 1)
+    return fem.FunctionSpace(
+        domain, element, cpp.fem.FunctionSpace_float64(domain._cpp_object, compiled, dofmap)
+    )
+
+
+class Kernel(NamedTuple):
+    """A compiled integral, and its arguments. `facets` is None for an integral over cells."""
+
+    address: int
+    cells: np.ndarray
+    facets: np.ndarray | None
+    coefficients: np.ndarray
+    constants: np.ndarray
+
+
+def kernels(form: fem.Form) -> Iterator[Kernel]:
+    """The integrals of a form, for an assembler of our own."""
+    ufcx, constants = form.ufcx_form, fem.pack_constants(form)
+    for (kind, index), coefficients in fem.pack_coefficients(form).items():
+        integral = ufcx.form_integrals[ufcx.form_integral_offsets[kind.value] + index]
+        address = int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+        entities = form._cpp_object.domains(kind, index)
+        cells, facets = (entities, None) if entities.ndim == 1 else entities.T.copy()
+        yield Kernel(address, cells, facets, coefficients, constants)
+
+
+def vtk_order(domain: meshes.Mesh, nodes_per_cell: int) -> np.ndarray:
+    """The positions in a DOLFINx cell of its nodes, in the order in which VTK lists them."""
+    return np.argsort(cpp.io.perm_vtk(domain.topology.cell_type, nodes_per_cell))

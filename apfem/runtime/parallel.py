@@ -1,0 +1,58 @@
+"""Collective helpers: every rank of the communicator calls them, and gets the same answer."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import blas
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raised on any. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as raised:
+        error = raised
+    first = comm.allreduce(comm.rank if error else comm.size, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(error, root=first)
+        raise error if error and comm.rank == first else shared
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do the work on the first rank, and share its result or its error."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(np.sum(values)))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(np.max(values, initial=-np.inf)), MPI.MAX)
+
+
+def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(np.min(values, initial=np.inf)), MPI.MIN)
+
+
+def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def norm(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The Euclidean norm, by BLAS, whose squares neither overflow nor vanish."""
+    return math.hypot(*comm.allgather(blas.dnrm2(values.ravel()) if values.size else 0.0))
+
+
+def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Every rank's rows on the first rank, and none on the others."""
+    parts = comm.gather(rows)
+    return np.concatenate(parts) if parts else rows[:0]
