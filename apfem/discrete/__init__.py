@@ -1,0 +1,1 @@
+"""A problem on its finite element space: what every scheme starts from."""

@@ -1,0 +1,43 @@
+"""Between DOLFINx functions and the arrays of the nodes that a rank owns."""
+
+import numpy as np
+from dolfinx import fem, la
+
+from apfem.runtime.native import Element
+
+
+def owned(function: fem.Function) -> np.ndarray:
+    return function.x.array[: function.function_space.dofmap.index_map.size_local]
+
+
+def assign(function: fem.Function, values: np.ndarray) -> None:
+    owned(function)[:] = values.ravel()
+    function.x.scatter_forward()
+
+
+def from_values(space: fem.FunctionSpace, values: np.ndarray, name: str = "f") -> fem.Function:
+    function = fem.Function(space, name=name)
+    assign(function, values)
+    return function
+
+
+def facet_nodes(element: Element, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (cell, facet) pairs, an index that picks their nodes out of a (cell, node) array."""
+    closure = np.array(element.entity_closure_dofs[-2])
+    return facets[:, :1], closure[facets[:, 1]]
+
+
+def side_nodes(element: Element, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells at some facets, in order, and a (cell, node) mask of the nodes on those facets."""
+    cells, position = np.unique(facets[:, 0], return_inverse=True)
+    on_side = np.zeros((len(cells), element.dim), dtype=bool)
+    on_side[facet_nodes(element, np.c_[position, facets[:, 1]])] = True
+    return cells, on_side
+
+
+def nodal_sum(space: fem.FunctionSpace, dofs: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+    """At each owned node, the sum of the values that any rank gives for it."""
+    total = la.vector(space.dofmap.index_map)
+    np.add.at(total.array, dofs, values)
+    total.scatter_reverse(la.InsertMode.add)
+    return total.array[: space.dofmap.index_map.size_local]

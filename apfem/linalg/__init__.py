@@ -1,0 +1,1 @@
+"""Linear algebra, on PETSc objects and arrays alone."""

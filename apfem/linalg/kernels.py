@@ -1,0 +1,73 @@
+"""Call `kernels.c`, which is compiled on first use by the C compiler that FFCx needs anyway."""
+
+import functools
+import hashlib
+import importlib.util
+import re
+import sysconfig
+import tempfile
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cffi
+import numpy as np
+
+from apfem.errors import SolveError
+from apfem.runtime import cache, clock
+
+C_TYPES = {np.dtype(float): "double[]", np.dtype(np.int32): "int32_t[]"}
+FLAGS = ["-O3", "-g0"]
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Contiguous arrays go as pointers, and None as a null pointer."""
+    getattr(_module().lib, name)(*map(_argument, arguments))
+
+
+def struct(name: str, *fields: Any) -> Any:
+    """A pointer to a struct, valid for as long as the caller keeps the arrays in it."""
+    return _module().ffi.new(f"{name} *", [_argument(field) for field in fields])
+
+
+def pointer(c_type: str, address: int) -> Any:
+    return _module().ffi.cast(f"{c_type} *", address)
+
+
+def _argument(value: Any) -> Any:
+    ffi = _module().ffi
+    if isinstance(value, np.ndarray):
+        return ffi.from_buffer(C_TYPES[value.dtype], value)
+    return ffi.NULL if value is None else value
+
+
+@functools.cache
+def _module() -> ModuleType:
+    source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
+    name = (
+        "kernels_"
+        + hashlib.sha256(str([source, FLAGS, cache.processor()]).encode()).hexdigest()[:16]
+    )
+    path = cache.folder() / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    if not path.exists():
+        with clock.phase("compile"), cache.exclusive(name):
+            if not path.exists():
+                _build(name, source, path)
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _build(name: str, source: str, path: Path) -> None:
+    types = re.findall(r"^typedef (?:struct \{.*?\} \w+|void .*?);", source, re.M | re.S)
+    functions = re.findall(r"^(void .*?\)) \{", source, re.M | re.S)
+    ffi = cffi.FFI()
+    ffi.cdef("\n".join([*types, *(f"{function};" for function in functions)]))
+    ffi.set_source(name, source, extra_compile_args=FLAGS + cache.processor()[0])
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        try:
+            Path(ffi.compile(scratch)).replace(path)
+        except cffi.VerificationError as error:
+            raise SolveError(f"the line kernels could not be compiled: {error}") from error

@@ -1,0 +1,75 @@
+"""The operator A + DᵀCD, with its two parts never added, since rounding would destroy A.
+
+D takes the steps from each node of a line to the next. A state is the pair (φ, g = Dφ), in
+which the steps keep their own tiny scale. A load is a pair (r, j) that stands for r + Dᵀj, in
+which the parallel fluxes j cancel exactly over a line. Both are arrays of shape
+(2, lines, nodes on a line); an open line leaves its last step at zero.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from apfem.linalg.bands import BandMatrix
+from apfem.runtime.parallel import norm
+
+
+@dataclass(frozen=True)
+class Line:
+    """What all the lines of a grid have in common."""
+
+    nodes: int
+    degree: int
+    periodic: bool
+    fixed_ends: tuple[bool, bool]
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        """Dφ."""
+        last = values[:, :1] if self.periodic else values[:, -1:]
+        return np.diff(values, axis=1, append=last)
+
+    def nodal(self, load: np.ndarray) -> np.ndarray:
+        """r + Dᵀj."""
+        r, j = load
+        return r + (np.roll(j, 1, axis=1) - j)
+
+
+@dataclass(frozen=True)
+class PairOperator:
+    A: BandMatrix
+    C: BandMatrix
+    line: Line
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.A.pattern.comm
+
+    def __call__(self, state: np.ndarray) -> np.ndarray:
+        load = np.empty_like(state)
+        self.A.times(state[0], load[0])
+        self.C.times(state[1], load[1])
+        return load
+
+    def residual(self, load: np.ndarray, state: np.ndarray) -> np.ndarray:
+        residual = np.empty_like(state)
+        self.A.times(state[0], residual[0], taken_from=load[0])
+        self.C.times(state[1], residual[1], taken_from=load[1])
+        return residual
+
+    @cached_property
+    def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.A.own_band(0), self.C.own_band(0)
+
+    def weights(self, state: np.ndarray) -> np.ndarray:
+        """Scales under which the values and the parallel fluxes each have a norm of about 1."""
+        (values, steps), (slow, conductance) = state, self.diagonals
+        # A parallel flux far below those across the field need not be known to its own digits.
+        floor = norm(self.comm, slow * values) / self.line.nodes**0.5
+        flux = max(norm(self.comm, conductance * steps), floor)
+        weights = np.empty_like(state)
+        weights[0] = 1 / (norm(self.comm, values) or 1)
+        weights[1] = np.where(conductance > 0, conductance / (flux or 1), 1)
+        return weights
