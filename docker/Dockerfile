@@ -8,7 +8,7 @@ COPY tools /opt/apfem/tools
 RUN PIP_NO_CACHE_DIR=1 /opt/apfem/run true && install -d -m 1777 /results /home/apfem
 COPY . /opt/apfem
 
-# Forms, Numba kernels and fonts are cached under HOME. It is open to every uid, so that
+# Compiled forms and fonts are cached under HOME. It is open to every uid, so that
 # --user can name the owner of the mounted folder.
 ENV HOME=/home/apfem
 USER 1000:1000

@@ -1,0 +1,14 @@
+"""Tests marked `ranks` are collective, and `test_ranks.py` runs them again under mpirun."""
+
+import apfem  # noqa: F401, I001 - first, to set the thread counts and load MPI
+
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")

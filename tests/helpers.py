@@ -1,0 +1,78 @@
+"""What several test files need."""
+
+import csv
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+from apfem.discrete.functions import owned
+
+ROOT = Path(__file__).parent.parent
+WORLD = MPI.COMM_WORLD
+
+
+def python(*arguments, ranks=1, cwd=None, env=None, timeout=300):
+    """Run Python, under mpirun if asked, and end all of its processes at the time limit."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    path = os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])
+    with subprocess.Popen(
+        command,
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": path} | (env or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as process:
+        try:
+            out, err = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGTERM)
+            pytest.fail(f"{command} did not end in {timeout} s:\n{process.communicate()}")
+    return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+
+def demo(name, folder, *arguments, ranks=1):
+    """Run a demo, and return what it printed and the rows of its table."""
+    run = python(ROOT / "demos" / f"{name}.py", "--output", folder, *arguments, ranks=ranks)
+    assert run.returncode == 0, run.stderr
+    assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    return run.stdout, read_csv(folder / f"{name}.csv")
+
+
+def read_csv(path):
+    def number(text):
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+    with path.open(encoding="utf-8", newline="") as file:
+        return [{key: number(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def everywhere(values, comm=WORLD):
+    """The rows of all ranks, on all ranks."""
+    return np.concatenate(comm.allgather(values))
+
+
+def nodal(function):
+    return everywhere(owned(function), function.function_space.mesh.comm)
+
+
+def difference(one, other):
+    """The largest difference of two functions, relative to the second."""
+    return np.abs(nodal(one) - nodal(other)).max() / np.abs(nodal(other)).max()
+
+
+def order(coarse_error, fine_error, refinement=2):
+    return np.log(coarse_error / fine_error) / np.log(refinement)

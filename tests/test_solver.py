@@ -1,0 +1,116 @@
+"""The solver object: what it keeps, and how it fails."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from helpers import difference, nodal
+
+import apfem
+from apfem import gallery
+from apfem.discrete.assembler import Assembler
+from apfem.discrete.bands import BandAssembler
+from apfem.errors import OptionWarning
+
+pytestmark = pytest.mark.ranks
+
+SCHEMES = ["multigrid", "fixed-point", "standard", "limit"]
+WALLS = {"x_min": apfem.Value(0), "x_max": apfem.Value(0)}
+
+
+def square(cells=8):
+    return apfem.Grid({"x": apfem.Axis(0, 1, cells), "z": apfem.Axis(0, 1, cells)}, along="z")
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_new_source_or_value_assembles_no_matrix(scheme, monkeypatch):
+    grid = square()
+    source, wall = (
+        fem.Function(fem.functionspace(grid.mesh, ("Q", 1))),
+        fem.Constant(grid.mesh, 0.0),
+    )
+    boundary = dict.fromkeys(WALLS, apfem.Value(wall))
+    solver = apfem.Solver(apfem.Problem(grid, source=source, boundary=boundary), scheme)
+    source.x.array[:] = 8
+    first = solver.solve()
+
+    monkeypatch.delattr(Assembler, "matrix")
+    monkeypatch.delattr(BandAssembler, "assemble")
+    source.x.array[:], wall.value = 16, 1
+    second = solver.solve()
+    monkeypatch.undo()
+    assert (first.max, second.max, solver.set_ups) == pytest.approx((1, 3, 1))
+    assert first.boundary_flux["x_max"] == pytest.approx(4)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_changed_coefficient_is_noticed(scheme):
+    problem = apfem.Problem(square(), source=8, boundary=WALLS)
+    solver = apfem.Solver(problem, scheme)
+    assert solver.solve().max == pytest.approx(1)
+    problem.perpendicular.value = 4
+    assert solver.solve().max == pytest.approx(0.25)
+    problem.perpendicular.value = -1
+    with pytest.raises(apfem.InputError, match=r"equation\.perpendicular"):
+        solver.solve()
+
+
+@pytest.mark.parametrize("scheme", ["multigrid", "fixed-point"])
+@pytest.mark.parametrize(
+    ("settings", "cause"), [({"max_iterations": 3}, "max_iterations"), ({"tolerance": 1e-25}, "")]
+)
+def test_a_missed_tolerance_is_an_error(scheme, settings, cause):
+    with pytest.raises(apfem.SolveError, match=f"did not converge.*{cause}"):
+        apfem.solve(gallery.paper(12, 10), scheme, **settings)
+
+
+def test_mumps_is_given_more_workspace_when_it_runs_out():
+    problem = gallery.paper(60, 1e-8)
+    solver = apfem.Solver(problem, "fixed-point", petsc={"mat_mumps_icntl_14": -90})
+    assert difference(solver.solve().phi, apfem.solve(problem).phi) < 1e-7
+    assert solver._engine.scheme.ap2.ksp.pc.getFactorMatrix().getMumpsIcntl(14) >= 100
+
+
+def test_a_failure_of_mumps_is_named():
+    with pytest.raises(apfem.SolveError, match=r"MUMPS failed.*(memory|workspace)"):
+        apfem.solve(gallery.paper(200, 1), "standard", petsc={"mat_mumps_icntl_23": 1})
+
+
+def test_petsc_options_win_over_the_presets():
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2}
+    with pytest.raises(apfem.SolveError, match=r"DIVERGED_(ITS|MAX_IT)"):
+        apfem.solve(gallery.paper(12, 1), "standard", petsc=options)
+    with pytest.raises(apfem.InputError, match=r"solver\.petsc.*nonsense"):
+        apfem.solve(gallery.paper(12, 1), petsc={"ksp_type": "nonsense"})
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_an_unused_petsc_option_is_reported(scheme):
+    with pytest.warns(OptionWarning, match="used ksp_tpye$"):
+        apfem.solve(gallery.paper(6, 1), scheme, petsc={"ksp_tpye": "cg", "ksp_type": "gmres"})
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_no_source_gives_zero(scheme):
+    assert not np.any(nodal(apfem.solve(apfem.Problem(square(), boundary=WALLS), scheme).phi))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: apfem.Axis(1, 0, 4), "must increase"),
+        (lambda: apfem.Axis(0, 1, 2.5), "whole number"),
+        (lambda: apfem.Axis(points=[0, 1, 1]), "must increase"),
+        (lambda: apfem.Grid({"x": apfem.Axis(0, 1, 2)}, "x"), "two or three"),
+        (lambda: apfem.Grid(dict.fromkeys("xz", apfem.Axis(0, 1, 2)), "Z"), "did you mean 'z'"),
+        (lambda: apfem.Grid(dict.fromkeys("xz", apfem.Axis(0, 1, 10**12)), "z"), "32-bit"),
+        (lambda: apfem.Problem(square(), boundary={"xmin": apfem.Value(0)}), "'x_min'"),
+        (lambda: apfem.Problem(square(), source=square().coordinates[0]), "another grid"),
+        (lambda: apfem.Problem(square(), source="x"), r"equation\.source"),
+        (lambda: apfem.solve(apfem.Problem(square()), "multigird"), "'multigrid'"),
+        (lambda: apfem.solve(apfem.Problem(square(), epsilon=0)), r"epsilon.*positive"),
+        (lambda: apfem.solve(apfem.Problem(square(), source=np.nan)), r"source.*finite"),
+    ],
+)
+def test_bad_input_names_its_cause(make, message):
+    with pytest.raises(apfem.InputError, match=message):
+        make()
