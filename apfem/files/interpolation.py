@@ -158,11 +158,16 @@ class _Scatter:
     """Linear interpolation on Delaunay simplices in the unit box, so that units do not matter."""
 
     def __init__(self, points: np.ndarray, slack: np.ndarray) -> None:
-        self.low, self.span = points.min(axis=0), np.ptp(points, axis=0)
-        unit, slack = (points - self.low) / self.span, slack / self.span
+        # Points on a lattice share spheres, which gives flat simplices and a very slow search.
+        # A slight shear breaks the ties, and keeps linear functions exact.
+        shear = np.array([[1, 0.0011, 0.0017], [0, 1, 0.0029], [0, 0, 1]])[
+            : len(slack), : len(slack)
+        ]
+        self.low, self.scale = points.min(axis=0), shear / np.ptp(points, axis=0)[:, None]
+        unit = (points - self.low) @ self.scale
         facets = np.unique(ConvexHull(unit).equations, axis=0)
         self.normals, self.offsets = facets[:, :-1], facets[:, -1]
-        self.margins = np.abs(self.normals) @ slack
+        self.margins = np.abs(self.normals @ self.scale.T) @ slack
         self.centre = unit.mean(axis=0)
         self.depths = -(self.normals @ self.centre + self.offsets)
         if (self.depths <= self.margins).any():
@@ -175,7 +180,7 @@ class _Scatter:
 
     def interpolate(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The values, with NaN at one or more points if any is not covered."""
-        unit = (points - self.low) / self.span
+        unit = (points - self.low) @ self.scale
         # Each search walks from the last point's simplex, so neighbours go together.
         order = np.lexsort((unit * self.mesh.npoints ** (1 / self.mesh.ndim)).astype(np.int16).T)
         simplices = np.empty(len(unit), dtype=int)

@@ -24,7 +24,7 @@ _DELIMITERS = ";\t|, "
 _LOOKALIKES = dict.fromkeys("−–", "-") | dict.fromkeys("\xa0\u2009\u202f\f", " ")
 _COMMENT = re.compile(r'\s*"?(?!#(?:N/A|[A-Z/0]+[!?]))(?:[#%!]+|//)')  # but not Excel's #N/A
 _REMARK = re.compile(r'(?<=\d) +[#!] [^"]*$')
-_BLANK = re.compile(r'[\s,;|"]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*')  # or a ruled line
+_BLANK = re.compile(r'[\s,;|"]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*|```\w*')  # or a ruled line
 _NUMBER = re.compile(r"(?i)[+-]?(?:[.,]?\d(?:[.,'’ ]?\d)*\.?(?:[ed]?[+-]|[ed])?\d{0,4}|nan|inf)")
 _UNIT = re.compile(
     r"(?i)[\[(].*|.*[/^%°].*|-*|deg\w*|rad|sec|\w*met(?:er|re)s?|kelvin|tesla|siemens"
@@ -64,15 +64,15 @@ class Table:
                 "punctuation do not count; rename one"
             )
         text = self._columns[self._header.index(found)]
-        cells = text.split("\n")
+        cells, roles = text.split("\n"), _roles_shown([text]) or self._roles
         with suppress(ValueError):
             values = np.array(cells, dtype=float)
-            if np.isfinite(values).all() and "_" not in text and self._roles["."] == "decimal":
+            if np.isfinite(values).all() and "_" not in text and roles.get(".") == "decimal":
                 return values
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
             try:
-                values[row] = _number(cell, self._roles)
+                values[row] = _number(cell, roles)
             except ValueError as fault:
                 place = f"{self.path}, line {self.lines[row]}"
                 raise InputError(f"{place}: column '{found}' {fault}") from None
@@ -80,23 +80,9 @@ class Table:
 
     @cached_property
     def _roles(self) -> dict[str, str]:
-        """What the point and the comma do in 1.234 and 1,234, as the other numbers show it."""
-
-        def shown(pattern: str, mark: str, other: str) -> bool:
-            search = re.compile(pattern.format(mark=mark, other=other)).search
-            return any(mark in text and search(text) for text in self._columns)
-
-        decimal = {mark for mark, other in (".,", ",.") if shown(_DECIMAL, mark, other)}
-        roles = {".": "unknown", ",": "unknown"}
         # Semicolons suggest a country where a point may group thousands.
-        if not decimal and self._delimiter != ";":
-            roles["."] = "decimal"
-        for mark, other in (".,", ",."):
-            if decimal == {mark}:
-                roles[mark] = "decimal"
-            elif mark not in decimal and shown(_GROUPING, mark, other):
-                roles[mark] = "grouping"
-        return roles
+        usual = {} if self._delimiter == ";" else {".": "decimal"}
+        return _roles_shown(self._columns) or usual
 
 
 def read_table(path: Path) -> Table:
@@ -192,8 +178,8 @@ def _parse(path: Path, lines: list[Line], delimiter: str) -> Table:
         # A row of another length is safe only if its numbers cannot have moved to other columns.
         if (len(row) != width or any(row[named:])) and _numeric(row) != numeric:
             raise InputError(
-                f"{path}, line {number}: {text[:60]!r} has {len(row)} cells where the table has "
-                f"{named} columns; give one value for each, or start a comment with #"
+                f"{path}, line {number}: {text[:60]!r} does not fit the {named} columns of the "
+                "header; give one value for each, or start a comment with #"
             )
         rows.append(row if len(row) >= named else row + [""] * (named - len(row)))
         numbers.append(number)
@@ -201,11 +187,14 @@ def _parse(path: Path, lines: list[Line], delimiter: str) -> Table:
 
 
 def _first_row(body: list[Line], delimiter: str, numeric: frozenset[int]) -> int:
-    """Where the data start: at the first full row, or at the rows with gaps just above it."""
+    """Where the data start: at the first full row, or at the faulty rows just above it."""
     first = next(
         i for i, line in enumerate(body) if _numeric(_split(line[1], delimiter)) >= numeric
     )
-    while first > 1 and _numeric(_split(body[first - 1][1], delimiter)) & numeric:
+    while first > 1:
+        text = body[first - 1][1]
+        if not (_numeric(_split(text, delimiter)) & numeric or re.match(r'[\s"+.-]*\d(?!/)', text)):
+            break
         first -= 1
     return first
 
@@ -226,8 +215,9 @@ def _header(
         # A header is often typed by hand, with other separators than the rows have.
         spaced = [re.split(gap, text.strip()) for gap in (r"\s\s+|\t", r"\s+(?![\s\[(])")]
         others = [_split(text.rstrip(",; "), other) for other in _DELIMITERS] + spaced
-        own = _split(text, delimiter)
-        options = [own] * (delimiter != " ") + [cells for cells in others if len(cells) == width]
+        options = [] if delimiter == " " else [_split(text, delimiter)]
+        if not (options and comments and text in plain):  # a title above a commented header
+            options += [cells for cells in others if len(cells) == width]
         for cells in options:
             # The first column may have no name, like the index that pandas writes.
             named = len(cells) > max(numeric) and all(cells[i] for i in numeric - {0})
@@ -269,6 +259,17 @@ def _identifier(title: str) -> str:
     return f"_{name}" if name[:1].isdigit() else name
 
 
+def _roles_shown(columns: list[str]) -> dict[str, str]:
+    """What the point and the comma do in 1.234 and 1,234, as the other numbers show it."""
+    roles = {}
+    for mark, other in (".,", ",."):
+        for role, pattern in (("grouping", _GROUPING), ("decimal", _DECIMAL)):
+            search = re.compile(pattern.format(mark=mark, other=other)).search
+            if any(mark in text and search(text) for text in columns):
+                roles[mark] = role
+    return dict.fromkeys(roles, "unknown") if roles.get(".") == roles.get(",") else roles
+
+
 def _number(cell: str, roles: dict[str, str]) -> float:
     """The cell's value, or a ValueError that ends a sentence about its column."""
     if not cell:
@@ -276,7 +277,8 @@ def _number(cell: str, roles: dict[str, str]) -> float:
     spelling = cell
     if grouped := _GROUPED.fullmatch(cell):
         whole, mark, fraction = grouped.groups("")
-        role = roles.get(mark) if whole.count(mark) == 1 and not fraction else "grouping"
+        doubtful = mark in ".," and whole.count(mark) == 1 and not fraction
+        role = roles.get(mark, "unknown") if doubtful else "grouping"
         if role == "unknown":
             raise ValueError(
                 f"holds '{cell}', which is ambiguous: '{mark}' may mark decimals or thousands, "
