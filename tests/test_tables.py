@@ -79,6 +79,7 @@ def test_every_form_gives_the_same_numbers(read, rows, delimiter, title, mark, b
         "x;f\n1;1,500\n2;-2.250,0",
         'x,f\n1,1.5\n2,"-2,250.0"',
         "x;f\n1;1,5\n2;-2 250",
+        "x f g\n1 1.5 1,000,000\n2 -2,250 0",
         "Noon profile\n# x,f\n1,1.5\n2,-2250",
         "x;f;g\n1;1.500;0,5\n2;-2.25e3;1",
         "# x,f\n1 1.5\n2 -2250",

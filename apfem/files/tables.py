@@ -64,7 +64,7 @@ class Table:
                 "punctuation do not count; rename one"
             )
         text = self._columns[self._header.index(found)]
-        cells, roles = text.split("\n"), _roles_shown([text]) or self._roles
+        cells, roles = text.split("\n"), self._roles | _roles_shown([text])
         with suppress(ValueError):
             values = np.array(cells, dtype=float)
             if np.isfinite(values).all() and "_" not in text and roles.get(".") == "decimal":
