@@ -40,6 +40,7 @@ __all__ = [  # noqa: F405
     "Solver",
     "Transfer",
     "Value",
+    "load",
     "solve",
 ]
 

@@ -8,6 +8,7 @@ from apfem.domain.grid import Grid as Grid
 from apfem.errors import AccuracyWarning as AccuracyWarning
 from apfem.errors import InputError as InputError
 from apfem.errors import SolveError as SolveError
+from apfem.files.case import load as load
 from apfem.problem.boundary import Flux as Flux
 from apfem.problem.boundary import Transfer as Transfer
 from apfem.problem.boundary import Value as Value

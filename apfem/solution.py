@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import ufl
@@ -18,6 +19,9 @@ from apfem.domain.grid import Grid
 from apfem.errors import InputError
 from apfem.runtime.parallel import largest, norm, smallest
 from apfem.schemes import Scheme
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Errors(NamedTuple):
@@ -59,6 +63,17 @@ class Solution:
         """φ at physical points, one to a row. Each rank passes its own, and gets their values."""
         with self._as_solved():
             return values_at(self.problem.domain, self.phi, points)
+
+    def plot(self, path: str | Path | None = None, *beside: "Solution") -> "Figure | None":
+        """A picture in physical space, with slices in 3D, and other solutions beside it.
+
+        Every rank calls this. The first gets the Matplotlib figure, and saves it to `path`.
+        """
+        from apfem.pictures import draw  # Matplotlib is slow to load
+
+        functions = [(f"{s.scheme} scheme", s.phi) for s in (self, *beside)]
+        b = None if self.problem.domain.along else self.at_nodes(self._discrete.terms.b)
+        return draw(self.problem.domain, functions, b, path)
 
     @property
     def mean(self) -> fem.Function:

@@ -80,9 +80,10 @@ class Solver:
     `max_iterations`, `acceleration`, `formulation`, `petsc` and `monitor`.
     """
 
-    def __init__(self, problem: Problem, scheme: str = "auto", **settings: Any) -> None:
-        self.problem = problem
-        self._engine = Engine(problem, scheme, Settings(**settings))
+    def __init__(self, problem: Problem, scheme: str | None = None, **settings: Any) -> None:
+        self.problem, settings = problem, problem.settings | settings
+        default = settings.pop("scheme", "auto")
+        self._engine = Engine(problem, scheme or default, Settings(**settings))
 
     @property
     def set_ups(self) -> int:
@@ -102,6 +103,6 @@ class Solver:
         )
 
 
-def solve(problem: Problem, scheme: str = "auto", **settings: Any) -> Solution:
+def solve(problem: Problem, scheme: str | None = None, **settings: Any) -> Solution:
     """Solve a problem once. The arguments are those of `Solver`."""
     return Solver(problem, scheme, **settings).solve()

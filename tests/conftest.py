@@ -2,6 +2,9 @@
 
 import apfem  # noqa: F401, I001 - first, to set the thread counts and load MPI
 
+from mpi4py import MPI
+
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -12,3 +15,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A folder that is the same on all ranks."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.Barrier()

@@ -1,18 +1,23 @@
 """What several test files need."""
 
 import csv
+import functools
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 
+from apfem import examples
 from apfem.discrete.functions import owned
+from apfem.files.case import Case
+from apfem.files.document import changed, read_document
 
 ROOT = Path(__file__).parent.parent
 WORLD = MPI.COMM_WORLD
@@ -41,6 +46,20 @@ def python(*arguments, ranks=1, cwd=None, env=None, timeout=300):
     return subprocess.CompletedProcess(command, process.returncode, out, err)
 
 
+def cli(*arguments, **settings):
+    return python("-m", "apfem", *arguments, **settings)
+
+
+def case(changes=None, example="paper"):
+    """An example's problem with some keys changed. A key set to None is taken out."""
+    path, changes = examples.case(example), changes or {}
+    document = changed(read_document(path), changes)
+    for key in (key for key, value in changes.items() if value is None):
+        *parents, name = key.split(".")
+        del functools.reduce(dict.get, parents, document)[name]
+    return Case(document, path.parent, WORLD).problem
+
+
 def demo(name, folder, *arguments, ranks=1):
     """Run a demo, and return what it printed and the rows of its table."""
     run = python(ROOT / "demos" / f"{name}.py", "--output", folder, *arguments, ranks=ranks)
@@ -58,6 +77,28 @@ def read_csv(path):
 
     with path.open(encoding="utf-8", newline="") as file:
         return [{key: number(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def read_vtk(path, step=0):
+    """What VTK's own reader finds, with the size of each cell, which shows a twisted one."""
+    from vtkmodules.numpy_interface.dataset_adapter import WrapDataObject
+    from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+    from vtkmodules.vtkIOHDF import vtkHDFReader
+
+    reader, sizes = vtkHDFReader(), vtkCellSizeFilter()
+    reader.SetFileName(str(path))
+    reader.SetStep(step)
+    sizes.SetInputConnection(reader.GetOutputPort())
+    sizes.Update()
+    grid = WrapDataObject(sizes.GetOutput())
+    arrays = [dict(data) for data in (grid.PointData, grid.CellData)]
+    return SimpleNamespace(
+        Points=np.array(grid.Points),
+        PointData=arrays[0],
+        CellData=arrays[1],
+        steps=reader.GetNumberOfSteps(),
+        time=reader.GetTimeValue(),
+    )
 
 
 def everywhere(values, comm=WORLD):

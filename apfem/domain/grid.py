@@ -84,6 +84,12 @@ class Grid(Domain):
         lines = Lines(self.tiling, degree, periodic=False)
         return self._lagrange("unrolled", lines, degree * self.line_axis.cells + 1)
 
+    def unrolled_indices(self, degree: int) -> np.ndarray:
+        """The index on each axis of each node that this rank owns in `unrolled_space`."""
+        lines = Lines(self.tiling, degree, periodic=False)
+        owned = lines.indices[:, : lines.owned]
+        return np.stack(self._indices(owned, degree * self.line_axis.cells + 1), axis=1)
+
     def count_nodes(self, degree: int) -> int:
         return math.prod(axis.nodes(degree) for axis in self._axes)
 

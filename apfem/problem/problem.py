@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import ufl
 
@@ -22,6 +22,7 @@ class Problem:
     components. A coefficient is a number, a UFL expression, a `fem.Constant` or a
     `fem.Function`, and may use `domain.time` and `domain.unknown`. With `exact`, solutions
     report their errors, and `source="manufactured"` is the source that `exact` solves.
+    `settings` are defaults for the arguments of `Solver`.
     """
 
     def __init__(
@@ -39,12 +40,13 @@ class Problem:
         direction: Sequence[Coefficient] | Expr | None = None,
         exact: Coefficient | None = None,
         boundary: Mapping[str, Condition] | None = None,
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(domain, Domain):
             raise InputError(f"expected a Grid or a Mesh, not {domain!r:.60}")
         if (direction is None) == (domain.along is None):
             raise InputError("field: give either the axis that it runs along, or its direction")
-        self.domain = domain
+        self.domain, self.settings = domain, dict(settings or {})
         self.data: dict[str, Expr] = {}  # every scalar that was given, by its case-file key
 
         self.epsilon = self._scalar("equation.epsilon", epsilon)

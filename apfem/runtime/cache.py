@@ -15,7 +15,18 @@ from pathlib import Path
 @functools.cache
 def folder() -> Path:
     """The user's cache, or a private temporary folder where that cannot be written."""
-    user = Path(os.environ.get("XDG_CACHE_HOME") or f"{os.environ.get('HOME', '')}/.cache", "apfem")
+    home = os.environ.get("HOME", "")
+    user = Path(os.environ.get("XDG_CACHE_HOME") or f"{home}/.cache", "apfem")
+    chosen = _first_writable(user)
+    if chosen != user:
+        os.environ.setdefault("MPLCONFIGDIR", str(chosen / "matplotlib"))
+    # DOLFINx stops at a configuration folder that it may not even look into.
+    if not os.access(f"{home}/.", os.X_OK):
+        os.environ.setdefault("XDG_CONFIG_HOME", str(chosen))
+    return chosen
+
+
+def _first_writable(user: Path) -> Path:
     for candidate in (user, Path(tempfile.gettempdir(), f"apfem-{os.getuid()}")):
         with suppress(OSError):
             candidate.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,0 +1,3 @@
+from apfem.cli import main
+
+main()

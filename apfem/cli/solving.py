@@ -1,0 +1,71 @@
+"""`apfem solve`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from apfem.cli import terminal
+from apfem.cli.terminal import WORLD
+from apfem.errors import InputError
+from apfem.files import results
+from apfem.files.case import Case
+from apfem.files.document import literal
+from apfem.files.folder import publishing, require_writable
+from apfem.runtime import clock
+from apfem.schemes.settings import Iterate
+from apfem.solver import Solver
+
+OUTDATED = ("solution.png", "solved-[0-9]*-*")
+
+
+def run(path: Path, folder: Path, changes: list[str], plot: bool, quiet: bool) -> None:
+    stopwatch = clock.Stopwatch()
+    with terminal.progress(quiet) as tell:
+
+        def monitor(iterate: Iterate) -> None:
+            tell(f"Iteration {iterate.number}, error {iterate.error:.0e}")
+
+        case = Case.read(path, parse_changes(changes), WORLD)
+        require_writable(WORLD, folder)
+        solver = Solver(case.problem, monitor=monitor)
+        tell("Compiling and assembling")
+        solution = solver.solve()
+
+        tell("Writing the results")
+        with publishing(WORLD, folder, OUTDATED) as staging:
+            results.write_case(staging, case)
+            results.write_npz(staging / "solution.npz", solution)
+            results.write_paraview(staging / "solution.vtkhdf", solution)
+            if plot:
+                solution.plot(staging / "solution.png")
+            summary = results.summary(solution) | {"warnings": terminal.warned}
+            spent = stopwatch.read()
+            summary["seconds"] = solution.seconds | {k: spent[k] for k in ("compile", "total")}
+            results.write_json(WORLD, staging / "summary.json", summary)
+    if not quiet:
+        terminal.show([*_lines(summary), ("results", folder)])
+
+
+def assignment(option: str, text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key.strip() and equals and value.strip()):
+        raise InputError(
+            f"{option}: expected KEY=VALUE, as in equation.epsilon=1e-8, not {text!r:.80}"
+        )
+    return key.strip(), value
+
+
+def parse_changes(changes: list[str]) -> dict[str, Any]:
+    return {key: literal(value) for key, value in (assignment("--set", c) for c in changes)}
+
+
+def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "scheme", "{scheme}, degree {degree}, {iterations} iteration(s)".format(**summary)
+    yield "size", "{nodes:,} nodes on {ranks} rank(s)".format(**summary)
+    yield "phi", "from {min:.6g} to {max:.6g}".format(**summary)
+    if "error" in summary:
+        yield "error", "{l2:.3e} rms, {linf:.3e} largest".format(**summary["error"])
+    if fluxes := [f"{side} {flux:.6g}" for side, flux in summary["boundary_flux"].items() if flux]:
+        yield "flux out", ", ".join(fluxes)
+    times = "{total:.2f} s: compile {compile:.2f}, assemble {assemble:.2f}, solve {solve:.2f}"
+    yield "time", times.format(**summary["seconds"])

@@ -1,0 +1,21 @@
+"""The case files that ship with apfem. The first line of each describes it."""
+
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+
+
+def case(name: str) -> Path:
+    return FOLDER / f"{name}.toml"
+
+
+def descriptions() -> dict[str, str]:
+    return {
+        path.stem: path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+        for path in sorted(FOLDER.glob("*.toml"))
+    }
+
+
+def files(name: str) -> list[Path]:
+    """An example's case file, and the data files whose names start with its own."""
+    return [case(name), *sorted(set(FOLDER.glob(f"{name}[._]*")) - {case(name)})]

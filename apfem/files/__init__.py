@@ -1,0 +1,1 @@
+"""What users write and get: case files, tables, meshes, and results."""

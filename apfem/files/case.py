@@ -1,0 +1,189 @@
+"""From a case file to a problem."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from apfem.domain.axis import Axis
+from apfem.domain.domain import Domain, Expr
+from apfem.domain.grid import Grid
+from apfem.errors import InputError, suggestion
+from apfem.files.document import Document, changed, read_document
+from apfem.files.formula import Formula
+from apfem.files.interpolation import Interpolant
+from apfem.files.schema import AxisKeys, SideKeys, TableKeys, validate
+from apfem.files.scope import Quantity, Scope
+from apfem.files.tables import Table, read_table
+from apfem.problem.boundary import Condition, Flux, Transfer, Value
+from apfem.problem.coefficients import Lookup
+from apfem.problem.problem import Problem
+from apfem.runtime.parallel import on_root, together
+
+
+def load(
+    path: str | Path, changes: Mapping[str, Any] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Problem:
+    """Read a case file, with `changes` such as {"equation.epsilon": 1e-8} made to it."""
+    return Case.read(Path(path), changes or {}, comm).problem
+
+
+class Case:
+    """`document` is the case as it is solved, and `files` has the data files by their keys."""
+
+    @classmethod
+    def read(cls, path: Path, changes: Mapping[str, Any], comm: MPI.Comm) -> "Case":
+        document = on_root(comm, lambda: read_document(path))
+        return cls(changed(document, changes), path.parent, comm)
+
+    def __init__(self, document: Document, folder: Path, comm: MPI.Comm) -> None:
+        self.document, self.keys, self.comm = document, validate(document), comm
+        self.files: dict[str, Path] = {}
+        self._folder, self._scope = folder, Scope()
+        self._define_names()
+        self.domain = self._domain()
+        self._bind_names()
+        self.problem = self._problem()
+
+    def _define_names(self) -> None:
+        keys, scope = self.keys, self._scope
+        scope.define("phi", "the unknown")
+        scope.define("epsilon", "equation.epsilon", [keys.equation.epsilon], self._as_epsilon)
+        for name in keys.grid:
+            scope.define(name, f"grid.{name}")
+        for name, formula in keys.parameters.items():
+            scope.define(name, f"parameters.{name}", [formula], lambda value: value)
+        for i, table in enumerate(keys.table):
+            self._define_columns(f"table[{i}]", table)
+        # The physical position is a convenience, which gives way to the user's own names.
+        dim = len(keys.geometry.map or keys.grid)
+        self._position_names = {name: i for i, name in enumerate("XYZ"[:dim]) if name not in scope}
+        for name in self._position_names:
+            scope.define(name, "the physical position")
+        scope.check()
+
+    def _as_epsilon(self, value: Quantity) -> Expr:
+        """One object wherever it is used, so that a manufactured source can find it in `exact`."""
+        if self._scope.mesh is None:
+            raise InputError("grid: it cannot depend on 'epsilon'; use a parameter for both")
+        return self._scope.in_ufl(value)
+
+    def _bind_names(self) -> None:
+        scope, domain = self._scope, self.domain
+        scope.mesh = domain.mesh
+        scope.bind("phi", domain.unknown)
+        for name, coordinate in zip(domain.names, domain.coordinates, strict=True):
+            scope.bind(name, coordinate)
+        for name, i in self._position_names.items():
+            scope.bind(name, domain.position[i])
+
+    def _read[T](self, key: str, name: str, reader: Callable[[Path], T]) -> T:
+        """One rank reads a data file for all."""
+        path = self._folder / name
+        self.files[key] = path = path if path.exists() else self._folder / name.replace("\\", "/")
+        with under(key):
+            return on_root(self.comm, lambda: reader(path))
+
+    def _define_columns(self, key: str, keys: TableKeys) -> None:
+        table = self._read(f"{key}.file", keys.file, read_table)
+        coordinates = []
+        for name in keys.at:
+            if (column := table.find(name)) is None:
+                hint = suggestion(name, table.names)
+                raise InputError(f"{key}.at.{name}: {table.path.name} has no such column; {hint}")
+            coordinates.append(column)
+        for column in table.names:
+            if column not in coordinates:
+                make = partial(self._column, key, table, coordinates, column, keys.interpolation)
+                self._scope.define(column, f"{key} ({table.path.name})", [*keys.at.values()], make)
+        self._scope.spellings.append(table.find)
+
+    def _column(
+        self, key: str, table: Table, axes: list[str], column: str, kind: str, *at: Quantity
+    ) -> Quantity:
+        with together(self.comm), under(key):
+            interpolant = Interpolant(table, axes, column, log=kind == "log")
+
+        def look_up(points: np.ndarray) -> np.ndarray:
+            with under(key):
+                return interpolant(points)
+
+        if all(isinstance(value, np.float64) for value in at):
+            return look_up(np.array([at]))[0]
+        if not hasattr(self, "domain"):
+            raise InputError(f"geometry.map: it cannot use '{column}', a column of a table")
+        return Lookup(self.domain, [self._scope.in_ufl(value) for value in at], look_up)
+
+    def _domain(self) -> Domain:
+        keys, geometry = self.keys, self.keys.geometry
+        axes = {name: self._axis(f"grid.{name}", axis) for name, axis in keys.grid.items()}
+
+        def position(*coordinates: Expr) -> list[Expr]:
+            self._scope.mesh = ufl.domain.extract_unique_domain(coordinates[0])
+            for name, coordinate in zip(axes, coordinates, strict=True):
+                self._scope.bind(name, coordinate)
+            return self._vector("geometry.map", geometry.map or [])
+
+        return Grid(
+            axes,
+            keys.field.along,
+            map=position if geometry.map else None,
+            axisymmetric=geometry.axisymmetric,
+            comm=self.comm,
+        )
+
+    def _axis(self, key: str, keys: AxisKeys) -> Axis:
+        name = "range" if keys.range else "points"
+        given = [self._scope.number(f"{key}.{name}", x) for x in getattr(keys, name)]
+        cells = self._scope.count(f"{key}.cells", keys.cells) if keys.cells else None
+        with under(key, joint="."):
+            if cells:
+                return Axis(given[0], given[1], cells, periodic=keys.periodic)
+            return Axis(points=given, periodic=keys.periodic)
+
+    def _problem(self) -> Problem:
+        keys = self.keys
+        terms: dict[str, Any] = {"epsilon": self._scalar("equation.epsilon", Formula("epsilon"))}
+        for name, given in keys.equation:
+            if name == "source" and given == Formula("manufactured"):
+                terms[name] = "manufactured"
+            elif given is not None and name != "epsilon":
+                build = self._vector if name == "drive" else self._scalar
+                terms[name] = build(f"equation.{name}", given)
+        if keys.field.direction:
+            terms["direction"] = self._vector("field.direction", keys.field.direction)
+        boundary = {side: self._condition(side, given) for side, given in keys.boundary.items()}
+        return Problem(self.domain, **terms, boundary=boundary, settings=self._settings())
+
+    def _condition(self, side: str, keys: SideKeys) -> Condition:
+        given = {name: self._scalar(f"boundary.{side}.{name}", f) for name, f in keys if f}
+        return (Value if keys.value else Flux if keys.flux else Transfer)(**given)
+
+    def _settings(self) -> dict[str, Any]:
+        settings = {name: given for name, given in self.keys.solver if given is not None}
+        for name, given in settings.items():
+            if isinstance(given, Formula):
+                read = self._scope.number if name == "tolerance" else self._scope.count
+                settings[name] = read(f"solver.{name}", given)
+        return settings
+
+    def _scalar(self, key: str, formula: Formula) -> Expr:
+        return self._scope.in_ufl(self._scope.value(key, formula))
+
+    def _vector(self, key: str, formulas: list[Formula]) -> list[Expr]:
+        return [self._scalar(f"{key}[{i}]", formula) for i, formula in enumerate(formulas)]
+
+
+@contextmanager
+def under(key: str, joint: str = ": ") -> Iterator[None]:
+    """Put a key before the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{key}{joint}{error}") from None

@@ -1,0 +1,90 @@
+"""The VTKHDF file for ParaView: the mesh in physical space, with one state or a time series."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+from dolfinx import fem
+
+from apfem.discrete.functions import owned
+from apfem.discrete.geometry import Nodes
+from apfem.domain.domain import Domain
+from apfem.files import hdf5
+from apfem.runtime import native
+
+# VTK's numbers for the linear cell, and for the Lagrange cell of any degree.
+CELL_TYPES = {
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
+
+type Fields = Mapping[str, fem.Function]
+
+
+class ParaViewFile:
+    def __init__(self, path: Path, domain: Domain, degree: int) -> None:
+        self.path, self.comm, self._domain, self._degree = path, domain.comm, domain, degree
+        self._nodes = Nodes(domain, domain.unrolled_space(degree))
+
+    def create(self, fields: Fields, times: Sequence[float] | None = None) -> None:
+        """Write the mesh, and make room for these fields once, or at each of the times."""
+        comm, cells, points = self.comm, self._nodes.cells, self._nodes.points
+        count, size = len(cells), cells.shape[1]
+        first = comm.scan(count) - count
+        mesh = {
+            "Points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
+            "Connectivity": cells[:, native.vtk_order(self._domain.mesh, size)].ravel(),
+            "Offsets": size * np.arange(first + (comm.rank > 0), first + count + 1),
+            "Types": np.full(count, CELL_TYPES[self._domain.cell_name][self._degree > 1], np.uint8),
+        }
+        data = self._arrays(fields)
+        rows = {name: comm.allreduce(len(array)) for name, array in (mesh | data).items()}
+
+        def lay_out(file: h5py.File) -> None:
+            root = file.create_group("VTKHDF")
+            root.attrs["Version"] = (2, 2)
+            root.attrs["Type"] = np.bytes_("UnstructuredGrid")
+            root["NumberOfPoints"] = [rows["Points"]]
+            root["NumberOfCells"] = [rows["Types"]]
+            root["NumberOfConnectivityIds"] = [rows["Connectivity"]]
+            for name, array in (mesh | data).items():
+                copies = len(times) if times is not None and name in data else 1
+                hdf5.reserve(root, name, (copies * rows[name], *array.shape[1:]), array.dtype.type)
+            if times is not None:
+                _lay_out_steps(root, times, {name: rows[name] for name in data})
+
+        hdf5.edit(comm, self.path, "w", lay_out)
+        hdf5.fill(comm, self.path, {f"VTKHDF/{name}": array for name, array in mesh.items()})
+
+    def write(self, fields: Fields, slot: int = 0) -> None:
+        """A step counts only once it is whole, so the file is valid whenever the run is killed."""
+        arrays = {f"VTKHDF/{name}": array for name, array in self._arrays(fields).items()}
+        hdf5.fill(self.comm, self.path, arrays, slot)
+
+        def count(file: h5py.File) -> None:
+            if "VTKHDF/Steps" in file:
+                file["VTKHDF/Steps"].attrs.modify("NSteps", slot + 1)
+
+        hdf5.edit(self.comm, self.path, "r+", count)
+
+    def _arrays(self, fields: Fields) -> dict[str, np.ndarray]:
+        arrays = {}
+        for name, function in fields.items():
+            if function.function_space is self._domain.cell_constants:
+                arrays[f"CellData/{name}"] = owned(function)
+            else:
+                arrays[f"PointData/{name}"] = self._nodes.values(function)
+        return arrays
+
+
+def _lay_out_steps(root: h5py.Group, times: Sequence[float], rows: Mapping[str, int]) -> None:
+    steps, zeros = root.create_group("Steps"), np.zeros(len(times), dtype=np.int64)
+    steps.attrs["NSteps"] = 0
+    steps["Values"], steps["NumberOfParts"] = times, zeros + 1
+    for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
+        steps[name] = zeros
+    for name, count in rows.items():
+        steps[name.replace("Data/", "DataOffsets/")] = count * np.arange(len(times))

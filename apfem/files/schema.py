@@ -1,0 +1,148 @@
+"""The keys of a case file, and the kind of value that each takes."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
+
+from apfem.errors import InputError, suggestion
+from apfem.files.formula import Formula, parse
+
+
+def _formula(value: object) -> Formula:
+    if isinstance(value, str):
+        return parse(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"expected a number or an expression in quotes, not {value!r:.60}")
+    return Formula(float(value) if abs(value) < 1e308 else math.inf)
+
+
+Expression = Annotated[Formula, PlainValidator(_formula)]
+Vector = Annotated[list[Expression], Field(min_length=2, max_length=3)]
+
+
+class UnknownKeyError(InputError):
+    """Its message starts with the key, which pydantic leaves out of the error's place."""
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise UnknownKeyError(f"{key}: unknown key; {suggestion(key, cls.model_fields)}")
+        return given
+
+    def _require_one_of(self, *keys: str) -> None:
+        if len(given := [key for key in keys if getattr(self, key) is not None]) != 1:
+            found = f"it has {' and '.join(given)}" if given else "it has none"
+            raise InputError(f"it takes exactly one of {', '.join(keys)}, but {found}")
+
+
+class AxisKeys(Section):
+    range: Annotated[list[Expression], Field(min_length=2, max_length=2)] | None = None
+    cells: Expression | None = None
+    points: list[Expression] | None = None
+    periodic: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("range", "points")
+        if (self.range is None) != (self.cells is None):
+            raise InputError("an axis takes range and cells, or else points")
+        return self
+
+
+class GeometryKeys(Section):
+    map: Vector | None = None
+    axisymmetric: bool = False
+
+
+class FieldKeys(Section):
+    along: str | None = None
+    direction: Vector | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("along", "direction")
+        return self
+
+
+class TableKeys(Section):
+    file: str
+    at: Annotated[dict[str, Expression], Field(min_length=1, max_length=3)]
+    interpolation: Literal["linear", "log"] = "linear"
+
+
+class EquationKeys(Section):
+    epsilon: Expression = Formula(1.0)
+    parallel: Expression | None = None
+    perpendicular: Expression | None = None
+    hall: Expression | None = None
+    reaction: Expression | None = None
+    capacity: Expression | None = None
+    source: Expression | None = None
+    exact: Expression | None = None
+    drive: Vector | None = None
+
+
+class SideKeys(Section):
+    value: Expression | None = None
+    flux: Expression | None = None
+    transfer: Expression | None = None
+    ambient: Expression | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("value", "flux", "transfer")
+        if self.ambient and not self.transfer:
+            raise InputError("ambient goes with transfer")
+        return self
+
+
+class SolverKeys(Section):
+    scheme: str | None = None
+    degree: Expression | None = None
+    tolerance: Expression | None = None
+    max_iterations: Expression | None = None
+    acceleration: str | None = None
+    formulation: str | None = None
+    petsc: dict[str, Any] | None = None
+
+
+class CaseKeys(Section):
+    grid: dict[str, AxisKeys]
+    geometry: GeometryKeys = GeometryKeys()
+    field: FieldKeys
+    parameters: dict[str, Expression] = {}
+    table: list[TableKeys] = []
+    equation: EquationKeys = EquationKeys()
+    boundary: dict[str, SideKeys] = {}
+    solver: SolverKeys = SolverKeys()
+
+
+def validate(document: dict[str, Any]) -> CaseKeys:
+    """The checked keys, or an error for the first fault, under its full key."""
+    try:
+        return CaseKeys.model_validate(document)
+    except ValidationError as faults:
+        fault = faults.errors()[0]
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"]).lstrip(".")
+    context, given = fault.get("ctx", {}), fault["input"]
+    if isinstance(error := context.get("error"), UnknownKeyError):
+        raise InputError(f"{key}.{error}".lstrip("."))
+    if error:
+        raise InputError(f"{key or 'the case'}: {error}")
+    reasons = {
+        "missing": "it is missing",
+        "model_type": f"expected a table of keys, such as {{ key = value }}, not {given!r:.60}",
+        "dict_type": f"expected a table of keys, such as {{ key = value }}, not {given!r:.60}",
+        "list_type": "write [[table]], with two brackets" if key == "table" else None,
+        "too_short": f"it takes at least {context.get('min_length')} entries",
+        "too_long": f"it takes at most {context.get('max_length')} entries",
+    }
+    fallback = f"{fault['msg'].replace('Input should', 'it should')}, not {given!r:.60}"
+    raise InputError(f"{key}: {reasons.get(fault['type']) or fallback}")
