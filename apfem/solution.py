@@ -128,6 +128,17 @@ class Solution:
         count = self._comm.allreduce(len(error))
         return Errors(norm(self._comm, error) / count**0.5, largest(self._comm, error))
 
+    def error_norms(self) -> tuple[float, float]:
+        """The L² and H¹ norms of the error, by a finer quadrature than the solve's."""
+        if self.problem.exact is None:
+            raise InputError("equation.exact: the norms of the error need it")
+        assembler, terms = self._discrete.finer
+        error = self._scheme.phi - self.problem.exact
+        slope = self.problem.domain.grad(error)
+        with self._as_solved():
+            l2, h1 = (assembler.scalar(ufl.inner(e, e) * terms.dx) for e in (error, slope))
+        return l2**0.5, (l2 + h1) ** 0.5
+
     def at_nodes(self, expression: Expr) -> np.ndarray:
         """The values of a UFL expression at the nodes that this rank owns, in the order of φ."""
         with self._as_solved():

@@ -71,18 +71,17 @@ def plot(rows: Sequence[Row]) -> Figure:
         panel.set_xticks([float(f"1e{power}") for power in range(-16, 1, 4)])
     panels[0].set_ylabel("root-mean-square error at the nodes")
     panels[0].fill([], [], color="0.5", alpha=0.12, lw=0, label="standard and limit both accurate")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    common.legend(figure, panels[0])
     return figure
 
 
 def main() -> None:
     options = common.arguments(__doc__, cells=[50, 200])
     rows: list[Row] = []
-    grids = list(dict.fromkeys(options.cells))
-    for cells in grids:
+    for cells in options.cells:
         tasks = [(scheme, cells, epsilon) for scheme in STYLES for epsilon in EPSILONS]
         rows += common.run_all(f"{cells}² cells", solve, tasks, nodes=cells**2)
-    for cells in grids:
+    for cells in options.cells:
         report(rows, cells)
     common.save(options.output / "ap_sweep", rows, plot)
 

@@ -1,7 +1,6 @@
 """What the demos share: their options, sharing out the work, and writing tables and plots."""
 
 import argparse
-import csv
 import time
 from collections.abc import Callable, Sequence
 from itertools import chain
@@ -15,6 +14,8 @@ from matplotlib.figure import Figure
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+from apfem.files.folder import write_csv
 
 WORLD = MPI.COMM_WORLD
 IS_ROOT = WORLD.rank == 0
@@ -52,6 +53,7 @@ def arguments(description: str | None, cells: Sequence[int], **more: Any) -> arg
     for name, settings in more.items():
         parser.add_argument(f"--{name}", **settings)
     options = parser.parse_args()
+    options.cells = list(dict.fromkeys(options.cells))
     try:
         options.output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -95,7 +97,7 @@ def show(title: str, header: Sequence[str], lines: Sequence[Sequence[object]]) -
     for line in lines:
         table.add_row(*(f"{cell:.2e}" if isinstance(cell, float) else str(cell) for cell in line))
     if IS_ROOT:
-        Console(width=120).print(table)
+        Console(width=140).print(table)
 
 
 def figure(panels: int, **shared: bool) -> tuple[Figure, Any]:
@@ -103,12 +105,14 @@ def figure(panels: int, **shared: bool) -> tuple[Figure, Any]:
     return sheet, sheet.subplots(1, panels, squeeze=False, **shared)[0]
 
 
+def legend(sheet: Figure, panel: Any) -> None:
+    entries = panel.get_legend_handles_labels()
+    sheet.legend(*entries, loc="outside lower center", ncols=2 if sheet.get_figwidth() < 6 else 4)
+
+
 def save(path: Path, rows: Sequence[Row], plot: Callable[[Sequence[Row]], Figure]) -> None:
     """Write the rows as `path`.csv, and their plot as `path`.png."""
     if IS_ROOT:
-        with path.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
+        write_csv(path.with_suffix(".csv"), rows)
         plot(rows).savefig(path.with_suffix(".png"))
         say(f"Wrote {path}.csv and {path}.png")

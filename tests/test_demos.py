@@ -44,3 +44,53 @@ def limit_of_the_readme():
 def test_import_without_dolfinx_names_the_ways_to_get_it():
     run = python("-c", "import sys; sys.modules['dolfinx'] = None; import apfem")
     assert all(way in run.stderr for way in ("ImportError", "./run", "wheels", "conda", "Docker"))
+
+
+def test_conditioning(tmp_path):
+    _, rows = demo("conditioning", tmp_path, "--cells", 20, ranks=2)
+    standard, loose, ap = (
+        np.array(column(rows, "condition", scheme=scheme))
+        for scheme in ("standard", "unconstrained", "fixed-point")
+    )
+    assert standard[3:6] / standard[2:5] == pytest.approx(100, rel=0.05)
+    assert loose[3:6] / loose[2:5] == pytest.approx(100, rel=0.05)
+    assert ap[3:] == pytest.approx(ap[-1], rel=0.01) and ap.max() < 1e6
+
+
+@pytest.mark.parametrize("scheme", ["standard", "unconstrained", "fixed-point"])
+@pytest.mark.parametrize("epsilon", [1, 1e-6])
+def test_the_condition_estimate_is_that_of_the_dense_matrix(monkeypatch, scheme, epsilon):
+    monkeypatch.syspath_prepend(ROOT / "demos")
+    import conditioning
+
+    A0, A1, B, C, M = (block.toarray() for block in conditioning.blocks(8))
+    a = A0 + epsilon * (A1 - B @ np.linalg.solve(M, C))
+    saddle = np.block([[a, B], [B.T, 0 * M]])
+    dense = {"standard": A0 / epsilon + A1, "unconstrained": a, "fixed-point": saddle}[scheme]
+    estimate = conditioning.condition(None, scheme, 8, epsilon)["condition"]
+    assert estimate == pytest.approx(np.linalg.cond(dense, 1), rel=0.02)
+
+
+def test_fixed_point(tmp_path):
+    _, rows = demo("fixed_point", tmp_path, "--cells", 50, ranks=2)
+    plain, fast = (np.array(column(rows, "mean", acceleration=a)) for a in ("none", "krylov"))
+    assert plain[10] / plain[9] == pytest.approx(0.76, abs=0.03)
+    assert len(fast) <= 20 and fast[-1] == pytest.approx(plain[-1], rel=1e-3)
+
+
+def test_positivity(tmp_path):
+    _, rows = demo("positivity", tmp_path, "--cells", 100, ranks=2)
+    ap, standard = (column(rows, "max", scheme=scheme) for scheme in ("fixed-point", "standard"))
+    assert ap == pytest.approx(standard, rel=1e-7)
+    assert min(row["min"] for row in rows if row["epsilon"] <= 1) > 0
+    # The limit is −φ″ = hat / 2, whose peak is (1 − a / 3) / 4.
+    assert column(rows, "max", epsilon=1e-3, half_width=0.1) == pytest.approx(
+        [0.2417] * 2, rel=0.02
+    )
+
+
+def test_convergence(tmp_path):
+    _, rows = demo("convergence", tmp_path, "--cells", 16, 32, ranks=2)
+    for norm, ratio in ("l2", 4), ("h1", 2):
+        coarse, fine = (np.array(column(rows, norm, cells=cells)) for cells in (16, 32))
+        assert coarse / fine == pytest.approx([ratio] * 4, rel=0.03)

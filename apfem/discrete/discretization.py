@@ -109,8 +109,8 @@ class Discretization:
 
     def _require_balance(self, net: float, gross: float) -> None:
         """Tell a source that does not balance from the error of integrating one that does."""
-        assembler, form = self._finer_load
-        finer = total(self.comm, assembler.vector(form, self.V))
+        assembler, terms = self.finer
+        finer = total(self.comm, assembler.vector(terms.load(self.v), self.V))
         if abs(finer) > max(1e-7 * gross, 4 * abs(finer - net)):
             raise InputError(
                 f"boundary: no solution exists. With no value, transfer or reaction anywhere, "
@@ -125,8 +125,8 @@ class Discretization:
             )
 
     @cached_property
-    def _finer_load(self) -> tuple[Assembler, ufl.Form]:
+    def finer(self) -> tuple[Assembler, Terms]:
+        """The same with three more Gauss points on each axis."""
         quadrature = self.terms.quadrature + 6
-        terms = Terms(self.problem, self.degree, quadrature=quadrature)
         assembler = Assembler(self.domain, self.degree, quadrature, self.assembler.symbols)
-        return assembler, terms.load(self.v)
+        return assembler, Terms(self.problem, self.degree, quadrature=quadrature)

@@ -62,7 +62,7 @@ class Case:
         for i, table in enumerate(keys.table):
             self._define_columns(f"table[{i}]", table)
         # The physical position is a convenience, which gives way to the user's own names.
-        dim = len(keys.geometry.map or keys.grid)
+        dim = len(keys.geometry.map or [])
         self._position_names = {name: i for i, name in enumerate("XYZ"[:dim]) if name not in scope}
         for name in self._position_names:
             scope.define(name, "the physical position")

@@ -12,6 +12,7 @@ from apfem.runtime.parallel import anywhere
 
 WORKSPACE = "mat_mumps_icntl_14"  # percent added to MUMPS's own estimate
 MOST_WORKSPACE = 5000
+ANSWER_IF_SINGULAR = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
 WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
 CAUSES = dict.fromkeys(WORKSPACE_ERRORS, "it ran out of workspace, even when given more") | {
     -5: "it could not allocate memory",

@@ -6,7 +6,7 @@ import numpy as np
 
 from apfem.discrete.functions import assign
 from apfem.errors import AccuracyWarning
-from apfem.linalg.direct import Factors, ordering
+from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering
 from apfem.runtime.parallel import norm
 from apfem.schemes.scheme import Scheme
 
@@ -20,13 +20,9 @@ class Standard(Scheme):
         discrete, slope = self.discrete, self.terms.slope
         form = discrete.slow_form + self.terms.parallel(slope(discrete.u), slope(discrete.v))
         self.matrix = self.assembler.matrix(form)
-        presets = ordering(discrete.domain.dim) | {
-            "ksp_rtol": self.settings.tolerance,
-            "ksp_max_it": self.settings.max_iterations,
-            # A pivot that rounding has cancelled must not stop it: its failure is worth seeing.
-            "mat_mumps_icntl_24": 1,
-            "mat_mumps_cntl_3": -1e-300,
-        }
+        limits = {"ksp_rtol": self.settings.tolerance, "ksp_max_it": self.settings.max_iterations}
+        # A pivot that rounding has cancelled must not stop it: its failure is worth seeing.
+        presets = ordering(discrete.domain.dim) | ANSWER_IF_SINGULAR | limits
         fixed = discrete.pinned(floating)
         self.factors = Factors(self.matrix, fixed, self.options, self.is_symmetric, presets)
 

@@ -1,0 +1,119 @@
+"""Condition numbers of the standard and AP matrices against ε, estimated in the 1-norm."""
+
+from collections.abc import Sequence
+from functools import cache
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import common
+import numpy as np
+import ufl
+from common import Row, select
+from matplotlib.figure import Figure
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, norm, onenormest
+
+from apfem import gallery
+from apfem.discrete.discretization import Discretization
+from apfem.forms.paper import PaperForms
+from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering
+from apfem.linalg.options import Options
+
+EPSILONS = [float(f"1e{power}") for power in range(0, -17, -2)]
+STYLES = {
+    "standard": {"label": "standard", "color": common.RED, "marker": "x", "ls": "--"},
+    "unconstrained": {"label": "AP without its constraint", "color": common.ORANGE, "marker": "^"},
+    "fixed-point": {"label": "AP", "color": common.BLUE, "marker": "o"},
+}
+
+
+@cache
+def blocks(cells: int) -> list[sparse.csr_array]:
+    """A₀, A₁, B, C and the mass matrix M of the line space, without the walls."""
+    problem = gallery.paper(cells, 1, comm=MPI.COMM_SELF)
+    discrete, W = Discretization(problem, 1), problem.domain.line_space(1)
+    paper = PaperForms(discrete.terms, problem.epsilon, problem.parallel)
+    u, v, p, q = discrete.u, discrete.v, ufl.TrialFunction(W), ufl.TestFunction(W)
+    # Without the constraint φ′ may have a mean, so c must take that of A⊥ out, as the paper does.
+    mean_of_A = 10 + problem.domain.coordinates[0] * 100 / 3
+    c = paper.c(u, q) - mean_of_A * u.dx(0) * q.dx(0) * discrete.terms.dx
+    matrices = []
+    for form in (paper.a0(u, v), paper.a1(u, v), paper.b(p, v), c, paper.b(p, q)):
+        matrix = discrete.assembler.matrix(form)
+        rows, columns = (slice(size // (cells + 1), -(size // (cells + 1))) for size in matrix.size)
+        matrices.append(sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.size)[rows, columns])
+    A0, A1, B, C, M = matrices
+    # The unit of P̄ is free, so the constraint is given the size of the rest.
+    scale = norm(A0, 1) / norm(B, 1)
+    return [A0, A1, scale * B, C, scale * M]
+
+
+def system(scheme: str, cells: int, epsilon: float) -> tuple[sparse.csr_array, int]:
+    """A sparse matrix, and the size of the scheme's own once χ̄, which comes last, is eliminated."""
+    A0, A1, B, C, M = blocks(cells)
+    if scheme == "standard":
+        return A0 / epsilon + A1, A0.shape[0]
+    rows = [[A0 + epsilon * A1, B, -epsilon * B], [B.T, None, None], [-C, None, M]]
+    if scheme == "unconstrained":
+        rows = [row[::2] for row in rows[::2]]
+    matrix = sparse.block_array(rows, format="csr")
+    return matrix, matrix.shape[0] - M.shape[0]
+
+
+def inverse(matrix: sparse.csr_array, size: int) -> LinearOperator:
+    """The leading block of the inverse, which is the inverse of the Schur complement."""
+    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    whole = PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
+    fixed = np.zeros(matrix.shape[0], dtype=bool)
+    ksp = Factors(whole, fixed, Options(), False, ordering(2) | ANSWER_IF_SINGULAR).ksp
+
+    def apply(load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        x, b = whole.createVecs()
+        b.array[:size] = load.ravel()
+        (ksp.solveTranspose if transpose else ksp.solve)(b, x)
+        return x.array[:size].copy()
+
+    return LinearOperator((size, size), apply, lambda load: apply(load, transpose=True))
+
+
+def condition(_: MPI.Comm, scheme: str, cells: int, epsilon: float) -> Row:
+    matrix, n = system(scheme, cells, epsilon)
+    schur = aslinearoperator(matrix[:n, :n])
+    if (rest := matrix.shape[0] - n) > 0:
+        above, below = aslinearoperator(matrix[:n, n:]), aslinearoperator(matrix[n:, :n])
+        schur -= above @ inverse(matrix[n:, n:], rest) @ below
+    np.random.seed(0)  # noqa: NPY002 - the estimator draws from the global generator
+    # The estimator is poor at the norm of a stencil, whose largest columns are easy to guess.
+    largest = np.argsort(abs(matrix[:n, :n]).sum(axis=0))[-8:]
+    guessed = np.abs(schur @ sparse.eye_array(n, format="csc")[:, largest].toarray()).sum(axis=0)
+    estimate = max(onenormest(schur, t=4), guessed.max()) * onenormest(inverse(matrix, n), t=4)
+    return {"scheme": scheme, "cells": cells, "epsilon": epsilon, "condition": float(estimate)}
+
+
+def plot(rows: Sequence[Row]) -> Figure:
+    grids = list(dict.fromkeys(select(rows, "cells")))
+    figure, panels = common.figure(len(grids), sharey=True)
+    for panel, cells in zip(panels, grids, strict=True):
+        for scheme, style in STYLES.items():
+            panel.loglog(EPSILONS, select(rows, "condition", scheme=scheme, cells=cells), **style)
+        panel.axhline(1e15, color="0.4", lw=0.8, label="the limit of double precision")
+        panel.set(title=f"{cells} × {cells} cells", xlabel=r"anisotropy parameter $\varepsilon$")
+    panels[0].set_ylabel("condition number")
+    common.legend(figure, panels[0])
+    return figure
+
+
+def main() -> None:
+    options = common.arguments(__doc__, cells=[50, 200])
+    tasks = [(s, n, epsilon) for n in options.cells for s in STYLES for epsilon in EPSILONS]
+    rows = common.run_all("Matrices", condition, tasks, nodes=0)
+    lines = [
+        [s, n, *select(rows, "condition", scheme=s, cells=n)] for n in options.cells for s in STYLES
+    ]
+    common.show("Condition number", ["ε =", "cells", *(f"{e:g}" for e in EPSILONS)], lines)
+    common.save(options.output / "conditioning", rows, plot)
+
+
+if __name__ == "__main__":
+    main()
