@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 __all__ = [  # noqa: F405
     "AccuracyWarning",
     "Axis",
+    "Cylinder",
+    "Dipole",
     "Flux",
     "Grid",
     "InputError",
@@ -38,6 +40,7 @@ __all__ = [  # noqa: F405
     "Solution",
     "SolveError",
     "Solver",
+    "Torus",
     "Transfer",
     "Value",
     "load",

@@ -5,6 +5,9 @@ import numpy as np
 
 from apfem.domain.axis import Axis as Axis
 from apfem.domain.grid import Grid as Grid
+from apfem.domain.maps import Cylinder as Cylinder
+from apfem.domain.maps import Dipole as Dipole
+from apfem.domain.maps import Torus as Torus
 from apfem.errors import AccuracyWarning as AccuracyWarning
 from apfem.errors import InputError as InputError
 from apfem.errors import SolveError as SolveError

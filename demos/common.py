@@ -39,7 +39,9 @@ matplotlib.rcParams.update(
 type Row = dict[str, Any]
 
 
-def arguments(description: str | None, cells: Sequence[int], **more: Any) -> argparse.Namespace:
+def arguments(
+    description: str | None, cells: Sequence[int] | None, **more: Any
+) -> argparse.Namespace:
     """--output, --cells, and options given as keyword arguments of `add_argument`."""
 
     def count(text: str) -> int:
@@ -49,11 +51,12 @@ def arguments(description: str | None, cells: Sequence[int], **more: Any) -> arg
 
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--output", type=Path, default=Path("results"), metavar="DIR")
-    parser.add_argument("--cells", type=count, nargs="+", default=list(cells), metavar="N")
+    if cells:
+        parser.add_argument("--cells", type=count, nargs="+", default=list(cells), metavar="N")
     for name, settings in more.items():
         parser.add_argument(f"--{name}", **settings)
     options = parser.parse_args()
-    options.cells = list(dict.fromkeys(options.cells))
+    options.cells = cells and list(dict.fromkeys(options.cells))
     try:
         options.output.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -10,7 +10,8 @@ from apfem.discrete.bands import BandAssembler
 from apfem.discrete.discretization import Discretization
 from apfem.domain.grid import Grid
 from apfem.linalg.coarsening import interpolations, section_matrix
-from apfem.linalg.cycle import VCycle
+from apfem.linalg.cycle import LimitFirst, VCycle
+from apfem.linalg.iteration import Operator
 from apfem.linalg.pairs import Line, PairOperator
 from apfem.problem.boundary import Patch, Value
 from apfem.runtime import clock
@@ -59,11 +60,15 @@ class LineSystem:
         parallel = self.discrete.assembler.vector(self._parallel_load_form, self.S)
         return np.stack([self.by_line(self.discrete.load(floating)), self.by_line(parallel)])
 
-    def cycle(self, operator: PairOperator, floating: bool) -> VCycle:
+    def cycle(self, operator: PairOperator, floating: bool) -> Operator:
         free = ~np.concatenate(self.comm.allgather(self.walls))
         section = section_matrix(*self._section_elements(), len(free))
         levels = interpolations(section, free, operator.A.pattern.starts)
-        return VCycle(operator, ~self.walls, levels, floating)
+        symmetric = self.discrete.problem.hall is None
+        cycle = VCycle(operator, ~self.walls, levels, floating, symmetric)
+        if symmetric or any(self.line.fixed_ends):
+            return cycle
+        return LimitFirst(operator, self.by_line(self.discrete.pinned(floating)).any(axis=1), cycle)
 
     def lifting(self, operator: PairOperator) -> np.ndarray:
         """A state with the boundary values, and no parallel flux that they do not force.

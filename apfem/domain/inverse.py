@@ -44,7 +44,12 @@ class InverseMap:
             todo = np.flatnonzero(np.isnan(found[:, 0]))
             if len(todo):
                 nearest = self._tree.query(points[todo], [2**attempt])[1][:, 0]
-                found[todo] = self._newton(points[todo], self._seeds[nearest])
+                # Newton's method may cross a periodic seam, and goes on from the far side.
+                x = self._newton(points[todo], self._seeds[nearest])
+                x = self._newton(points[todo], self._wrapped(x))
+                x = self._wrapped(x).clip(self.lower, self.upper)
+                miss = np.linalg.norm(self._evaluate(x)[0] - points[todo], axis=1)
+                found[todo] = np.where(miss[:, None] <= self._tolerance, x, np.nan)
         return found
 
     def _newton(self, points: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -54,14 +59,15 @@ class InverseMap:
             step = (np.linalg.pinv(jacobian * span) @ (points - image)[..., None])[..., 0]
             reach = np.abs(step).max(axis=1, keepdims=True)
             x = x + span * step / np.maximum(1, 4 * reach)
-            # Crossing a periodic seam is free, and a seed beyond it finds the same point.
             x = np.where(self.periodic, x, x.clip(self.lower, self.upper))
             if reach.max() < 1e-13:
                 break
-        x = x.clip(self.lower, self.upper)
-        missed = np.linalg.norm(self._evaluate(x)[0] - points, axis=1) > self._tolerance
-        x[missed] = np.nan
         return x
+
+    def _wrapped(self, x: np.ndarray) -> np.ndarray:
+        span = self.upper - self.lower
+        is_beyond = np.abs(x - x.clip(self.lower, self.upper)) > 1e-11 * span
+        return np.where(is_beyond, self.lower + (x - self.lower) % span, x)
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The map and its Jacobian at any points: each is made the corner of a cell of its own."""

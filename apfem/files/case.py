@@ -14,11 +14,12 @@ import ufl
 from apfem.domain.axis import Axis
 from apfem.domain.domain import Domain, Expr
 from apfem.domain.grid import Grid
+from apfem.domain.maps import Dipole
 from apfem.errors import InputError, suggestion
 from apfem.files.document import Document, changed, read_document
 from apfem.files.formula import Formula
 from apfem.files.interpolation import Interpolant
-from apfem.files.schema import AxisKeys, SideKeys, TableKeys, validate
+from apfem.files.schema import SHAPES, AxisKeys, SideKeys, TableKeys, validate
 from apfem.files.scope import Quantity, Scope
 from apfem.files.tables import Table, read_table
 from apfem.problem.boundary import Condition, Flux, Transfer, Value
@@ -57,12 +58,14 @@ class Case:
         scope.define("epsilon", "equation.epsilon", [keys.equation.epsilon], self._as_epsilon)
         for name in keys.grid:
             scope.define(name, f"grid.{name}")
+        for name in ("altitude", "latitude") if keys.geometry.dipole else ():
+            scope.define(name, "geometry.dipole")
         for name, formula in keys.parameters.items():
             scope.define(name, f"parameters.{name}", [formula], lambda value: value)
         for i, table in enumerate(keys.table):
             self._define_columns(f"table[{i}]", table)
         # The physical position is a convenience, which gives way to the user's own names.
-        dim = len(keys.geometry.map or [])
+        dim = len(keys.geometry.map or keys.grid) if keys.geometry.kind else 0
         self._position_names = {name: i for i, name in enumerate("XYZ"[:dim]) if name not in scope}
         for name in self._position_names:
             scope.define(name, "the physical position")
@@ -121,19 +124,26 @@ class Case:
         return Lookup(self.domain, [self._scope.in_ufl(value) for value in at], look_up)
 
     def _domain(self) -> Domain:
-        keys, geometry = self.keys, self.keys.geometry
+        keys, geometry, kind = self.keys, self.keys.geometry, self.keys.geometry.kind or ""
         axes = {name: self._axis(f"grid.{name}", axis) for name, axis in keys.grid.items()}
 
         def position(*coordinates: Expr) -> list[Expr]:
             self._scope.mesh = ufl.domain.extract_unique_domain(coordinates[0])
             for name, coordinate in zip(axes, coordinates, strict=True):
                 self._scope.bind(name, coordinate)
-            return self._vector("geometry.map", geometry.map or [])
+            if geometry.map:
+                return self._vector("geometry.map", geometry.map)
+            sizes = {n: self._scalar(f"geometry.{kind}.{n}", f) for n, f in getattr(geometry, kind)}
+            shape = SHAPES[kind](**sizes)
+            if isinstance(shape, Dipole):
+                self._scope.bind("altitude", shape.altitude(*coordinates[:2]))
+                self._scope.bind("latitude", shape.latitude(*coordinates[:2]))
+            return shape(*coordinates)
 
         return Grid(
             axes,
             keys.field.along,
-            map=position if geometry.map else None,
+            map=position if kind else None,
             axisymmetric=geometry.axisymmetric,
             comm=self.comm,
         )

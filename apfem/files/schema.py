@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
 
+from apfem.domain.maps import Cylinder, Dipole, Torus
 from apfem.errors import InputError, suggestion
 from apfem.files.formula import Formula, parse
 
@@ -16,6 +17,8 @@ def _formula(value: object) -> Formula:
         raise InputError(f"expected a number or an expression in quotes, not {value!r:.60}")
     return Formula(float(value) if abs(value) < 1e308 else math.inf)
 
+
+SHAPES = {"cylinder": Cylinder, "torus": Torus, "dipole": Dipole}
 
 Expression = Annotated[Formula, PlainValidator(_formula)]
 Vector = Annotated[list[Expression], Field(min_length=2, max_length=3)]
@@ -56,9 +59,37 @@ class AxisKeys(Section):
         return self
 
 
+class CylinderKeys(Section):
+    twist: Expression = Formula(Cylinder.twist)
+
+
+class TorusKeys(Section):
+    major_radius: Expression = Formula(Torus.major_radius)
+    twist: Expression = Formula(Torus.twist)
+
+
+class DipoleKeys(Section):
+    radius: Expression = Formula(Dipole.radius)
+    base: Expression = Formula(Dipole.base)
+    stretch: Expression = Formula(Dipole.stretch)
+
+
 class GeometryKeys(Section):
     map: Vector | None = None
+    cylinder: CylinderKeys | None = None
+    torus: TorusKeys | None = None
+    dipole: DipoleKeys | None = None
     axisymmetric: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.kind:
+            self._require_one_of("map", *SHAPES)
+        return self
+
+    @property
+    def kind(self) -> str | None:
+        return next((key for key in ("map", *SHAPES) if getattr(self, key)), None)
 
 
 class FieldKeys(Section):

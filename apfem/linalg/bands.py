@@ -4,12 +4,15 @@ They need no index for each number, and their coarse versions are sums of whole 
 """
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
 
 from apfem.linalg import kernels
 from apfem.linalg.rows import Combination, Halo
+
+SKEW_SHARE = 0.35  # of the diagonal, up to which a skew entry needs no upwinding
 
 
 class Pattern:
@@ -35,6 +38,13 @@ class Pattern:
     def entry(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         keys = self._row_of * self.size + self.couplings.indices
         return np.searchsorted(keys, rows.astype(np.int64) * self.size + columns)
+
+    def transposed(self, entries: np.ndarray) -> np.ndarray:
+        """For each of this rank's entries (i, j), the row of the array that belongs to (j, i)."""
+        mine = slice(*self.entry_starts[self.comm.rank : self.comm.rank + 2])
+        mirrors = self.entry(self.couplings.indices[mine], self._row_of[mine])
+        halo = Halo(self.comm, self.entry_starts, mirrors)
+        return np.concatenate([entries, halo.gather(entries)])[halo.local(mirrors)]
 
     def coarsened(self, P: sparse.csr_array, starts: np.ndarray) -> tuple["Pattern", Combination]:
         """The pattern of PᵀAP, and the sums that make its entries from those of A."""
@@ -83,6 +93,27 @@ class BandMatrix:
             return upper
         upper += np.roll(self.bands[self.pattern.diagonal, self.width - shift], -shift, axis=1)
         return np.multiply(upper, 0.5, out=upper)
+
+    def upwinded(self) -> "BandMatrix":
+        """With diffusion added between lines wherever the skew part would upset Gauss–Seidel."""
+        pattern, lumped = self.pattern, self.bands.sum(axis=1)
+        diagonal = np.abs(lumped[pattern.diagonal])
+        diagonal = np.concatenate([diagonal, pattern.halo.gather(diagonal)])
+        allowed = SKEW_SHARE * np.minimum(diagonal[pattern.rows], diagonal[pattern.columns])
+        diffusion = (np.abs(lumped - pattern.transposed(lumped)) / 2 - allowed).clip(0)
+        if not diffusion.any():
+            return self
+        bands = self.bands.copy()
+        bands[:, self.width] -= diffusion
+        bands[pattern.diagonal, self.width] += np.add.reduceat(diffusion, pattern.row_starts[:-1])
+        return BandMatrix(pattern, bands)
+
+    def integrated(self) -> PETSc.Mat:
+        """The matrix between functions that are constant along lines."""
+        rows, size = self.pattern.couplings[self.pattern.mine], (self.shape[0], self.pattern.size)
+        where = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+        csr = *where, self.bands.sum(axis=(1, 2))
+        return PETSc.Mat().createAIJ((size, size), csr=csr, comm=self.pattern.comm)
 
     def remote_share(self) -> np.ndarray:
         """How much of each line's coupling to other lines reaches other ranks."""

@@ -14,8 +14,9 @@ from pyamg.classical.split import RS
 from pyamg.strength import classical_strength_of_connection
 from scipy import sparse
 
-# Bilinear elements on long cells have corner entries a quarter of the strong ones.
-STRENGTH = 0.4
+# On long cells the corner entries of bilinear elements are up to half of the strong ones.
+# If they counted as strong, iterations would grow with the grid near a polar axis.
+STRENGTH = 0.55
 
 
 def section_matrix(conductance: np.ndarray, corners: np.ndarray, size: int) -> sparse.csr_array:

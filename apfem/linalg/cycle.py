@@ -1,12 +1,15 @@
 """The multigrid cycle: smooth along lines, coarsen across them."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from apfem.linalg.bands import BandMatrix
+from apfem.linalg.direct import Factors, ordering
+from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator
 from apfem.linalg.rows import Combination
 from apfem.linalg.smoother import LineSmoother
@@ -31,10 +34,13 @@ class VCycle:
         free: np.ndarray,
         interpolations: Iterable[tuple[sparse.csr_array, np.ndarray]],
         floating: bool,
+        symmetric: bool,
     ) -> None:
         self.levels: list[Level] = []
         comm, fine = operator.comm, operator.A.pattern
         for P, starts in interpolations:
+            if not symmetric:
+                operator = replace(operator, A=operator.A.upwinded())
             coarse, galerkin = fine.coarsened(P, starts)
             restrict = Combination(comm, P.T.tocsr()[coarse.mine], fine.starts)
             interpolate = Combination(comm, P[fine.mine], starts)
@@ -53,3 +59,21 @@ class VCycle:
         for part, correction in zip(state, self(coarse_load, depth + 1), strict=True):
             part += interpolate(correction)
         return smooth(load, state)
+
+
+class LimitFirst:
+    """A cycle preceded by an exact solve of the line-integrated equation.
+
+    Wherever the field conducts strongly this leaves the cycle little to do for φ, however
+    strong the Hall term is. Its matrix is only as large as a cross-section.
+    """
+
+    def __init__(self, operator: PairOperator, fixed: np.ndarray, cycle: VCycle) -> None:
+        self.operator, self.cycle = operator, cycle
+        self.limit = Factors(operator.A.integrated(), fixed, Options(), False, ordering(2))
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        mean = np.repeat(self.limit.solve(load[0].sum(axis=1))[:, None], load.shape[2], axis=1)
+        state = self.cycle(np.stack([self.operator.A.times(mean, taken_from=load[0]), load[1]]))
+        state[0] += mean
+        return state

@@ -126,10 +126,11 @@ void substitute(const Node *line, int64_t lines, int length, double *restrict r,
    `rings` has its conductances to ground and its response to a unit load at the cut. */
 void sweep(const Bands *A, const Bands *C, const Node *nodes, int length, const double *rings,
            const double *damping, const double *load, double *state, const double *ghost_values,
-           const double *ghost_steps, double *work) {
+           const double *ghost_steps, int backwards, double *work) {
     const int64_t n = A->n, half = A->lines * n;
     double *r = work, *j = work + length;
-    for (int line = 0; line < A->lines; line++) {
+    for (int turn = 0; turn < A->lines; turn++) {
+        const int line = backwards ? A->lines - 1 - turn : turn;
         if (damping[line] == 0) continue;
         const int before = ghost_values ? INT32_MAX : line;
         r[length - 1] = j[length - 1] = 0;

@@ -28,13 +28,14 @@ class LineSmoother:
         self._rings = self._close(conductances[0]) if line.periodic and not floating else None
 
     def __call__(self, load: np.ndarray, state: np.ndarray | None = None) -> np.ndarray:
-        """Improve a state in place, or make one from zero."""
+        """Make a state from zero, or improve one in place by a sweep in the other direction."""
         A, C = self.operator.A, self.operator.C
         ghosts = [None, None] if state is None else list(map(A.pattern.halo.gather, state))
+        backwards = state is not None
         state = np.zeros_like(load) if state is None else state
         lines = self._nodes, self._length, self._rings, self._damping
         work = np.empty(2 * self._length)
-        kernels.call("sweep", A.in_c, C.in_c, *lines, load, state, *ghosts, work)
+        kernels.call("sweep", A.in_c, C.in_c, *lines, load, state, *ghosts, backwards, work)
         return state
 
     def _close(self, ground: np.ndarray) -> np.ndarray:

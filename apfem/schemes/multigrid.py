@@ -1,6 +1,9 @@
 """The fast scheme: GMRES and line multigrid, on the values and steps along field lines."""
 
+from apfem.errors import SolveError
 from apfem.schemes.scheme import LineScheme
+
+HALL_ADVICE = "a strong Hall term at weak anisotropy slows 'multigrid', but not 'fixed-point'"
 
 
 class Multigrid(LineScheme):
@@ -14,5 +17,10 @@ class Multigrid(LineScheme):
     def solve(self, floating: bool) -> list[float]:
         load, lifting = self.system.load(floating), self.system.lifting(self.operator)
         iteration = self.iteration(self.operator, self.cycle)
-        self.store(iteration.solve(load, lifting, self.settings.tolerance))
+        try:
+            self.store(iteration.solve(load, lifting, self.settings.tolerance))
+        except SolveError as error:
+            if self.is_symmetric:
+                raise
+            raise SolveError(f"{error}; {HALL_ADVICE}") from error
         return iteration.history

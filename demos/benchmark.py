@@ -1,0 +1,130 @@
+"""apfem against the alternatives, on the paper's problem. Run it without mpirun, on a quiet
+machine: it starts its own processes. `--scale` shrinks or grows every grid."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import common
+from common import Row, select
+from matplotlib.figure import Figure
+
+PARTS = ["direct", "scaling", "amg", "examples", "large"]
+EPSILONS = [1, 1e-4, 1e-8, 1e-12]
+MUMPS = {"method": "petsc", "ksp_type": "preonly", "pc_type": "cholesky"} | {
+    "pc_factor_mat_solver_type": "mumps"
+}
+ORDERINGS = {"AMD": 0, "AMF": 2, "Scotch": 3, "PORD": 4, "METIS": 5, "QAMD": 6}
+GAMG = {"method": "petsc", "ksp_type": "cg", "pc_type": "gamg"}
+AMG = {
+    "GAMG": [GAMG, GAMG | {"pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}],
+    "PyAMG": [
+        {"method": "pyamg", "kind": kind, "theta": 0.5}
+        for kind in ("ruge_stuben", "smoothed_aggregation")
+    ],
+}
+AMG_GRIDS = [(400, 400), (48, 48, 48)]
+
+
+class Benchmark:
+    def __init__(self, scale: float) -> None:
+        self.scale, self.rows, self.figures = scale, [], []
+
+    def measure(self, label: str, cells: Sequence[int], ranks: int = 1, **settings: Any) -> Row:
+        counts = [max(round(self.scale * n), 4) for n in cells]
+        launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+        script = Path(__file__).with_name("measurements.py")
+        command = [*launcher, sys.executable, script, json.dumps({"cells": counts} | settings)]
+        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        row = {"solver": label, "cells": "x".join(map(str, counts)), "ranks": ranks}
+        row |= {"epsilon": settings.get("epsilon", "")} | json.loads(output.splitlines()[-1])
+        common.say(
+            *(f"{value:.3g}" if isinstance(value, float) else value for value in row.values())
+        )
+        self.rows.append(row)
+        return row
+
+    def direct(self) -> None:
+        for trial, cells in ((500, 500), (1000, 1000)), ((32, 32, 32), (64, 64, 64)):
+            runs = {name: MUMPS | {"mat_mumps_icntl_7": i} for name, i in ORDERINGS.items()}
+            best = min(runs, key=lambda n: self.measure(f"MUMPS, {n}", trial, **runs[n])["seconds"])
+            mumps = self.measure(f"MUMPS, {best}", cells, **runs[best])
+            ratio = mumps["seconds"] / self.measure("apfem", cells)["seconds"]
+            self.note(f"{mumps['cells']}: times faster than MUMPS with {best}", ratio)
+
+    def scaling(self) -> None:
+        cells = (100, 100, 100)
+        one, two, eight = (self.measure("apfem", cells, ranks) for ranks in (1, 2, 8))
+        assembly, small = (
+            self.measure("assembly", cells, method="assembly"),
+            self.measure("apfem", (46,) * 3),
+        )
+        self.note(
+            "time over that of assembling the standard system", one["seconds"] / assembly["seconds"]
+        )
+        per_node = [row["seconds"] / row["nodes"] for row in (one, small)]
+        self.note("time per node at ten times the nodes", per_node[0] / per_node[1])
+        self.note("peak kB per node", 1e3 * one["megabytes"] / one["nodes"])
+        self.note("times faster on 2 ranks", one["seconds"] / two["seconds"])
+        used = [row["megabytes"] - row["idle_megabytes"] for row in (one, eight)]
+        self.note(
+            "times less memory per rank on 8 ranks, libraries aside", used[0] / max(used[1], 1)
+        )
+        self.note("time of a second solve over the first", one["seconds_again"] / one["seconds"])
+
+    def amg(self) -> None:
+        for cells in AMG_GRIDS:
+            for epsilon in EPSILONS:
+                ours = self.measure("apfem", cells, epsilon=epsilon)
+                ours["best"] = True
+                for name, variants in AMG.items():
+                    rows = [self.measure(name, cells, epsilon=epsilon, **v) for v in variants]
+                    is_right = [row for row in rows if row["error"] <= 1.1 * ours["error"]]
+                    min(is_right or rows, key=lambda r: r["seconds" if is_right else "error"])[
+                        "best"
+                    ] = True
+
+    def examples(self) -> None:
+        for name, cells in ("ionosphere", (16, 32, 24)), ("torus", (12, 24, 32)):
+            for degree, factor in (1, 1), (1, 2), (1, 4), (2, 1), (2, 2):
+                finer = [factor * n for n in cells]
+                self.measure(f"{name}, degree {degree}", finer, example=name, degree=degree)
+
+    def large(self) -> None:
+        row = self.measure("ionosphere, large", (120, 240, 180), ranks=2, example="ionosphere")
+        self.note(
+            f"seconds for the ionosphere with {row['nodes']:,} nodes on 2 ranks", row["seconds"]
+        )
+
+    def note(self, name: str, value: float) -> None:
+        self.figures.append([name, f"{value:.3g}"])
+
+
+def plot(rows: Sequence[Row]) -> Figure:
+    grids = list(dict.fromkeys(select(rows, "cells", best=True)))
+    figure = Figure(figsize=(9.5, 6.5), layout="constrained")
+    panels = figure.subplots(2, max(len(grids), 1), sharex=True, squeeze=False)
+    for (times, errors), cells in zip(panels.T, grids, strict=False):
+        for name, marker in zip(["apfem", *AMG], "o^x", strict=True):
+            for panel, column in (times, "seconds"), (errors, "error"):
+                values = select(rows, column, solver=name, cells=cells, best=True)
+                panel.loglog(EPSILONS, values, marker=marker, label=name)
+        times.set(title=f"{cells.replace('x', ' × ')} cells", ylabel="seconds")
+        errors.set(xlabel=r"$\varepsilon$", ylabel="root-mean-square error", xticks=EPSILONS)
+    common.legend(figure, panels[0, 0])
+    return figure
+
+
+if __name__ == "__main__":
+    parts = {"nargs": "+", "choices": PARTS, "default": PARTS[:-1], "help": "large needs 10 GB"}
+    options = common.arguments(__doc__, None, scale={"type": float, "default": 1}, parts=parts)
+    if common.WORLD.size > 1:
+        sys.exit("The benchmark starts its own ranks: run it without mpirun.")
+    benchmark = Benchmark(options.scale)
+    for part in options.parts:
+        getattr(benchmark, part)()
+    common.show("Ratios", ["measure", "value"], benchmark.figures)
+    common.save(options.output / "benchmark", benchmark.rows, plot)

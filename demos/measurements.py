@@ -1,0 +1,98 @@
+"""The benchmark's single measurements. Each runs in a process of its own, for a true peak memory.
+
+Times count assembly, set-up and solve. A first run on a tiny grid takes the compilation.
+"""
+
+import json
+import sys
+import time
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import pyamg
+from common import WORLD, Row
+from dolfinx import fem
+from dolfinx.fem import petsc
+from scipy import sparse
+
+import apfem
+from apfem import examples, gallery
+from apfem.discrete.discretization import Discretization
+from apfem.runtime.machine import peak_memory_mb
+
+MOST_ITERATIONS = 300
+
+
+def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", degree: int = 1) -> Row:
+    """apfem's default scheme on the paper's problem, or on an example with these cell counts."""
+
+    def problem(counts: list[int]) -> apfem.Problem:
+        if not example:
+            return gallery.paper(tuple(counts), epsilon)
+        axes = apfem.load(examples.case(example), {"grid.*.cells": 4}).domain.names
+        changes = {f"grid.{axis}.cells": n for axis, n in zip(axes, counts, strict=True)}
+        return apfem.load(examples.case(example), changes)
+
+    apfem.solve(problem([8] * len(cells)), degree=degree)
+    idle, large = peak_memory_mb(), problem(cells)
+    WORLD.Barrier()
+    start = time.perf_counter()
+    solver = apfem.Solver(large, degree=degree)
+    solution = solver.solve()
+    seconds, memory = time.perf_counter() - start, peak_memory_mb()
+    row = {"nodes": solution.nodes, "seconds": seconds, "iterations": solution.iterations}
+    row |= {"error": solution.errors.l2} if solution.errors else {}
+    row |= {"megabytes": WORLD.allreduce(memory, MPI.MAX), "idle_megabytes": idle}
+    return row | {"seconds_again": solver.solve().seconds["total"], "set_ups": solver.set_ups}
+
+
+def rival(cells: list[int], method: str, epsilon: float = 1e-4, **options: Any) -> Row:
+    """The standard system in plain DOLFINx, with the same forms, quadrature and compiler flags."""
+    for counts in ([8] * len(cells), cells):
+        discrete = Discretization(gallery.paper(tuple(counts), epsilon), 1)
+        terms, u, v = discrete.terms, discrete.u, discrete.v
+        a = discrete.assembler.form(discrete.slow_form + terms.parallel(*map(terms.slope, (u, v))))
+        L = discrete.assembler.form(terms.load(v))
+        walls = fem.dirichletbc(0.0, np.flatnonzero(discrete.fixed).astype(np.int32), discrete.V)
+
+        start = time.perf_counter()
+        A, b = petsc.assemble_matrix(a, bcs=[walls]), petsc.assemble_vector(L)
+        A.assemble()
+        b.array[discrete.fixed] = 0
+        phi, iterations = METHODS[method](A, b, **options)
+        seconds = time.perf_counter() - start
+    exact = discrete.assembler.evaluate.at_nodes(discrete.problem.exact, discrete.V)
+    error = {} if phi is None else {"error": np.mean((phi - exact) ** 2) ** 0.5}
+    return {"nodes": len(exact), "seconds": seconds, "iterations": iterations} | error
+
+
+def with_petsc(A: PETSc.Mat, b: PETSc.Vec, **options: Any) -> tuple[np.ndarray, int]:
+    for name, value in options.items():
+        PETSc.Options()[name] = value
+    A.setOption(PETSc.Mat.Option.SPD, True)
+    ksp, x = PETSc.KSP().create(A.comm), b.duplicate()
+    ksp.setOperators(A)
+    ksp.setTolerances(rtol=1e-8, max_it=MOST_ITERATIONS)
+    ksp.setFromOptions()
+    ksp.solve(b, x)
+    return x.array.copy(), ksp.getIterationNumber()
+
+
+def with_pyamg(A: PETSc.Mat, b: PETSc.Vec, kind: str, theta: float) -> tuple[np.ndarray, int]:
+    matrix, residuals = sparse.csr_array(A.getValuesCSR()[::-1]), []
+    strength = "classical", {"theta": theta, "norm": "min"}
+    levels = getattr(pyamg, f"{kind}_solver")(matrix, strength=strength, coarse_solver="splu")
+    limits = {"tol": 1e-8, "maxiter": MOST_ITERATIONS}
+    return levels.solve(b.array, accel="cg", residuals=residuals, **limits), len(residuals) - 1
+
+
+METHODS = {"assembly": lambda *_: (None, 0), "petsc": with_petsc, "pyamg": with_pyamg}
+
+if __name__ == "__main__":
+    arguments = json.loads(sys.argv[1])
+    result = (rival if "method" in arguments else ours)(**arguments)
+    if WORLD.rank == 0:
+        print(json.dumps(result))
