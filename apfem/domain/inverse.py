@@ -57,10 +57,10 @@ class InverseMap:
         for _ in range(30):
             image, jacobian = self._evaluate(x)
             step = (np.linalg.pinv(jacobian * span) @ (points - image)[..., None])[..., 0]
-            reach = np.abs(step).max(axis=1, keepdims=True)
-            x = x + span * step / np.maximum(1, 4 * reach)
-            x = np.where(self.periodic, x, x.clip(self.lower, self.upper))
-            if reach.max() < 1e-13:
+            x = x + span * step.clip(-0.1, 0.1)
+            # On an axis itself the Jacobian would not say which way to turn.
+            x = np.where(self.periodic, x, x.clip(self.lower + 1e-12 * span, self.upper - 1e-12 * span))
+            if np.abs(step).max() < 1e-11:
                 break
         return x
 
