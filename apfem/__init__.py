@@ -33,9 +33,11 @@ __all__ = [  # noqa: F405
     "Axis",
     "Cylinder",
     "Dipole",
+    "Equilibrium",
     "Flux",
     "Grid",
     "InputError",
+    "Mesh",
     "Problem",
     "Solution",
     "SolveError",
@@ -44,6 +46,7 @@ __all__ = [  # noqa: F405
     "Transfer",
     "Value",
     "load",
+    "read_mesh",
     "solve",
 ]
 

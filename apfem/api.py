@@ -8,10 +8,13 @@ from apfem.domain.grid import Grid as Grid
 from apfem.domain.maps import Cylinder as Cylinder
 from apfem.domain.maps import Dipole as Dipole
 from apfem.domain.maps import Torus as Torus
+from apfem.domain.mesh import Mesh as Mesh
 from apfem.errors import AccuracyWarning as AccuracyWarning
 from apfem.errors import InputError as InputError
 from apfem.errors import SolveError as SolveError
 from apfem.files.case import load as load
+from apfem.files.equilibrium import Equilibrium as Equilibrium
+from apfem.files.meshes import read_mesh as read_mesh
 from apfem.problem.boundary import Flux as Flux
 from apfem.problem.boundary import Transfer as Transfer
 from apfem.problem.boundary import Value as Value

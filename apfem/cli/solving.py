@@ -1,5 +1,6 @@
 """`apfem solve`."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,12 @@ from apfem.cli import terminal
 from apfem.cli.terminal import WORLD
 from apfem.errors import InputError
 from apfem.files import results
-from apfem.files.case import Case
+from apfem.files.case import Case, under
 from apfem.files.document import literal
 from apfem.files.folder import publishing, require_writable
 from apfem.runtime import clock
 from apfem.schemes.settings import Iterate
+from apfem.solution import Solution
 from apfem.solver import Solver
 
 OUTDATED = ("solution.png", "solved-[0-9]*-*")
@@ -37,13 +39,21 @@ def run(path: Path, folder: Path, changes: list[str], plot: bool, quiet: bool) -
             results.write_npz(staging / "solution.npz", solution)
             results.write_paraview(staging / "solution.vtkhdf", solution)
             if plot:
-                solution.plot(staging / "solution.png")
+                solution.plot(staging / "solution.png", *_comparisons(case))
             summary = results.summary(solution) | {"warnings": terminal.warned}
             spent = stopwatch.read()
             summary["seconds"] = solution.seconds | {k: spent[k] for k in ("compile", "total")}
             results.write_json(WORLD, staging / "summary.json", summary)
     if not quiet:
         terminal.show([*_lines(summary), ("results", folder)])
+
+
+def _comparisons(case: Case) -> list[Solution]:
+    """The scheme that is drawn beside is there to be seen failing, so it need not warn of that."""
+    if (scheme := case.keys.plot.compare) is None:
+        return []
+    with warnings.catch_warnings(action="ignore"), under("plot.compare"):
+        return [Solver(case.problem, scheme).solve()]
 
 
 def assignment(option: str, text: str) -> tuple[str, str]:

@@ -59,7 +59,9 @@ class InverseMap:
             step = (np.linalg.pinv(jacobian * span) @ (points - image)[..., None])[..., 0]
             x = x + span * step.clip(-0.1, 0.1)
             # On an axis itself the Jacobian would not say which way to turn.
-            x = np.where(self.periodic, x, x.clip(self.lower + 1e-12 * span, self.upper - 1e-12 * span))
+            x = np.where(
+                self.periodic, x, x.clip(self.lower + 1e-12 * span, self.upper - 1e-12 * span)
+            )
             if np.abs(step).max() < 1e-11:
                 break
         return x

@@ -1,6 +1,6 @@
 """From a case file to a problem."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,10 +15,13 @@ from apfem.domain.axis import Axis
 from apfem.domain.domain import Domain, Expr
 from apfem.domain.grid import Grid
 from apfem.domain.maps import Dipole
+from apfem.domain.mesh import Mesh
 from apfem.errors import InputError, suggestion
 from apfem.files.document import Document, changed, read_document
+from apfem.files.equilibrium import Equilibrium
 from apfem.files.formula import Formula
 from apfem.files.interpolation import Interpolant
+from apfem.files.meshes import read_mesh
 from apfem.files.schema import SHAPES, AxisKeys, SideKeys, TableKeys, validate
 from apfem.files.scope import Quantity, Scope
 from apfem.files.tables import Table, read_table
@@ -47,17 +50,21 @@ class Case:
         self.document, self.keys, self.comm = document, validate(document), comm
         self.files: dict[str, Path] = {}
         self._folder, self._scope = folder, Scope()
-        self._define_names()
-        self.domain = self._domain()
+        # A mesh has names of its own, and a grid may need the user's.
+        mesh = self._mesh()
+        self._define_names(mesh.names if mesh else list(self.keys.grid or ()))
+        self.domain: Domain = mesh or self._grid()
         self._bind_names()
         self.problem = self._problem()
 
-    def _define_names(self) -> None:
+    def _define_names(self, axes: Sequence[str]) -> None:
         keys, scope = self.keys, self._scope
         scope.define("phi", "the unknown")
         scope.define("epsilon", "equation.epsilon", [keys.equation.epsilon], self._as_epsilon)
-        for name in keys.grid:
-            scope.define(name, f"grid.{name}")
+        for name in axes:
+            scope.define(name, "the mesh" if keys.mesh else f"grid.{name}")
+        if keys.field.geqdsk:
+            scope.define("psi_norm", "field.geqdsk")
         for name in ("altitude", "latitude") if keys.geometry.dipole else ():
             scope.define(name, "geometry.dipole")
         for name, formula in keys.parameters.items():
@@ -65,10 +72,12 @@ class Case:
         for i, table in enumerate(keys.table):
             self._define_columns(f"table[{i}]", table)
         # The physical position is a convenience, which gives way to the user's own names.
-        dim = len(keys.geometry.map or keys.grid) if keys.geometry.kind else 0
+        dim = len(keys.geometry.map or axes) if keys.geometry.kind else 0
         self._position_names = {name: i for i, name in enumerate("XYZ"[:dim]) if name not in scope}
         for name in self._position_names:
             scope.define(name, "the physical position")
+        if keys.mesh and "z" not in scope:
+            scope.define("z", "the mesh", make=lambda: np.float64(0))
         scope.check()
 
     def _as_epsilon(self, value: Quantity) -> Expr:
@@ -85,13 +94,23 @@ class Case:
             scope.bind(name, coordinate)
         for name, i in self._position_names.items():
             scope.bind(name, domain.position[i])
+        if file := self.keys.field.geqdsk:
+            self._equilibrium = self._read("field.geqdsk", file, Equilibrium)
+            scope.bind("psi_norm", self._equilibrium.psi_norm(domain))
+            if len(domain.position) == 2 and not domain.axisymmetric:
+                self._equilibrium.notes.append(
+                    "without geometry.axisymmetric it is taken as a plane"
+                )
+
+    def _path(self, key: str, name: str) -> Path:
+        path = self._folder / name
+        self.files[key] = path if path.exists() else self._folder / name.replace("\\", "/")
+        return self.files[key]
 
     def _read[T](self, key: str, name: str, reader: Callable[[Path], T]) -> T:
         """One rank reads a data file for all."""
-        path = self._folder / name
-        self.files[key] = path = path if path.exists() else self._folder / name.replace("\\", "/")
         with under(key):
-            return on_root(self.comm, lambda: reader(path))
+            return on_root(self.comm, partial(reader, self._path(key, name)))
 
     def _define_columns(self, key: str, keys: TableKeys) -> None:
         table = self._read(f"{key}.file", keys.file, read_table)
@@ -123,9 +142,16 @@ class Case:
             raise InputError(f"geometry.map: it cannot use '{column}', a column of a table")
         return Lookup(self.domain, [self._scope.in_ufl(value) for value in at], look_up)
 
-    def _domain(self) -> Domain:
+    def _mesh(self) -> Mesh | None:
+        if not self.keys.mesh:
+            return None
+        path = self._path("mesh.file", self.keys.mesh.file)
+        with under("mesh.file"):
+            return read_mesh(path, axisymmetric=self.keys.geometry.axisymmetric, comm=self.comm)
+
+    def _grid(self) -> Grid:
         keys, geometry, kind = self.keys, self.keys.geometry, self.keys.geometry.kind or ""
-        axes = {name: self._axis(f"grid.{name}", axis) for name, axis in keys.grid.items()}
+        axes = {name: self._axis(f"grid.{name}", axis) for name, axis in (keys.grid or {}).items()}
 
         def position(*coordinates: Expr) -> list[Expr]:
             self._scope.mesh = ufl.domain.extract_unique_domain(coordinates[0])
@@ -168,6 +194,8 @@ class Case:
                 terms[name] = build(f"equation.{name}", given)
         if keys.field.direction:
             terms["direction"] = self._vector("field.direction", keys.field.direction)
+        elif keys.field.geqdsk:
+            terms["direction"] = self._equilibrium.direction(self.domain)
         boundary = {side: self._condition(side, given) for side, given in keys.boundary.items()}
         return Problem(self.domain, **terms, boundary=boundary, settings=self._settings())
 

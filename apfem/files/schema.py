@@ -59,6 +59,10 @@ class AxisKeys(Section):
         return self
 
 
+class MeshKeys(Section):
+    file: str
+
+
 class CylinderKeys(Section):
     twist: Expression = Formula(Cylinder.twist)
 
@@ -95,10 +99,11 @@ class GeometryKeys(Section):
 class FieldKeys(Section):
     along: str | None = None
     direction: Vector | None = None
+    geqdsk: str | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self._require_one_of("along", "direction")
+        self._require_one_of("along", "direction", "geqdsk")
         return self
 
 
@@ -144,8 +149,13 @@ class SolverKeys(Section):
     petsc: dict[str, Any] | None = None
 
 
+class PlotKeys(Section):
+    compare: str | None = None
+
+
 class CaseKeys(Section):
-    grid: dict[str, AxisKeys]
+    grid: dict[str, AxisKeys] | None = None
+    mesh: MeshKeys | None = None
     geometry: GeometryKeys = GeometryKeys()
     field: FieldKeys
     parameters: dict[str, Expression] = {}
@@ -153,6 +163,15 @@ class CaseKeys(Section):
     equation: EquationKeys = EquationKeys()
     boundary: dict[str, SideKeys] = {}
     solver: SolverKeys = SolverKeys()
+    plot: PlotKeys = PlotKeys()
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("grid", "mesh")
+        if self.mesh and (self.field.along or self.geometry.kind):
+            key = "field.along" if self.field.along else f"geometry.{self.geometry.kind}"
+            raise InputError(f"{key} needs a [grid], and cannot go with a [mesh]")
+        return self
 
 
 def validate(document: dict[str, Any]) -> CaseKeys:

@@ -73,7 +73,7 @@ def _panel(
             *points.T, triangles=sheet.triangles, antialiased=False, linewidth=0, **style
         )
         surface.set_array(values[sheet.triangles].mean(axis=1))
-        panel.set_box_aspect(extent.clip(extent.max() / 4), zoom=0.85)
+        panel.set_box_aspect(extent.clip(extent.max() / 2.5), zoom=0.85)
         panel.locator_params(nbins=3)
         panel.set_zlabel(labels[2])
     else:

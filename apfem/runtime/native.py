@@ -88,3 +88,8 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
 def vtk_order(domain: meshes.Mesh, nodes_per_cell: int) -> np.ndarray:
     """The positions in a DOLFINx cell of its nodes, in the order in which VTK lists them."""
     return np.argsort(cpp.io.perm_vtk(domain.topology.cell_type, nodes_per_cell))
+
+
+def gmsh_order(cell_name: str, nodes_per_cell: int) -> np.ndarray:
+    """The positions in a Gmsh cell of its nodes, in the order in which DOLFINx lists them."""
+    return np.array(cpp.io.perm_gmsh(meshes.to_type(cell_name), nodes_per_cell))

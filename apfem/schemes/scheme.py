@@ -50,6 +50,12 @@ class Scheme(ABC):
         values = owned(self.phi).reshape(-1, nodes_per_line)
         return values - values[:, :1]
 
+    def whole_load(self, floating: bool) -> np.ndarray:
+        """The load on the nodes, with its parallel part added in."""
+        discrete = self.discrete
+        parallel = self.terms.parallel_load(self.terms.slope(discrete.v))
+        return discrete.load(floating) + self.assembler.vector(parallel, discrete.V)
+
     @property
     def is_symmetric(self) -> bool:
         return self.discrete.problem.hall is None

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from apfem.discrete.checks import CONDUCTIVITY
 from apfem.discrete.functions import assign
 from apfem.errors import AccuracyWarning
 from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering
@@ -27,13 +28,26 @@ class Standard(Scheme):
         self.factors = Factors(self.matrix, fixed, self.options, self.is_symmetric, presets)
 
     def solve(self, floating: bool) -> list[float]:
-        discrete = self.discrete
-        parallel_load = self.terms.parallel_load(self.terms.slope(discrete.v))
-        load = discrete.load(floating) + self.assembler.vector(parallel_load, discrete.V)
-        phi = self.factors.solve(load, discrete.boundary_values())
-        assign(self.phi, phi)
+        assign(
+            self.phi, self.factors.solve(self.whole_load(floating), self.discrete.boundary_values())
+        )
+        self._warn_of_locking()
         self._warn_of_rounding()
         return []
+
+    def _warn_of_locking(self) -> None:
+        """Off the mesh, a part h^(2 degree) of the parallel conduction leaks across the field."""
+        discrete, ranges = self.discrete, self.discrete.survey.ranges
+        domain, degree = discrete.domain, discrete.degree
+        anisotropy = ranges[CONDUCTIVITY][1] / ranges["equation.perpendicular"][1]
+        resolution = domain.count_nodes(degree) ** (2 * degree / domain.dim)
+        if not domain.along and anisotropy > 1 + resolution / 1000:
+            warnings.warn(
+                f"at an anisotropy of {anisotropy:.0e} the standard scheme may lock on this mesh, "
+                "and conduct far too much across the field. Use the scheme 'auto'",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def _warn_of_rounding(self) -> None:
         """How far φ would move if each diagonal entry were off by its last digit."""
