@@ -42,6 +42,7 @@ __all__ = [  # noqa: F405
     "Solution",
     "SolveError",
     "Solver",
+    "Time",
     "Torus",
     "Transfer",
     "Value",

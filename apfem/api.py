@@ -19,9 +19,10 @@ from apfem.problem.boundary import Flux as Flux
 from apfem.problem.boundary import Transfer as Transfer
 from apfem.problem.boundary import Value as Value
 from apfem.problem.problem import Problem as Problem
+from apfem.problem.time import Time as Time
 from apfem.solution import Solution as Solution
-from apfem.solver import Solver as Solver
-from apfem.solver import solve as solve
+from apfem.solvers.solver import Solver as Solver
+from apfem.solvers.solver import solve as solve
 
 if not dolfinx.__version__.startswith("0.11.") or dolfinx.default_scalar_type != np.float64:
     raise ImportError(

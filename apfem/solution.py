@@ -39,13 +39,15 @@ class Solution:
     has the estimated relative error after each iteration, and is empty for a direct solve.
     """
 
-    def __init__(self, scheme: Scheme, history: list[float], seconds: dict[str, float]) -> None:
+    def __init__(
+        self, scheme: Scheme, history: list[float], seconds: dict[str, float], step: int | None
+    ) -> None:
         discrete = scheme.discrete
         self.problem, self.scheme, self.degree = discrete.problem, scheme.name, discrete.degree
         self.history, self.iterations, self.seconds = history, max(len(history), 1), seconds
         self.phi: fem.Function = scheme.phi.copy()
         self.multiplier = None if scheme.multiplier is None else scheme.multiplier.copy()
-        self.time = float(discrete.time)
+        self.step, self.time = step, float(discrete.time)
         self.nodes: int = discrete.V.dofmap.index_map.size_global
 
         self._scheme, self._discrete, self._comm = scheme, discrete, discrete.comm
@@ -71,7 +73,8 @@ class Solution:
         """
         from apfem.pictures import draw  # Matplotlib is slow to load
 
-        functions = [(f"{s.scheme} scheme", s.phi) for s in (self, *beside)]
+        when = "" if self.step is None else f", t = {self.time:g}"
+        functions = [(f"{s.scheme} scheme{when}", s.phi) for s in (self, *beside)]
         b = None if self.problem.domain.along else self.at_nodes(self._discrete.terms.b)
         return draw(self.problem.domain, functions, b, path)
 
@@ -146,6 +149,8 @@ class Solution:
 
     @cached_property
     def _conducted(self) -> Expr:
+        if self.step == 0:
+            raise InputError("the initial state was not solved for, and has no fluxes")
         return self._scheme.conducted()
 
     @cached_property

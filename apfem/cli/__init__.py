@@ -50,11 +50,12 @@ def solve(
     changes: Changes = None,
     no_plot: NoPlot = False,
     quiet: Quiet = False,
+    resume: Annotated[bool, Option("--resume", help="Go on from the last saved step.")] = False,
 ) -> None:
     """Solve a case, and write a summary, arrays, a ParaView file and a picture."""
     from apfem.cli.solving import run
 
-    run(case, output or Path("results", case.stem), changes or [], not no_plot, quiet)
+    run(case, output or Path("results", case.stem), changes or [], not no_plot, quiet, resume)
 
 
 @app.command()

@@ -1,26 +1,29 @@
 """`apfem solve`."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from apfem.cli import terminal
 from apfem.cli.terminal import WORLD
-from apfem.errors import InputError
+from apfem.errors import InputError, SolveError
 from apfem.files import results
 from apfem.files.case import Case, under
 from apfem.files.document import literal
 from apfem.files.folder import publishing, require_writable
+from apfem.files.series import CHECKPOINT, HISTORY, Series
 from apfem.runtime import clock
 from apfem.schemes.settings import Iterate
 from apfem.solution import Solution
-from apfem.solver import Solver
+from apfem.solvers.solver import Solver, last_of
 
-OUTDATED = ("solution.png", "solved-[0-9]*-*")
+OUTDATED = ("solution.png", "solved-[0-9]*-*", HISTORY, CHECKPOINT)
 
 
-def run(path: Path, folder: Path, changes: list[str], plot: bool, quiet: bool) -> None:
+def run(
+    path: Path, folder: Path, changes: list[str], plot: bool, quiet: bool, resume: bool
+) -> None:
     stopwatch = clock.Stopwatch()
     with terminal.progress(quiet) as tell:
 
@@ -28,24 +31,51 @@ def run(path: Path, folder: Path, changes: list[str], plot: bool, quiet: bool) -
             tell(f"Iteration {iterate.number}, error {iterate.error:.0e}")
 
         case = Case.read(path, parse_changes(changes), WORLD)
+        if resume and not case.problem.time:
+            raise InputError("--resume: the case has no [time] section, and so no steps")
         require_writable(WORLD, folder)
-        solver = Solver(case.problem, monitor=monitor)
+        solver = Solver(case.problem, monitor=None if case.problem.time else monitor)
         tell("Compiling and assembling")
-        solution = solver.solve()
+        series = Series(case, folder, solver.initial()) if case.problem.time else None
+        solution = _march(solver, series, resume, tell) if series else solver.solve()
 
         tell("Writing the results")
         with publishing(WORLD, folder, OUTDATED) as staging:
             results.write_case(staging, case)
             results.write_npz(staging / "solution.npz", solution)
-            results.write_paraview(staging / "solution.vtkhdf", solution)
+            if series:
+                series.hand_over(staging)
+            else:
+                results.write_paraview(staging / "solution.vtkhdf", solution)
             if plot:
                 solution.plot(staging / "solution.png", *_comparisons(case))
-            summary = results.summary(solution) | {"warnings": terminal.warned}
+            summary = results.summary(solution) | {"set_ups": solver.set_ups}
             spent = stopwatch.read()
             summary["seconds"] = solution.seconds | {k: spent[k] for k in ("compile", "total")}
-            results.write_json(WORLD, staging / "summary.json", summary)
+            results.write_json(
+                WORLD, staging / "summary.json", summary | {"warnings": terminal.warned}
+            )
+        if series:
+            series.clean_up(folder)
     if not quiet:
         terminal.show([*_lines(summary), ("results", folder)])
+
+
+def _march(solver: Solver, series: Series, resume: bool, tell: Callable[..., None]) -> Solution:
+    def record(solution: Solution) -> None:
+        series.record(solution)
+        assert solution.problem.time
+        steps = solution.problem.time.steps
+        text = f"Step {solution.step} of {steps}, t = {solution.time:.4g}"
+        tell(text, completed=solution.step, total=steps)
+
+    try:
+        return last_of(solver.steps(series.resume() if resume else None), record)
+    except SolveError as error:
+        if series.last_saved is None:
+            raise
+        kept = f"The steps up to {series.last_saved} are kept in {series.folder}"
+        raise SolveError(f"{error}. {kept}") from None
 
 
 def _comparisons(case: Case) -> list[Solution]:
@@ -72,6 +102,8 @@ def parse_changes(changes: list[str]) -> dict[str, Any]:
 def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "scheme", "{scheme}, degree {degree}, {iterations} iteration(s)".format(**summary)
     yield "size", "{nodes:,} nodes on {ranks} rank(s)".format(**summary)
+    if "steps" in summary:
+        yield "steps", "{steps}, to t = {time:g}, with {set_ups} set-up(s)".format(**summary)
     yield "phi", "from {min:.6g} to {max:.6g}".format(**summary)
     if "error" in summary:
         yield "error", "{l2:.3e} rms, {linf:.3e} largest".format(**summary["error"])

@@ -17,7 +17,7 @@ from apfem.files.case import Case
 from apfem.files.document import changed, literal, read_document
 from apfem.files.folder import publishing, require_writable, write_csv
 from apfem.runtime.parallel import on_root
-from apfem.solver import solve
+from apfem.solvers.solver import solve
 
 MOST_POINTS = 10_000
 COLUMNS = [

@@ -11,9 +11,11 @@ from apfem.discrete.assembler import Assembler, Snapshot
 from apfem.discrete.checks import Survey
 from apfem.discrete.functions import facet_nodes, nodal_sum, side_nodes
 from apfem.discrete.places import refuse_where
+from apfem.domain.domain import Expr
 from apfem.errors import AccuracyWarning, CoefficientError, InputError
 from apfem.forms.terms import Stage, Terms
 from apfem.problem.boundary import Patch, Value
+from apfem.problem.coefficients import inputs
 from apfem.problem.problem import Problem
 from apfem.runtime.parallel import anywhere, together, total
 
@@ -21,11 +23,16 @@ from apfem.runtime.parallel import anywhere, together, total
 class Discretization:
     """`iterate` stands for the unknown in a nonlinear problem, and `time` for t in a stage."""
 
-    def __init__(self, problem: Problem, degree: int, stage: Stage | None = None) -> None:
+    def __init__(self, problem: Problem, degree: int) -> None:
         self.problem, self.domain, self.degree = problem, problem.domain, degree
         self.comm = self.domain.comm
         self.V = self.domain.space(degree)
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        stage = None
+        if problem.time:
+            stage = Stage(
+                fem.Constant(self.domain.mesh, 1.0), fem.Function(self.V), problem.time.end
+            )
         self.terms = Terms(problem, degree, stage)
 
         self.iterate = fem.Function(self.V) if problem.is_nonlinear else None
@@ -47,7 +54,7 @@ class Discretization:
     def snapshot(self, state: list[fem.Function]) -> Snapshot:
         """A scheme's state, with everything that it was computed from."""
         data = [*self.problem.data.values(), *self.domain.position, self.survey.peak_conductivity]
-        return self.assembler.snapshot([*state, *data, self.slow_form, self._load_form])
+        return self.assembler.snapshot([*state, *data, self.time, self.slow_form, self._load_form])
 
     def facets_at_nodes(self, facets: np.ndarray) -> np.ndarray:
         """How many of these facets, whichever rank holds them, meet at each owned node."""
@@ -73,6 +80,19 @@ class Discretization:
         dofs, first = np.unique(self.V.dofmap.list[cells][on_side], return_index=True)
         sums, counts = (nodal_sum(self.V, dofs, x) for x in (values[on_side][first], 1.0))
         return sums[counts > 0] / counts[counts > 0]
+
+    def interpolate(self, key: str, value: Expr) -> np.ndarray:
+        """A starting state, at the nodes that this rank owns."""
+        if self.domain.unknown in inputs([value]):
+            raise InputError(f"{key}: it cannot depend on phi")
+        values = self.assembler.evaluate.at_nodes(value, self.V)
+        if anywhere(self.comm, ~np.isfinite(values)):
+            points = self.V.element.interpolation_points
+            in_cells = self.assembler.evaluate(value, points)
+            with together(self.comm):
+                bad = ~np.isfinite(in_cells)
+                refuse_where(self.domain, key, bad, in_cells, self.domain.cells, points)
+        return values
 
     def is_floating(self) -> bool:
         """Whether nothing sets the level of φ, so that a constant can be added to it."""

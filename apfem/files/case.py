@@ -28,6 +28,7 @@ from apfem.files.tables import Table, read_table
 from apfem.problem.boundary import Condition, Flux, Transfer, Value
 from apfem.problem.coefficients import Lookup
 from apfem.problem.problem import Problem
+from apfem.problem.time import Time
 from apfem.runtime.parallel import on_root, together
 
 
@@ -60,6 +61,8 @@ class Case:
     def _define_names(self, axes: Sequence[str]) -> None:
         keys, scope = self.keys, self._scope
         scope.define("phi", "the unknown")
+        if keys.time:
+            scope.define("t", "the time")
         scope.define("epsilon", "equation.epsilon", [keys.equation.epsilon], self._as_epsilon)
         for name in axes:
             scope.define(name, "the mesh" if keys.mesh else f"grid.{name}")
@@ -90,6 +93,8 @@ class Case:
         scope, domain = self._scope, self.domain
         scope.mesh = domain.mesh
         scope.bind("phi", domain.unknown)
+        if self.keys.time:
+            scope.bind("t", domain.time)
         for name, coordinate in zip(domain.names, domain.coordinates, strict=True):
             scope.bind(name, coordinate)
         for name, i in self._position_names.items():
@@ -197,18 +202,30 @@ class Case:
         elif keys.field.geqdsk:
             terms["direction"] = self._equilibrium.direction(self.domain)
         boundary = {side: self._condition(side, given) for side, given in keys.boundary.items()}
-        return Problem(self.domain, **terms, boundary=boundary, settings=self._settings())
+        return Problem(
+            self.domain, **terms, boundary=boundary, time=self._time(), settings=self._settings()
+        )
 
     def _condition(self, side: str, keys: SideKeys) -> Condition:
         given = {name: self._scalar(f"boundary.{side}.{name}", f) for name, f in keys if f}
         return (Value if keys.value else Flux if keys.flux else Transfer)(**given)
 
+    def _time(self) -> Time | None:
+        if not (keys := self.keys.time):
+            return None
+        return Time(
+            self._scope.number("time.end", keys.end),
+            self._scope.count("time.steps", keys.steps),
+            keys.initial and self._scalar("time.initial", keys.initial),
+            self._scope.count("time.save_every", keys.save_every),
+        )
+
     def _settings(self) -> dict[str, Any]:
         settings = {name: given for name, given in self.keys.solver if given is not None}
         for name, given in settings.items():
             if isinstance(given, Formula):
-                read = self._scope.number if name == "tolerance" else self._scope.count
-                settings[name] = read(f"solver.{name}", given)
+                readers: dict[str, Any] = {"tolerance": self._scope.number, "guess": self._scalar}
+                settings[name] = readers.get(name, self._scope.count)(f"solver.{name}", given)
         return settings
 
     def _scalar(self, key: str, formula: Formula) -> Expr:

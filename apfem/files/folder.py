@@ -79,11 +79,12 @@ def _move(staging: Path, folder: Path, outdated: Sequence[str]) -> None:
             signal.signal(number, handler)
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], append: bool = False) -> None:
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with path.open("a" if append else "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(map(_cell, columns))
+        if not append:
+            writer.writerow(map(_cell, columns))
         writer.writerows([_cell(row.get(name, "")) for name in columns] for row in rows)
 
 

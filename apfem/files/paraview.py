@@ -1,6 +1,6 @@
 """The VTKHDF file for ParaView: the mesh in physical space, with one state or a time series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import h5py
@@ -29,8 +29,8 @@ class ParaViewFile:
         self.path, self.comm, self._domain, self._degree = path, domain.comm, domain, degree
         self._nodes = Nodes(domain, domain.unrolled_space(degree))
 
-    def create(self, fields: Fields, times: Sequence[float] | None = None) -> None:
-        """Write the mesh, and make room for these fields once, or at each of the times."""
+    def create(self, fields: Fields, steps: int = 0) -> None:
+        """Write the mesh, and make room for these fields once, or for so many time steps."""
         comm, cells, points = self.comm, self._nodes.cells, self._nodes.points
         count, size = len(cells), cells.shape[1]
         first = comm.scan(count) - count
@@ -51,24 +51,19 @@ class ParaViewFile:
             root["NumberOfCells"] = [rows["Types"]]
             root["NumberOfConnectivityIds"] = [rows["Connectivity"]]
             for name, array in (mesh | data).items():
-                copies = len(times) if times is not None and name in data else 1
+                copies = max(steps, 1) if name in data else 1
                 hdf5.reserve(root, name, (copies * rows[name], *array.shape[1:]), array.dtype.type)
-            if times is not None:
-                _lay_out_steps(root, times, {name: rows[name] for name in data})
 
         hdf5.edit(comm, self.path, "w", lay_out)
         hdf5.fill(comm, self.path, {f"VTKHDF/{name}": array for name, array in mesh.items()})
 
-    def write(self, fields: Fields, slot: int = 0) -> None:
-        """A step counts only once it is whole, so the file is valid whenever the run is killed."""
-        arrays = {f"VTKHDF/{name}": array for name, array in self._arrays(fields).items()}
-        hdf5.fill(self.comm, self.path, arrays, slot)
-
-        def count(file: h5py.File) -> None:
-            if "VTKHDF/Steps" in file:
-                file["VTKHDF/Steps"].attrs.modify("NSteps", slot + 1)
-
-        hdf5.edit(self.comm, self.path, "r+", count)
+    def write(self, fields: Fields, slot: int = 0, time: float | None = None) -> None:
+        """A step is listed only once it is whole, so a run that is killed leaves a valid file."""
+        data = self._arrays(fields)
+        hdf5.fill(self.comm, self.path, {f"VTKHDF/{name}": a for name, a in data.items()}, slot)
+        if time is not None:
+            rows = {name: self.comm.allreduce(len(array)) for name, array in data.items()}
+            hdf5.edit(self.comm, self.path, "r+", lambda file: _list_step(file, slot, time, rows))
 
     def _arrays(self, fields: Fields) -> dict[str, np.ndarray]:
         arrays = {}
@@ -80,11 +75,17 @@ class ParaViewFile:
         return arrays
 
 
-def _lay_out_steps(root: h5py.Group, times: Sequence[float], rows: Mapping[str, int]) -> None:
-    steps, zeros = root.create_group("Steps"), np.zeros(len(times), dtype=np.int64)
-    steps.attrs["NSteps"] = 0
-    steps["Values"], steps["NumberOfParts"] = times, zeros + 1
-    for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
-        steps[name] = zeros
-    for name, count in rows.items():
-        steps[name.replace("Data/", "DataOffsets/")] = count * np.arange(len(times))
+def _list_step(file: h5py.File, slot: int, time: float, rows: Mapping[str, int]) -> None:
+    """Make this the last step. The mesh is the same in all, so its offsets are zero."""
+    entries: dict[str, float] = {"Values": time, "NumberOfParts": 1}
+    entries |= dict.fromkeys(
+        ["PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"], 0
+    )
+    entries |= {name.replace("Data/", "DataOffsets/"): slot * n for name, n in rows.items()}
+    steps = file.require_group("VTKHDF/Steps")
+    for name, value in entries.items():
+        if name not in steps:
+            steps.create_dataset(name, (0,), type(value), maxshape=(None,))
+        steps[name].resize((slot + 1,))
+        steps[name][slot] = value
+    steps.attrs.modify("NSteps", slot + 1)

@@ -96,6 +96,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "ranks": comm.size,
         "iterations": solution.iterations,
         "converged": True,  # a solve that is not raises an error, and leaves no results
+        **({"steps": solution.step, "time": solution.time} if solution.step else {}),
         "min": solution.min,
         "max": solution.max,
         **errors,

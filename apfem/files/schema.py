@@ -139,6 +139,13 @@ class SideKeys(Section):
         return self
 
 
+class TimeKeys(Section):
+    end: Expression
+    steps: Expression
+    initial: Expression | None = None
+    save_every: Expression = Formula(1.0)
+
+
 class SolverKeys(Section):
     scheme: str | None = None
     degree: Expression | None = None
@@ -146,6 +153,7 @@ class SolverKeys(Section):
     max_iterations: Expression | None = None
     acceleration: str | None = None
     formulation: str | None = None
+    guess: Expression | None = None
     petsc: dict[str, Any] | None = None
 
 
@@ -162,6 +170,7 @@ class CaseKeys(Section):
     table: list[TableKeys] = []
     equation: EquationKeys = EquationKeys()
     boundary: dict[str, SideKeys] = {}
+    time: TimeKeys | None = None
     solver: SolverKeys = SolverKeys()
     plot: PlotKeys = PlotKeys()
 

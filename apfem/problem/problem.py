@@ -11,6 +11,7 @@ from apfem.domain.domain import Domain, Expr, vector
 from apfem.errors import InputError
 from apfem.problem.boundary import Condition, patches
 from apfem.problem.coefficients import Coefficient, as_expression, inputs
+from apfem.problem.time import Time
 
 
 class Problem:
@@ -22,7 +23,7 @@ class Problem:
     components. A coefficient is a number, a UFL expression, a `fem.Constant` or a
     `fem.Function`, and may use `domain.time` and `domain.unknown`. With `exact`, solutions
     report their errors, and `source="manufactured"` is the source that `exact` solves.
-    `settings` are defaults for the arguments of `Solver`.
+    `time` makes the problem transient, and `settings` are defaults for the arguments of `Solver`.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Problem:
         direction: Sequence[Coefficient] | Expr | None = None,
         exact: Coefficient | None = None,
         boundary: Mapping[str, Condition] | None = None,
+        time: Time | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(domain, Domain):
@@ -69,10 +71,14 @@ class Problem:
             for field in fields(condition):
                 self.data[f"boundary.{side}.{field.name}"] = getattr(condition, field.name)
 
-        nonlinear = [key for key, value in self.data.items() if domain.unknown in inputs([value])]
-        if "equation.exact" in nonlinear:
+        self.time, initial = time, time and time.initial
+        initial = next(value for value in (initial, exact, 0.0) if value is not None)
+        self.initial = as_expression(domain, "time.initial", initial)
+
+        self.nonlinear_keys = [k for k, v in self.data.items() if domain.unknown in inputs([v])]
+        if "equation.exact" in self.nonlinear_keys:
             raise InputError("equation.exact: it cannot depend on phi")
-        self.is_nonlinear = bool(nonlinear)
+        self.is_nonlinear = bool(self.nonlinear_keys)
 
     def _scalar(self, key: str, value: Coefficient) -> Expr:
         self.data[key] = as_expression(self.domain, key, value)

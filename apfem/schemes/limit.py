@@ -12,7 +12,7 @@ from apfem.linalg.iteration import Iteration
 from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator
 from apfem.linalg.smoother import LineSmoother
-from apfem.schemes.scheme import LineScheme
+from apfem.schemes.scheme import LineScheme, Scheme
 from apfem.schemes.settings import Settings
 
 
@@ -48,7 +48,7 @@ class Limit(LineScheme):
         return []
 
     def offsets(self, nodes_per_line: int) -> np.ndarray:
-        return np.zeros_like(self.system.by_line(owned(self.phi)))
+        return Scheme.offsets(self, nodes_per_line)  # the steps are not those of φ
 
     def conducted(self) -> Expr:
         """φ has no slope in the limit, but a flux remains: what evens out each line's sources."""

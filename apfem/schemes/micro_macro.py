@@ -129,6 +129,7 @@ class MicroMacro(Scheme):
         )
         forms.spacing.value = cell ** (1 / domain.dim) / discrete.degree
 
+        # Reaction and storage count as conduction across the width of the domain.
         rate = 0.0 if problem.reaction is None else mean(abs(problem.reaction))
         rate += mean(problem.capacity) / terms.stage.duration if terms.stage else 0
         width = np.sort(extents)[-domain.dim]

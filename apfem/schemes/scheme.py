@@ -41,6 +41,10 @@ class Scheme(ABC):
     def solve(self, floating: bool) -> list[float]:
         """Solve for the present load, and return the estimated error after each iteration."""
 
+    def start_from(self, phi: np.ndarray) -> None:
+        """Take a given φ as the state."""
+        assign(self.phi, phi)
+
     def conducted(self) -> Expr:
         """(parallel / ε) ∇∥φ, as accurately as the scheme knows it."""
         return self.terms.conductivity * self.terms.slope(self.phi)
@@ -93,6 +97,10 @@ class LineScheme(Scheme):
 
         limit = self.settings.max_iterations
         return Iteration(self.comm, A, M, A.weights, self.options, limit, accelerated, report)
+
+    def start_from(self, phi: np.ndarray) -> None:
+        values = self.system.by_line(phi)
+        self.store(np.stack([values, self.system.line.steps(values)]))
 
     def store(self, state: np.ndarray) -> None:
         assign(self.phi, state[0])

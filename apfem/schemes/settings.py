@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from apfem.errors import InputError, suggestion
 from apfem.linalg.options import OptionValue
+from apfem.problem.coefficients import Coefficient
 
 HIGHEST_DEGREE = 6
 
@@ -28,6 +29,7 @@ class Settings:
     max_iterations: int = 500
     acceleration: str = "krylov"
     formulation: str = "ap2-prime"
+    guess: Coefficient | None = None
     petsc: Mapping[str, OptionValue] = field(default_factory=dict)
     monitor: Callable[[Iterate], None] | None = None
 

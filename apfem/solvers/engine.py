@@ -1,7 +1,6 @@
-"""Solve a problem: choose the scheme, and keep its set-up for as long as it is valid."""
+"""One linear solve: choose the scheme, and keep its set-up for as long as it is valid."""
 
 import warnings
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -9,22 +8,18 @@ from apfem.discrete.assembler import Snapshot
 from apfem.discrete.discretization import Discretization
 from apfem.discrete.functions import assign, owned
 from apfem.errors import OptionWarning
-from apfem.forms.terms import Stage
 from apfem.linalg.options import Options
 from apfem.problem.problem import Problem
 from apfem.runtime import clock, machine
 from apfem.runtime.parallel import total
 from apfem.schemes import SCHEMES
 from apfem.schemes.settings import Settings, require_choice
-from apfem.solution import Solution
 
 
 class Engine:
     """A scheme at work on one problem: the linear solves that every kind of solver is made of."""
 
-    def __init__(
-        self, problem: Problem, scheme: str, settings: Settings, stage: Stage | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, scheme: str, settings: Settings) -> None:
         domain = problem.domain
         require_choice("scheme", scheme, ["auto", *SCHEMES])
         degree = settings.degree or (1 if domain.along else 2)
@@ -37,7 +32,7 @@ class Engine:
             what = f"the factors that '{scheme}' makes of {nodes:,} nodes"
             machine.require_memory(domain.comm, "solver.scheme", what, size)
 
-        self.discrete = Discretization(problem, degree, stage)
+        self.discrete = Discretization(problem, degree)
         self.options = Options(settings.petsc)
         self.scheme = SCHEMES[scheme](self.discrete, settings, self.options)
         self.set_ups = 0
@@ -69,40 +64,3 @@ class Engine:
         if unused := self.options.unused():
             message = f"solver.petsc: nothing in '{self.scheme.name}' used {', '.join(unused)}"
             warnings.warn(message, OptionWarning, stacklevel=3)
-
-
-class Solver:
-    """Solves a problem again and again, as its constants and functions change.
-
-    Matrices and factors are kept until a coefficient that they depend on has changed, and
-    `set_ups` counts how often they were made. `scheme` is `auto`, `multigrid`, `fixed-point`,
-    `micro-macro`, `standard` or `limit`. The settings are `degree`, `tolerance`,
-    `max_iterations`, `acceleration`, `formulation`, `petsc` and `monitor`.
-    """
-
-    def __init__(self, problem: Problem, scheme: str | None = None, **settings: Any) -> None:
-        self.problem, settings = problem, problem.settings | settings
-        default = settings.pop("scheme", "auto")
-        self._engine = Engine(problem, scheme or default, Settings(**settings))
-
-    @property
-    def set_ups(self) -> int:
-        return self._engine.set_ups
-
-    def solve(self) -> Solution:
-        stopwatch = clock.Stopwatch()
-        history = self._engine.solve()
-        self._engine.report_unused_options()
-        return Solution(self._engine.scheme, history, stopwatch.read())
-
-    def __repr__(self) -> str:
-        discrete = self._engine.discrete
-        return (
-            f"<Solver by {self._engine.scheme.name}: degree {discrete.degree}, "
-            f"{discrete.V.dofmap.index_map.size_global:,} nodes on {discrete.comm.size} rank(s)>"
-        )
-
-
-def solve(problem: Problem, scheme: str | None = None, **settings: Any) -> Solution:
-    """Solve a problem once. The arguments are those of `Solver`."""
-    return Solver(problem, scheme, **settings).solve()

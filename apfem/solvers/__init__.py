@@ -1,0 +1,1 @@
+"""Linear, nonlinear and transient solves, on top of any scheme."""
