@@ -88,7 +88,7 @@ class Benchmark:
                     ] = True
 
     def examples(self) -> None:
-        for name, cells in ("ionosphere", (16, 32, 24)), ("torus", (12, 24, 32)):
+        for name, cells in ("ionosphere", (16, 32, 24)), ("torus", (8, 16, 48)):
             for degree, factor in (1, 1), (1, 2), (1, 4), (2, 1), (2, 2):
                 finer = [factor * n for n in cells]
                 self.measure(f"{name}, degree {degree}", finer, example=name, degree=degree)

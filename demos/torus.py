@@ -13,9 +13,9 @@ from apfem import examples
 
 EPSILONS, ANGLES = [1, 1e-12], [0, 90, 180, 270]
 
-options = common.arguments(__doc__, cells=[24])
+options = common.arguments(__doc__, cells=[20])
 n = options.cells[-1]
-cells = {"grid.r.cells": n, "grid.theta.cells": 2 * n, "grid.zeta.cells": 8 * n // 3}
+cells = {"grid.r.cells": n, "grid.theta.cells": 2 * n, "grid.zeta.cells": 6 * n}
 problem = apfem.load(examples.case("torus"), cells)
 
 r, theta = np.meshgrid(np.linspace(0.01, 1, 30), np.linspace(0, 2 * np.pi, 73))

@@ -104,9 +104,9 @@ def test_ionosphere(tmp_path):
 
 
 def test_torus(tmp_path):
-    _, (isotropic, strong) = demo("torus", tmp_path, "--cells", 18, ranks=3)
+    _, (isotropic, strong) = demo("torus", tmp_path, "--cells", 16, ranks=2)
     power = 100 * np.pi**1.5 * 0.2**3
     assert [isotropic["power_to_wall"], strong["power_to_wall"]] == pytest.approx(
-        [power] * 2, rel=0.05
+        [power] * 2, rel=0.01
     )
     assert strong["max"] < isotropic["max"] / 5

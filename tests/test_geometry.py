@@ -109,6 +109,22 @@ def test_a_fold_is_refused_with_its_place():
         apfem.solve(apfem.Problem(grid, reaction=1))
 
 
+def torus_with(twist, end):
+    geometry = {"geometry.torus.twist": twist, "grid.zeta.range": [0, end]}
+    return case({"grid.*.cells": 4, "equation.source": 1} | geometry, "torus")
+
+
+@pytest.mark.parametrize(("twist", "end"), [(0.5, "2*pi"), (1, "pi")])
+def test_a_seam_whose_lines_do_not_meet_gives_a_warning(twist, end):
+    with pytest.warns(apfem.AccuracyWarning, match=r"grid\.zeta\.periodic"):
+        apfem.solve(torus_with(twist, end))
+
+
+@pytest.mark.parametrize(("twist", "end"), [(1, 6.283), (0, 1), (3, "2*pi/3")])
+def test_a_sector_of_a_torus_is_periodic(twist, end):
+    assert apfem.solve(torus_with(twist, end)).max == pytest.approx(0.25, rel=0.2)
+
+
 def test_the_dipole_names_altitude_and_latitude():
     problem = case(
         {"grid.*.cells": 4, "equation.exact": "altitude", "equation.source": "latitude"},

@@ -137,3 +137,10 @@ def test_a_tagged_dolfinx_mesh_with_ghost_cells():
     solution = apfem.solve(problem, degree=3)
     assert solution.errors.linf < 1e-9 and solution.boundary_flux == pytest.approx({"7": 1})
     assert solution([[0.33, 0.5], [1, 0]]) == pytest.approx([0.375, 0.5])
+
+
+def test_the_side_boundary_has_the_flux_that_no_other_side_has():
+    walls = {"boundary": {"value": "2 * x + 3 * z"}, "x_max": {"flux": -2}}
+    keys = {"grid.*.cells": 4, "field": {"direction": [0, 1]}, "equation": {}, "boundary": walls}
+    solution = apfem.solve(case(keys))
+    assert solution.boundary_flux == pytest.approx({"boundary": 20, "x_max": -20})

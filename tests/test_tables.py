@@ -189,8 +189,17 @@ def test_scattered_points_are_linear_up_to_the_edge(fit, seed, dimension, holed_
 def test_a_slanted_edge(fit):
     f = fit(np.array([[0, 0], [1, 0], [0, 1]]), [0, 1, 2])
     assert f(np.array([[0.5, 0.5 + 1e-9]])) == pytest.approx(1.5)
-    with pytest.raises(InputError, match=r"does not cover x = 0.5, y = 0.501: .* x from 0 to 1"):
-        f(np.array([[0.1, 0.1], [0.5, 0.501]]))
+    with pytest.raises(InputError, match=r"does not cover x = 0.5, y = 0.54: .* x from 0 to 1"):
+        f(np.array([[0.1, 0.1], [0.5, 0.54]]))
+
+
+def test_scattered_cell_centres_cover_their_cells_and_no_more(fit):
+    ticks = (np.arange(100) + 0.5) / 100
+    centres = lattice(ticks, ticks) + np.random.default_rng(0).uniform(-1e-3, 1e-3, (10_000, 2))
+    f, rim = fit(centres, centres.sum(axis=1)), lattice([0, 0.3, 1], [0, 1])
+    assert f(rim) == pytest.approx(rim.sum(axis=1), abs=0.012)
+    with pytest.raises(InputError, match="does not cover"):
+        f(np.array([[0.5, 1.01]]))
 
 
 @pytest.mark.parametrize("spelling", [".3f", ".4g", ".6e"])

@@ -44,14 +44,17 @@ class Fluxes:
 
     @cached_property
     def _sides(self) -> dict[str, np.ndarray]:
-        """The domain's sides, each under the name that the problem uses for it."""
-        domain, sides = self.domain, dict(self.domain.sides)
-        for patch in self.discrete.problem.patches:
-            whole = domain.side(patch.side)
-            assert whole is not None
-            sides = {name: f for name, f in sides.items() if f is not whole or name == patch.side}
-            sides[patch.side] = whole
-        return sides or {WHOLE_BOUNDARY: domain.boundary}
+        """Those with a condition, as the problem names them, and those that are left."""
+        domain = self.domain
+        named = {patch.side: patch.facets for patch in self.discrete.problem.patches}
+        if WHOLE_BOUNDARY in named:
+            return named
+        left = {
+            name: facets
+            for name, facets in domain.sides.items()
+            if name in named or not any(facets is other for other in named.values())
+        }
+        return left | named or {WHOLE_BOUNDARY: domain.boundary}
 
     def _through_values(self, conducted: Expr) -> dict[str, float]:
         """What leaves at a fixed node is what its equation lacks.

@@ -1,4 +1,6 @@
-"""Refuse a map that is singular or folds over, and say where."""
+"""Refuse a map that is singular or folds over, and warn of a seam that does not fit."""
+
+import warnings
 
 import numpy as np
 import ufl
@@ -6,8 +8,11 @@ import ufl
 from apfem.discrete.assembler import Assembler
 from apfem.discrete.evaluator import blocks
 from apfem.discrete.places import place
-from apfem.errors import InputError
+from apfem.domain.grid import Grid
+from apfem.errors import AccuracyWarning, InputError
 from apfem.runtime.parallel import together
+
+SEAM_TOLERANCE = 1e-3  # lets 6.283 stand for 2π
 
 
 def check_map(assembler: Assembler) -> None:
@@ -42,3 +47,36 @@ def check_map(assembler: Assembler) -> None:
     if counts.all():
         _, where = min(domain.comm.allgather(smallest[np.argmin(counts)]))
         raise InputError(f"geometry.map: it folds over near {where}: its Jacobian changes sign")
+    if isinstance(domain, Grid) and domain.is_mapped:
+        for i, (name, axis) in enumerate(domain.axes.items()):
+            if axis.periodic and not _ends_fit(domain, i):
+                warnings.warn(
+                    f"grid.{name}.periodic: the map gives the two ends of this axis different "
+                    "shapes, so lines that do not meet are joined. Does the range span one period, "
+                    "and is any twist a whole number of turns?",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+
+
+def _ends_fit(grid: Grid, i: int) -> bool:
+    """They do if one is the other moved, or turned together with the lines that cross it."""
+    axes = list(grid.axes.values())
+    fractions = np.random.default_rng(0).uniform(size=(100, grid.dim))
+    starts, spans = np.array([[axis.start, axis.end - axis.start] for axis in axes]).T
+
+    def end(fraction: int) -> tuple[np.ndarray, np.ndarray]:
+        fractions[:, i] = fraction
+        position, tangents = grid.chart(starts + spans * fractions)
+        return position, tangents * spans
+
+    def metric(tangents: np.ndarray) -> np.ndarray:
+        """Cells may change their length across the seam, so only their direction counts."""
+        tangents = tangents / size
+        tangents[..., i] /= np.linalg.norm(tangents[..., i], axis=1, keepdims=True).clip(1e-300)
+        return tangents.transpose(0, 2, 1) @ tangents
+
+    (first, at_first), (last, at_last) = end(0), end(1)
+    size = np.abs(np.delete(at_first, i, axis=2)).max()
+    is_moved = np.ptp(last - first, axis=0).max() <= SEAM_TOLERANCE * size
+    return is_moved or np.abs(metric(at_last) - metric(at_first)).max() <= SEAM_TOLERANCE

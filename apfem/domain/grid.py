@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -12,6 +13,7 @@ from dolfinx import fem
 
 from apfem.domain import elements
 from apfem.domain.axis import Axis
+from apfem.domain.chart import Chart
 from apfem.domain.domain import Domain, Expr
 from apfem.domain.inverse import InverseMap
 from apfem.domain.section import Lines, Tiling
@@ -63,6 +65,10 @@ class Grid(Domain):
         self.sides = self._find_sides()
         self.boundary = np.concatenate([np.zeros((0, 2), np.int32), *self.sides.values()])
 
+    @cached_property
+    def chart(self) -> Chart:
+        return Chart(self.position, self.dim)
+
     def lines(self, degree: int) -> Lines:
         return Lines(self.tiling, degree)
 
@@ -104,7 +110,7 @@ class Grid(Domain):
         return self.count_nodes(degree) / max(axis.nodes(degree) for axis in self._axes)
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        coordinates = InverseMap(self.position, self._axes)(points) if self.is_mapped else points
+        coordinates = InverseMap(self.chart, self._axes)(points) if self.is_mapped else points
         inside = np.ones(len(points), dtype=bool)
         clipped, indices = [], []
         for axis, x in zip(self._axes, coordinates.T, strict=True):

@@ -2,15 +2,11 @@
 
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import numpy as np
-import ufl
 from scipy.spatial import KDTree
 
 from apfem.domain.axis import Axis
-from apfem.domain.domain import Expr
-from apfem.runtime import compiler, native
+from apfem.domain.chart import Chart
 
 SEEDS = 30_000
 ATTEMPTS = 8
@@ -19,21 +15,17 @@ ATTEMPTS = 8
 class InverseMap:
     """Newton's method on the exact map, started from the nearest of a lattice of seeds."""
 
-    def __init__(self, position: Sequence[Expr], axes: Sequence[Axis]) -> None:
-        self.dim = len(axes)
+    def __init__(self, chart: Chart, axes: Sequence[Axis]) -> None:
+        self.dim, self._chart = len(axes), chart
         self.lower = np.array([axis.start for axis in axes])
         self.upper = np.array([axis.end for axis in axes])
         self.periodic = np.array([axis.periodic for axis in axes])
-        rows = [[x, *(ufl.as_vector(position).dx(i)[k] for i in range(self.dim))]
-                for k, x in enumerate(position)]  # fmt: skip
-        corner = np.zeros((1, self.dim))
-        self._map = compiler.expression(MPI.COMM_SELF, ufl.as_matrix(rows), corner)
 
         count = round(SEEDS ** (1 / self.dim))
         fractions = (np.arange(count) + 0.5) / count
         ticks = [np.quantile(axis.points, fractions) for axis in axes]
         self._seeds = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, self.dim)
-        images = self._evaluate(self._seeds)[0]
+        images = self._chart(self._seeds)[0]
         self._tree = KDTree(images)
         self._tolerance = 1e-9 * np.ptp(images, axis=0).max() + 1e-14 * np.abs(images).max()
 
@@ -48,14 +40,14 @@ class InverseMap:
                 x = self._newton(points[todo], self._seeds[nearest])
                 x = self._newton(points[todo], self._wrapped(x))
                 x = self._wrapped(x).clip(self.lower, self.upper)
-                miss = np.linalg.norm(self._evaluate(x)[0] - points[todo], axis=1)
+                miss = np.linalg.norm(self._chart(x)[0] - points[todo], axis=1)
                 found[todo] = np.where(miss[:, None] <= self._tolerance, x, np.nan)
         return found
 
     def _newton(self, points: np.ndarray, x: np.ndarray) -> np.ndarray:
         span = self.upper - self.lower
         for _ in range(30):
-            image, jacobian = self._evaluate(x)
+            image, jacobian = self._chart(x)
             step = (np.linalg.pinv(jacobian * span) @ (points - image)[..., None])[..., 0]
             x = x + span * step.clip(-0.1, 0.1)
             # On an axis itself the Jacobian would not say which way to turn.
@@ -70,13 +62,3 @@ class InverseMap:
         span = self.upper - self.lower
         is_beyond = np.abs(x - x.clip(self.lower, self.upper)) > 1e-11 * span
         return np.where(is_beyond, self.lower + (x - self.lower) % span, x)
-
-    def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The map and its Jacobian at any points: each is made the corner of a cell of its own."""
-        numbers = np.arange(len(x))
-        cell_name = "quadrilateral" if self.dim == 2 else "hexahedron"
-        cells = np.repeat(numbers[:, None], 2**self.dim, axis=1)
-        vertices = native.index_map(MPI.COMM_SELF, len(x))
-        mesh = native.mesh(MPI.COMM_SELF, cell_name, vertices, x, cells, numbers)
-        values = np.nan_to_num(self._map.eval(mesh, numbers)[:, 0], posinf=0, neginf=0)
-        return values[:, :, 0], values[:, :, 1:]

@@ -11,6 +11,7 @@ from apfem.errors import InputError
 from apfem.files.tables import Table
 
 MAX_SCATTERED_POINTS = 250_000
+MAX_FRINGE = 0.02  # of the range
 _CHUNK = 2**18  # points at a time, which bounds the memory
 
 _layouts: WeakKeyDictionary[Table, dict[tuple[str, ...], "_Layout"]] = WeakKeyDictionary()
@@ -85,6 +86,7 @@ class _Layout:
             self.nodes, self.twins = grid, self.rows[node.ravel()]
         else:
             self.nodes = self._triangulate()
+            self.slack += self.nodes.fringe * (self.high - self.low)
             self.twins = self.rows[self.nodes.stand_ins[node.ravel()]]
 
     def _triangulate(self) -> "_Scatter":
@@ -155,7 +157,11 @@ def _find_grid(points: np.ndarray) -> _Grid | None:
 
 
 class _Scatter:
-    """Linear interpolation on Delaunay simplices in the unit box, so that units do not matter."""
+    """Linear interpolation on Delaunay simplices in the unit box, so that units do not matter.
+
+    Samples such as cell centres stop short of the boundary, so the values on their hull also
+    hold in a `fringe` beyond it, as wide as the points' mean spacing.
+    """
 
     def __init__(self, points: np.ndarray, slack: np.ndarray) -> None:
         # Points on a lattice share spheres, which gives flat simplices and a very slow search.
@@ -165,13 +171,16 @@ class _Scatter:
         ]
         self.low, self.scale = points.min(axis=0), shear / np.ptp(points, axis=0)[:, None]
         unit = (points - self.low) @ self.scale
-        facets = np.unique(ConvexHull(unit).equations, axis=0)
+        hull = ConvexHull(unit)
+        facets = np.unique(hull.equations, axis=0)
         self.normals, self.offsets = facets[:, :-1], facets[:, -1]
         self.margins = np.abs(self.normals @ self.scale.T) @ slack
         self.centre = unit.mean(axis=0)
         self.depths = -(self.normals @ self.centre + self.offsets)
         if (self.depths <= self.margins).any():
             raise QhullError("flat, but for rounding")
+        self.fringe = min((hull.volume / len(points)) ** (1 / len(slack)), MAX_FRINGE)
+        self.margins += self.fringe
         self.mesh = Delaunay(unit)
         # Qhull leaves out a point that it cannot tell from a neighbour.
         self.stand_ins = np.arange(len(points))

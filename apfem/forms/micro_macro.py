@@ -29,9 +29,9 @@ class MicroMacroForms:
     `across` is the typical conductivity of the slow terms, `least` and `peak` the range of that
     along the field, `length` that of a field line, and `spacing` the distance between nodes.
 
-    `through` is 1 where lines join different boundary values, and else 0. Their flux of order
-    1/ε must not be shared out unevenly, so the terms then follow k in proportion, at the price
-    of some locking where k is far above its least.
+    `even` is 1 to make the terms follow k in proportion, and else 0. That suits a flux of order
+    1/ε between different boundary values, which should not be shared out unevenly. But it locks
+    a little where k is far above its least, and cuts off a strong zone in the middle of a line.
     """
 
     terms: Terms
@@ -41,7 +41,7 @@ class MicroMacroForms:
     peak: Expr
     length: Expr
     spacing: Expr
-    through: Expr
+    even: Expr
 
     def split(self) -> tuple[Expr, Expr]:
         """The parts of the conductivity that φ carries itself, and that q carries.
@@ -49,22 +49,22 @@ class MicroMacroForms:
         φ keeps what cannot lock it, so weak anisotropy costs no accuracy. It also keeps enough
         to join two strong zones of one line, between which q would pass nothing.
         """
-        k, level = self.terms.conductivity, self._local_unless_through(self.peak)
+        k, level = self.terms.conductivity, self._local_unless_even(self.peak)
         cap = self.across * (self.length / self.spacing) ** 2
         weak = 1 / (1 + (level / (PLAIN_UP_TO * cap)) ** 2)
         strong = 1 / (1 + (PLAIN_UP_TO * cap / level) ** 2)
         bridge = ufl.max_value(1 - level / self.peak, 0) ** 2 * cap / (level + cap)
         return k * (weak + strong * bridge), k * strong * (1 - bridge)
 
-    def _local_unless_through(self, uniform: Expr) -> Expr:
-        return ufl.conditional(ufl.gt(self.through, 0), uniform, self.terms.conductivity)
+    def _local_unless_even(self, uniform: Expr) -> Expr:
+        return ufl.conditional(ufl.gt(self.even, 0), uniform, self.terms.conductivity)
 
     def stabilisation(self, q: Expr, w: Expr) -> ufl.Form:
         """∫ σ (k² / k⊥) q w, with σ = 2 h² / length⁴ for the local spacing h."""
         domain = self.terms.domain
         cell = abs(ufl.JacobianDeterminant(domain.mesh) * domain.jacobian) ** (1 / domain.dim)
         sigma = 2 * (cell / self.degree) ** 2 / self.length**4
-        anisotropy = 1 + self._local_unless_through(self.least) / self.across
+        anisotropy = 1 + self._local_unless_even(self.least) / self.across
         return (
             sigma * (self.split()[1] / self.peak) * (anisotropy / self.peak) * q * w * self.terms.dx
         )

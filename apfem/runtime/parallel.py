@@ -43,6 +43,11 @@ def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
     return comm.allreduce(float(np.min(values, initial=np.inf)), MPI.MIN)
 
 
+def spread(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest less the smallest, or 0 if there are none."""
+    return max(largest(comm, values) - smallest(comm, values), 0.0)
+
+
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)
 
