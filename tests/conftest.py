@@ -2,10 +2,14 @@
 
 import apfem  # noqa: F401, I001 - first, to set the thread counts and load MPI
 
+import os
+
 from mpi4py import MPI
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+WORLD = MPI.COMM_WORLD
 
 settings.register_profile(
     "seeded",
@@ -17,8 +21,31 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--one-case", choices=["first", "last"], help="of each parametrised test")
+
+
+def pytest_collection_modifyitems(config, items):
+    if which := config.getoption("--one-case", None):
+        ordered = items if which == "last" else reversed(items)
+        kept = {(item.path, item.originalname): item for item in ordered}.values()
+        items[:] = [item for item in items if item in kept]
+
+
+def pytest_configure(config):
+    if WORLD.size > 1 and config.option.basetemp:
+        config.option.basetemp += f"-{WORLD.rank}"
+
+
+def pytest_runtest_logreport(report):
+    """The other ranks may be waiting for the one that failed."""
+    if WORLD.size > 1 and report.failed:
+        os.write(2, f"{report.nodeid}, rank {WORLD.rank}:\n{report.longreprtext}\n".encode())
+        WORLD.Abort(1)
+
+
 @pytest.fixture
 def shared_path(tmp_path):
     """A folder that is the same on all ranks."""
-    yield MPI.COMM_WORLD.bcast(tmp_path)
-    MPI.COMM_WORLD.Barrier()
+    yield WORLD.bcast(tmp_path)
+    WORLD.Barrier()

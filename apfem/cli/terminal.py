@@ -35,6 +35,8 @@ def one_voice() -> Iterator[None]:
     if WORLD.rank > 0:
         sys.stdout = sys.stderr = io.StringIO()
     warnings.showwarning = _warn
+    # PETSc would report a closed pipe, or the end of a cluster job, as a crash.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     try:
         yield
     except InputError as error:

@@ -60,7 +60,8 @@ class Combination:
         return result.reshape(len(result), *rows.shape[1:])
 
 
-_row_types: dict[int, MPI.Datatype] = {}
+# PETSc can add rows of several numbers, but does not see through a row of one.
+_row_types: dict[int, MPI.Datatype] = {1: MPI.DOUBLE}
 
 
 def _row_type(array: np.ndarray) -> MPI.Datatype:
