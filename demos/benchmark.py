@@ -21,10 +21,7 @@ ORDERINGS = {"AMD": 0, "AMF": 2, "Scotch": 3, "PORD": 4, "METIS": 5, "QAMD": 6}
 GAMG = {"method": "petsc", "ksp_type": "cg", "pc_type": "gamg"}
 AMG = {
     "GAMG": [GAMG, GAMG | {"pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}],
-    "PyAMG": [
-        {"method": "pyamg", "kind": kind, "theta": 0.5}
-        for kind in ("ruge_stuben", "smoothed_aggregation")
-    ],
+    "PyAMG": [{"method": "pyamg", "theta": theta} for theta in (0.25, 0.5)],
 }
 AMG_GRIDS = [(400, 400), (48, 48, 48)]
 
@@ -58,10 +55,8 @@ class Benchmark:
     def scaling(self) -> None:
         cells = (100, 100, 100)
         one, two, eight = (self.measure("apfem", cells, ranks) for ranks in (1, 2, 8))
-        assembly, small = (
-            self.measure("assembly", cells, method="assembly"),
-            self.measure("apfem", (46,) * 3),
-        )
+        assembly = self.measure("assembly", cells, method="assembly")
+        small = self.measure("apfem", (46, 46, 46))
         self.note(
             "time over that of assembling the standard system", one["seconds"] / assembly["seconds"]
         )
@@ -82,10 +77,9 @@ class Benchmark:
                 ours["best"] = True
                 for name, variants in AMG.items():
                     rows = [self.measure(name, cells, epsilon=epsilon, **v) for v in variants]
-                    is_right = [row for row in rows if row["error"] <= 1.1 * ours["error"]]
-                    min(is_right or rows, key=lambda r: r["seconds" if is_right else "error"])[
-                        "best"
-                    ] = True
+                    right = [row for row in rows if row["error"] <= 1.1 * ours["error"]]
+                    best = min(right or rows, key=lambda row: row["seconds" if right else "error"])
+                    best["best"] = True
 
     def examples(self) -> None:
         for name, cells in ("ionosphere", (16, 32, 24)), ("torus", (8, 16, 48)):
@@ -119,7 +113,7 @@ def plot(rows: Sequence[Row]) -> Figure:
 
 
 if __name__ == "__main__":
-    parts = {"nargs": "+", "choices": PARTS, "default": PARTS[:-1], "help": "large needs 10 GB"}
+    parts = {"nargs": "+", "choices": PARTS, "default": PARTS[:-1], "help": "large needs 13 GB"}
     options = common.arguments(__doc__, None, scale={"type": float, "default": 1}, parts=parts)
     if common.WORLD.size > 1:
         sys.exit("The benchmark starts its own ranks: run it without mpirun.")

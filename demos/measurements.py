@@ -21,6 +21,7 @@ from scipy import sparse
 import apfem
 from apfem import examples, gallery
 from apfem.discrete.discretization import Discretization
+from apfem.linalg.options import Options
 from apfem.runtime.machine import peak_memory_mb
 
 MOST_ITERATIONS = 300
@@ -70,10 +71,11 @@ def rival(cells: list[int], method: str, epsilon: float = 1e-4, **options: Any) 
 
 
 def with_petsc(A: PETSc.Mat, b: PETSc.Vec, **options: Any) -> tuple[np.ndarray, int]:
-    for name, value in options.items():
-        PETSc.Options()[name] = value
-    A.setOption(PETSc.Mat.Option.SPD, True)
     ksp, x = PETSc.KSP().create(A.comm), b.duplicate()
+    ksp.setOptionsPrefix(prefix := Options.new_prefix())
+    for name, value in options.items():
+        PETSc.Options(prefix)[name] = value
+    A.setOption(PETSc.Mat.Option.SPD, True)
     ksp.setOperators(A)
     ksp.setTolerances(rtol=1e-8, max_it=MOST_ITERATIONS)
     ksp.setFromOptions()
@@ -81,10 +83,11 @@ def with_petsc(A: PETSc.Mat, b: PETSc.Vec, **options: Any) -> tuple[np.ndarray, 
     return x.array.copy(), ksp.getIterationNumber()
 
 
-def with_pyamg(A: PETSc.Mat, b: PETSc.Vec, kind: str, theta: float) -> tuple[np.ndarray, int]:
+def with_pyamg(A: PETSc.Mat, b: PETSc.Vec, theta: float) -> tuple[np.ndarray, int]:
+    """Ruge and Stüben's method: smoothed aggregation is far slower on this matrix."""
     matrix, residuals = sparse.csr_array(A.getValuesCSR()[::-1]), []
     strength = "classical", {"theta": theta, "norm": "min"}
-    levels = getattr(pyamg, f"{kind}_solver")(matrix, strength=strength, coarse_solver="splu")
+    levels = pyamg.ruge_stuben_solver(matrix, strength=strength, coarse_solver="splu")
     limits = {"tol": 1e-8, "maxiter": MOST_ITERATIONS}
     return levels.solve(b.array, accel="cg", residuals=residuals, **limits), len(residuals) - 1
 

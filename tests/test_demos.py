@@ -110,3 +110,18 @@ def test_torus(tmp_path):
         [power] * 2, rel=0.01
     )
     assert strong["max"] < isotropic["max"] / 5
+
+
+def test_the_benchmark_runs(tmp_path):
+    _, (row,) = demo("benchmark", tmp_path, "--parts", "large", "--scale", 0.05)
+    assert (row["nodes"], row["ranks"], row["set_ups"]) == (7 * 13 * 9, 2, 1)
+
+
+def test_the_rivals_in_the_benchmark_solve_the_same_problem(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "demos")
+    import benchmark
+    import measurements
+
+    rivals = [benchmark.MUMPS, *(variants[0] for variants in benchmark.AMG.values())]
+    errors = [measurements.rival([20, 20], epsilon=1, **rival)["error"] for rival in rivals]
+    assert errors == pytest.approx([measurements.ours([20, 20], 1)["error"]] * 3, rel=1e-3)

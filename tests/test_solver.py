@@ -1,9 +1,14 @@
 """The solver object: what it keeps, and how it fails."""
 
+import gc
+from contextlib import suppress
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import difference, nodal
+from helpers import WORLD, difference, nodal
 
 import apfem
 from apfem import gallery
@@ -61,6 +66,21 @@ def test_a_changed_coefficient_is_noticed(scheme):
 def test_a_missed_tolerance_is_an_error(scheme, settings, cause):
     with pytest.raises(apfem.SolveError, match=f"did not converge.*{cause}"):
         apfem.solve(gallery.paper(12, 10), scheme, **settings)
+
+
+def test_many_solves_do_not_use_up_the_communicators():
+    def spare_after(solves):
+        for scheme in solves * SCHEMES:
+            apfem.solve(gallery.paper(4, 1), scheme)
+        gc.collect()
+        apfem.solve(gallery.paper(4, 1))
+        copies = []
+        with suppress(MPI.Exception):
+            while len(copies) < 4096:
+                copies.append(WORLD.Dup())
+        return len([copy.Free() for copy in copies])
+
+    assert spare_after(1) <= spare_after(5)
 
 
 def test_mumps_is_given_more_workspace_when_it_runs_out():

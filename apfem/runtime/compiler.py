@@ -16,7 +16,7 @@ from apfem.errors import SolveError
 from apfem.runtime import cache, clock
 from apfem.runtime.parallel import together
 
-FLAGS = ["-O2", "-g0", "-fno-math-errno", "-ftree-vectorize"]
+FLAGS = ["-O2", "-g0", "-w", "-fno-math-errno", "-ftree-vectorize"]
 
 # UFL orders constants by their serial numbers as text, so the same form would get a new
 # signature, and be compiled again, whenever the numbers gained a digit.

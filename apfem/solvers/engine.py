@@ -2,15 +2,13 @@
 
 import warnings
 
-from petsc4py import PETSc
-
 from apfem.discrete.assembler import Snapshot
 from apfem.discrete.discretization import Discretization
 from apfem.discrete.functions import assign, owned
 from apfem.errors import OptionWarning
 from apfem.linalg.options import Options
 from apfem.problem.problem import Problem
-from apfem.runtime import clock, machine
+from apfem.runtime import clock, garbage, machine
 from apfem.runtime.parallel import total
 from apfem.schemes import SCHEMES
 from apfem.schemes.settings import Settings, require_choice
@@ -32,7 +30,9 @@ class Engine:
             what = f"the factors that '{scheme}' makes of {nodes:,} nodes"
             machine.require_memory(domain.comm, "solver.scheme", what, size)
 
+        garbage.collect(domain.comm)
         self.discrete = Discretization(problem, degree)
+        garbage.watch(domain.comm, self.discrete)
         self.options = Options(settings.petsc)
         self.scheme = SCHEMES[scheme](self.discrete, settings, self.options)
         self.set_ups = 0
@@ -49,12 +49,11 @@ class Engine:
                 self._floating = discrete.is_floating()
                 self.scheme.set_up(self._floating)
                 self.set_ups += 1
-                # In parallel, PETSc frees the matrices that were just replaced only when told.
-                PETSc.garbage_cleanup(discrete.comm)
                 self._set_up_at = discrete.assembler.snapshot(
                     [discrete.slow_form, terms.conductivity, terms.b]
                 )
             history = self.scheme.solve(self._floating)
+            garbage.collect(discrete.comm)
             if self._floating:
                 phi, volumes, comm = owned(self.scheme.phi), discrete.node_volumes(), discrete.comm
                 assign(self.scheme.phi, phi - total(comm, volumes * phi) / total(comm, volumes))
