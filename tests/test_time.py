@@ -81,7 +81,7 @@ def test_an_insulated_domain_keeps_its_heat_with_one_set_up(field):
     keys = {"grid.*.cells": 8, "field": field, "equation": {"epsilon": 1e-12}, "boundary": {}}
     solver = apfem.Solver(case(keys | {"time": {"end": 5, "steps": 100, "initial": "x * z"}}))
     steps = list(solver.steps())
-    assert [steps[i].integral for i in (0, 49, 99)] == pytest.approx([2500] * 3, rel=1e-8)
+    assert [steps[i].integral for i in (0, 49, 99)] == pytest.approx([2500] * 3, rel=1e-11)
     assert (solver.set_ups, steps[49].step, steps[49].time) == (1, 50, 2.5)
     assert steps[0].max > steps[49].max > steps[99].max > 25
 

@@ -115,7 +115,7 @@ class FixedPoint(LineScheme):
                 f"as happens where the anisotropy varies greatly along a line; {ADVICE}"
             )
 
-        self.store(state)
+        self.store(self.conserving(state, A, load))
         return loop.history
 
     def _factor(self, matrix: PETSc.Mat, fixed: np.ndarray, symmetric: bool) -> Factors:

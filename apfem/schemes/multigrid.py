@@ -18,9 +18,10 @@ class Multigrid(LineScheme):
         load, lifting = self.system.load(floating), self.system.lifting(self.operator)
         iteration = self.iteration(self.operator, self.cycle)
         try:
-            self.store(iteration.solve(load, lifting, self.settings.tolerance))
+            state = iteration.solve(load, lifting, self.settings.tolerance)
         except SolveError as error:
             if self.is_symmetric:
                 raise
             raise SolveError(f"{error}; {HALL_ADVICE}") from error
+        self.store(self.conserving(state, self.operator, load))
         return iteration.history

@@ -16,6 +16,7 @@ from apfem.errors import InputError
 from apfem.linalg.iteration import Iteration, Operator
 from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator
+from apfem.runtime.parallel import total
 from apfem.schemes.settings import Iterate, Settings
 
 
@@ -101,6 +102,14 @@ class LineScheme(Scheme):
     def start_from(self, phi: np.ndarray) -> None:
         values = self.system.by_line(phi)
         self.store(np.stack([values, self.system.line.steps(values)]))
+
+    def conserving(self, state: np.ndarray, A: PairOperator, load: np.ndarray) -> np.ndarray:
+        """Shift φ to balance the total exactly, lest each time step lose a tolerance of it."""
+        if self.terms.stage and not self.discrete.valued:
+            level = np.stack([np.ones_like(state[0]), np.zeros_like(state[1])])
+            if (stiffness := total(self.comm, A(level)[0])) > 0:
+                return state + level * total(self.comm, (load - A(state))[0]) / stiffness
+        return state
 
     def store(self, state: np.ndarray) -> None:
         assign(self.phi, state[0])
