@@ -23,34 +23,50 @@ AMG = {
     "GAMG": [GAMG, GAMG | {"pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}],
     "PyAMG": [{"method": "pyamg", "theta": theta} for theta in (0.25, 0.5)],
 }
+LONG = 15  # seconds
 AMG_GRIDS = [(400, 400), (48, 48, 48)]
 
 
 class Benchmark:
-    def __init__(self, scale: float) -> None:
-        self.scale, self.rows, self.figures = scale, [], []
+    def __init__(self, scale: float, repeats: int) -> None:
+        self.scale, self.repeats, self.rows, self.figures = scale, repeats, [], []
 
     def measure(self, label: str, cells: Sequence[int], ranks: int = 1, **settings: Any) -> Row:
+        """The fastest of a few runs, since noise only adds time. A long one runs once."""
         counts = [max(round(self.scale * n), 4) for n in cells]
         launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
         script = Path(__file__).with_name("measurements.py")
         command = [*launcher, sys.executable, script, json.dumps({"cells": counts} | settings)]
-        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        runs: list[Row] = []
+        while len(runs) < self.repeats and sum(run["seconds"] for run in runs) < LONG:
+            output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+            runs.append(json.loads(output.splitlines()[-1]))
         row = {"solver": label, "cells": "x".join(map(str, counts)), "ranks": ranks}
-        row |= {"epsilon": settings.get("epsilon", "")} | json.loads(output.splitlines()[-1])
-        common.say(
-            *(f"{value:.3g}" if isinstance(value, float) else value for value in row.values())
-        )
+        row |= {"epsilon": settings.get("epsilon", "")} | min(runs, key=lambda r: r["seconds"])
+        common.say(*(f"{x:.3g}" if isinstance(x, float) else x for x in row.values()))
         self.rows.append(row)
         return row
 
     def direct(self) -> None:
+        def ordered(name: str) -> dict[str, int]:
+            return {"mat_mumps_icntl_7": ORDERINGS[name]}
+
+        def standard(name: str, cells: Sequence[int]) -> float:
+            settings = {"scheme": "standard", "petsc": ordered(name)}
+            return self.measure(f"standard, {name}", cells, **settings)["seconds"]
+
         for trial, cells in ((500, 500), (1000, 1000)), ((32, 32, 32), (64, 64, 64)):
-            runs = {name: MUMPS | {"mat_mumps_icntl_7": i} for name, i in ORDERINGS.items()}
-            best = min(runs, key=lambda n: self.measure(f"MUMPS, {n}", trial, **runs[n])["seconds"])
-            mumps = self.measure(f"MUMPS, {best}", cells, **runs[best])
-            ratio = mumps["seconds"] / self.measure("apfem", cells)["seconds"]
-            self.note(f"{mumps['cells']}: times faster than MUMPS with {best}", ratio)
+            _, best = min((standard(name, trial), name) for name in ORDERINGS)
+            ours, plain = self.measure("apfem", cells), standard(best, cells)
+            bare = self.measure(f"bare MUMPS, {best}", cells, **MUMPS, **ordered(best))
+            for rival, seconds in ("standard", plain), ("bare MUMPS", bare["seconds"]):
+                name = f"{ours['cells']}: times faster than {rival} with {best}"
+                self.note(name, seconds / ours["seconds"])
+        paper, plain = (
+            self.measure(scheme, (500, 500), epsilon=1e-8, scheme=scheme)["seconds"]
+            for scheme in ("fixed-point", "standard")
+        )
+        self.note("time of fixed-point over that of standard", paper / plain)
 
     def scaling(self) -> None:
         cells = (100, 100, 100)
@@ -114,10 +130,11 @@ def plot(rows: Sequence[Row]) -> Figure:
 
 if __name__ == "__main__":
     parts = {"nargs": "+", "choices": PARTS, "default": PARTS[:-1], "help": "large needs 13 GB"}
-    options = common.arguments(__doc__, None, scale={"type": float, "default": 1}, parts=parts)
+    scale, repeats = {"type": float, "default": 1}, {"type": int, "default": 3}
+    options = common.arguments(__doc__, None, scale=scale, repeats=repeats, parts=parts)
     if common.WORLD.size > 1:
         sys.exit("The benchmark starts its own ranks: run it without mpirun.")
-    benchmark = Benchmark(options.scale)
+    benchmark = Benchmark(options.scale, max(options.repeats, 1))
     for part in options.parts:
         getattr(benchmark, part)()
     common.show("Ratios", ["measure", "value"], benchmark.figures)

@@ -6,6 +6,7 @@ Times count assembly, set-up and solve. A first run on a tiny grid takes the com
 import json
 import sys
 import time
+import warnings
 from typing import Any
 
 from mpi4py import MPI
@@ -27,8 +28,8 @@ from apfem.runtime.machine import peak_memory_mb
 MOST_ITERATIONS = 300
 
 
-def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", degree: int = 1) -> Row:
-    """apfem's default scheme on the paper's problem, or on an example with these cell counts."""
+def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", **settings: Any) -> Row:
+    """apfem on the paper's problem, or on an example with these cell counts."""
 
     def problem(counts: list[int]) -> apfem.Problem:
         if not example:
@@ -37,11 +38,11 @@ def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", degree: int
         changes = {f"grid.{axis}.cells": n for axis, n in zip(axes, counts, strict=True)}
         return apfem.load(examples.case(example), changes)
 
-    apfem.solve(problem([8] * len(cells)), degree=degree)
+    apfem.solve(problem([8] * len(cells)), **settings)
     idle, large = peak_memory_mb(), problem(cells)
     WORLD.Barrier()
     start = time.perf_counter()
-    solver = apfem.Solver(large, degree=degree)
+    solver = apfem.Solver(large, **settings)
     solution = solver.solve()
     seconds, memory = time.perf_counter() - start, peak_memory_mb()
     row = {"nodes": solution.nodes, "seconds": seconds, "iterations": solution.iterations}
@@ -95,6 +96,7 @@ def with_pyamg(A: PETSc.Mat, b: PETSc.Vec, theta: float) -> tuple[np.ndarray, in
 METHODS = {"assembly": lambda *_: (None, 0), "petsc": with_petsc, "pyamg": with_pyamg}
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", apfem.AccuracyWarning)  # errors are measured
     arguments = json.loads(sys.argv[1])
     result = (rival if "method" in arguments else ours)(**arguments)
     if WORLD.rank == 0:

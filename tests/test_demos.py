@@ -113,7 +113,7 @@ def test_torus(tmp_path):
 
 
 def test_the_benchmark_runs(tmp_path):
-    _, (row,) = demo("benchmark", tmp_path, "--parts", "large", "--scale", 0.05)
+    _, (row,) = demo("benchmark", tmp_path, "--parts", "large", "--scale", 0.05, "--repeats", 1)
     assert (row["nodes"], row["ranks"], row["set_ups"]) == (7 * 13 * 9, 2, 1)
 
 
