@@ -116,7 +116,12 @@ class Benchmark:
 def plot(rows: Sequence[Row]) -> Figure:
     grids = list(dict.fromkeys(select(rows, "cells", best=True)))
     figure = Figure(figsize=(9.5, 6.5), layout="constrained")
-    panels = figure.subplots(2, max(len(grids), 1), sharex=True, squeeze=False)
+    if not grids:
+        labels = ["{solver}, {cells}, {ranks} rank(s)".format(**row) for row in rows]
+        figure.subplots().barh(labels[::-1], select(rows, "seconds")[::-1], log=True)
+        figure.supxlabel("seconds")
+        return figure
+    panels = figure.subplots(2, len(grids), sharex=True, squeeze=False)
     for (times, errors), cells in zip(panels.T, grids, strict=False):
         for name, marker in zip(["apfem", *AMG], "o^x", strict=True):
             for panel, column in (times, "seconds"), (errors, "error"):

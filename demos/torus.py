@@ -18,7 +18,7 @@ n = options.cells[-1]
 cells = {"grid.r.cells": n, "grid.theta.cells": 2 * n, "grid.zeta.cells": 6 * n}
 problem = apfem.load(examples.case("torus"), cells)
 
-r, theta = np.meshgrid(np.linspace(0.01, 1, 30), np.linspace(0, 2 * np.pi, 73))
+r, theta = np.meshgrid(np.linspace(1e-4, 1, 30), np.linspace(0, 2 * np.pi, 73))
 R, Z = 3 + r * np.cos(theta), r * np.sin(theta)
 zeta = np.radians(ANGLES)[:, None, None]
 points = np.stack(np.broadcast_arrays(R * np.cos(zeta), R * np.sin(zeta), Z), axis=-1)

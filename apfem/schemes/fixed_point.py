@@ -77,13 +77,13 @@ class FixedPoint(LineScheme):
         # A line with a fixed node needs no split: all of φ there counts as fluctuation.
         held = system.by_line(discrete.fixed).any(axis=1)
         pinned = system.by_line(discrete.pinned(floating)).any(axis=1)
-        phi_mean, psi_mean = ufl.TrialFunction(self.W), ufl.TestFunction(self.W)
         if self.has_d:
+            phi_mean, psi_mean = ufl.TrialFunction(self.W), ufl.TestFunction(self.W)
             self.B = assemble(self.paper.b(phi_mean, discrete.v))
             self.mass = self._factor(
                 assemble(self.paper.b(phi_mean, psi_mean)), held, symmetric=True
             )
-        a2 = assemble(self.paper.a2(phi_mean, psi_mean))
+        a2 = self.operator.A.integrated()  # the sums of a₁ along lines, cheaper than assembling
         self.ap1 = self._factor(a2, pinned, self.is_symmetric)
         saddle = self.assembler.block_matrix(self._ap2_form)
         fixed = np.r_[discrete.fixed, np.tile(held, 1 + self.has_d)]
@@ -120,7 +120,7 @@ class FixedPoint(LineScheme):
 
     def _factor(self, matrix: PETSc.Mat, fixed: np.ndarray, symmetric: bool) -> Factors:
         # The loop corrects what lax pivoting loses, and a search for large pivots costs time.
-        lax = {"mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 1e-4}
+        lax = {"mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 1e-8}
         presets = ordering(self.discrete.domain.dim) | lax
         return Factors(matrix, fixed, self.options, symmetric, presets, withheld=("ksp_",))
 

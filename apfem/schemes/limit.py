@@ -7,6 +7,7 @@ from apfem.discrete.discretization import Discretization
 from apfem.discrete.functions import assign, owned
 from apfem.domain.domain import Expr
 from apfem.errors import InputError
+from apfem.forms.paper import PaperForms
 from apfem.linalg.direct import Factors, ordering
 from apfem.linalg.iteration import Iteration
 from apfem.linalg.options import Options
@@ -28,7 +29,8 @@ class Limit(LineScheme):
                 "'multigrid' solves this problem"
             )
         W = self.system.grid.line_space(discrete.degree)
-        self._a2 = self.terms.slow(ufl.TrialFunction(W), ufl.TestFunction(W))
+        paper = PaperForms(self.terms, discrete.problem.epsilon, discrete.problem.parallel)
+        self._a2 = paper.a2(ufl.TrialFunction(W), ufl.TestFunction(W))
         self._wall_weights = discrete.problem.perpendicular * discrete.v * self.terms.dx
 
     def set_up(self, floating: bool) -> None:
