@@ -110,7 +110,8 @@ def figure(panels: int, **shared: bool) -> tuple[Figure, Any]:
 
 def legend(sheet: Figure, panel: Any) -> None:
     entries = panel.get_legend_handles_labels()
-    sheet.legend(*entries, loc="outside lower center", ncols=2 if sheet.get_figwidth() < 6 else 5)
+    columns = 2 if sheet.get_figwidth() < 6 else 3 if len(entries[0]) > 4 else 4
+    sheet.legend(*entries, loc="outside lower center", ncols=columns)
 
 
 def save(path: Path, rows: Sequence[Row], plot: Callable[[Sequence[Row]], Figure]) -> None:

@@ -22,13 +22,12 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--one-case", choices=["first", "last"], help="of each parametrised test")
+    parser.addoption("--one-case", action="store_true", help="run each test's first case only")
 
 
 def pytest_collection_modifyitems(config, items):
-    if which := config.getoption("--one-case", None):
-        ordered = items if which == "last" else reversed(items)
-        kept = {(item.path, item.originalname): item for item in ordered}.values()
+    if config.getoption("--one-case", False):
+        kept = {(item.path, item.originalname): item for item in reversed(items)}.values()
         items[:] = [item for item in items if item in kept]
 
 

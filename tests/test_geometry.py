@@ -11,10 +11,10 @@ from apfem.discrete.geometry import Nodes, cell_centres
 
 pytestmark = pytest.mark.ranks
 
-CELLS = {"sheared": (16, 8), "torus": (12, 6), "dipole": (12, 6)}  # for degrees 1 and 2
+CELLS = {"torus": (12, 6), "sheared": (16, 8), "dipole": (12, 6)}  # for degrees 1 and 2
 
 
-@pytest.mark.parametrize("epsilon", [1, 1e-8, 1e-16])
+@pytest.mark.parametrize("epsilon", [1e-16, 1e-8, 1])
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("name", CELLS)
 def test_phi_and_its_fluxes_converge(name, degree, epsilon):

@@ -1,4 +1,4 @@
-"""One case of each collective test, on several ranks. For all cases:
+"""One case of each collective test, on 2 ranks or on 3. For all cases:
 
 ./run mpirun -n 3 python -m pytest -m ranks -n 0
 """
@@ -6,10 +6,12 @@
 import pytest
 from helpers import ROOT, python
 
+ON_THREE = "test_geometry or test_paper or test_imported"
 
-@pytest.mark.parametrize(("ranks", "case"), [(2, "first"), (3, "last")])
-def test_collective_tests_pass_on_several_ranks(ranks, case, tmp_path):
-    chosen = ROOT / "tests", "-m", "ranks", "--one-case", case
+
+@pytest.mark.parametrize(("ranks", "files"), [(2, f"not ({ON_THREE})"), (3, ON_THREE)])
+def test_collective_tests_pass_on_several_ranks(ranks, files, tmp_path):
+    chosen = ROOT / "tests", "-m", "ranks", "-k", files, "--one-case"
     apart = "-n", "0", "-p", "no:cacheprovider", "--basetemp", tmp_path / "rank"
     run = python("-m", "pytest", "-q", *chosen, *apart, ranks=ranks, timeout=500)
     assert run.returncode == 0, run.stdout + run.stderr

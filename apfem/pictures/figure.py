@@ -40,7 +40,7 @@ def draw(
             for j, sheet in enumerate(parts):
                 place = rows, columns, 1 + i * len(parts) + j
                 panel = _panel(figure, place, domain, sheet, i, colours, sheet.values[count:])
-                panel.set_title(", ".join(filter(None, [name, sheet.title])))
+                panel.set_title("\n".join(filter(None, [name, sheet.title])))
         figure.colorbar(colours, ax=figure.axes, label=r"$\varphi$", shrink=0.85)
         if path is not None:
             figure.savefig(path, bbox_inches="tight")
@@ -75,7 +75,8 @@ def _panel(
         surface.set_array(values[sheet.triangles].mean(axis=1))
         panel.set_box_aspect(extent.clip(extent.max() / 2.5), zoom=0.85)
         panel.locator_params(nbins=3)
-        panel.set_zlabel(labels[2])
+        panel.ticklabel_format(scilimits=(-3, 4))
+        panel.set_zlabel(labels[2], labelpad=0)
     else:
         panel = figure.add_subplot(*place)
         mesh = Triangulation(*points.T, sheet.triangles)
@@ -87,6 +88,7 @@ def _panel(
             panel.tricontour(mesh, values, levels, colors="0.15", linewidths=0.4, alpha=0.6)
         panel.set_aspect("equal" if extent.max() < 8 * extent.min() else "auto")
         panel.margins(0)
+        panel.locator_params(axis="x", nbins=5)
     panel.set(xlabel=labels[0], ylabel=labels[1])
     panel.grid(False)
     return panel
