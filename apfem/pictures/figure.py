@@ -68,6 +68,9 @@ def _panel(
     points, labels = _flattened(domain, sheet.points)
     extent = np.ptp(points, axis=0)
     if len(labels) == 3:
+        # In 3D, Matplotlib would write a common factor on top of the label.
+        if not 1e-2 <= (unit := 10 ** np.floor(np.log10(np.abs(points).max()))) <= 1e2:
+            points, labels = points / unit, [f"{name} / {unit:.0e}" for name in labels]
         panel = figure.add_subplot(*place, projection="3d")
         surface = panel.plot_trisurf(
             *points.T, triangles=sheet.triangles, antialiased=False, linewidth=0, **style
@@ -75,8 +78,7 @@ def _panel(
         surface.set_array(values[sheet.triangles].mean(axis=1))
         panel.set_box_aspect(extent.clip(extent.max() / 2.5), zoom=0.85)
         panel.locator_params(nbins=3)
-        panel.ticklabel_format(scilimits=(-3, 4))
-        panel.set_zlabel(labels[2], labelpad=0)
+        panel.set_zlabel(labels[2])
     else:
         panel = figure.add_subplot(*place)
         mesh = Triangulation(*points.T, sheet.triangles)
