@@ -65,7 +65,7 @@ class MicroMacro(Scheme):
     def solve(self, floating: bool) -> list[float]:
         self._load, self._given = self.whole_load(floating), self.discrete.boundary_values()
         self._solve_fields()
-        self._flow.look(self._corrected_again)
+        self._flow.look(self._given, self._corrected_again)
         forms, has_flow = self.forms, bool(self._flow.is_there.value)
         if forms.least.value < forms.peak.value:
             self._share(has_flow and not self._even_has_failed, floating)

@@ -106,9 +106,11 @@ class LineScheme(Scheme):
     def conserving(self, state: np.ndarray, A: PairOperator, load: np.ndarray) -> np.ndarray:
         """Shift φ to balance the total exactly, lest each time step lose a tolerance of it."""
         if self.terms.stage and not self.discrete.valued:
-            level = np.stack([np.ones_like(state[0]), np.zeros_like(state[1])])
-            if (stiffness := total(self.comm, A(level)[0])) > 0:
-                return state + level * total(self.comm, (load - A(state))[0]) / stiffness
+            values, steps = state
+            slow = A.A  # the parallel fluxes cancel in a total
+            if (stiffness := total(self.comm, slow.times(np.ones_like(values)))) > 0:
+                lacking = total(self.comm, slow.times(values, taken_from=load[0]))
+                return np.stack([values + lacking / stiffness, steps])
         return state
 
     def store(self, state: np.ndarray) -> None:

@@ -49,19 +49,22 @@ class ThroughFlow:
         power = (1 - strong) * k * terms.slope(phi) ** 2 + forms.across * steepness
         self._unseen = ((1 - strong) * forms.split()[1] * slope**2 - 0.01 * power) * terms.dx
 
-    def look(self, corrected_again: Callable[[], AbstractContextManager]) -> None:
+    def look(
+        self, given: np.ndarray, corrected_again: Callable[[], AbstractContextManager]
+    ) -> None:
         """The stabilisation too leaves a smooth slope, but one that each correction shrinks."""
         integral = self.discrete.assembler.scalar
-        self.spread.value = self._measure_spread()
+        self.spread.value = self._measure_spread(given)
         self.is_there.value = self.is_uncertain.value = False
         if not (self.spread.value and self._has_strong_lines()):
             return
-        averaged, steepness = self._averaged_slope(), integral(self._steepness)
+        volumes = self.discrete.assembler.vector(self._volumes, self._vertices)
+        averaged, steepness = self._averaged_slope(volumes), integral(self._steepness)
         if (smooth := total(self.comm, averaged**2)) <= ROUNDING**2 * steepness:
             return
         if (share := smooth / integral(self._squares)) > 0.5:
             with corrected_again():
-                change = total(self.comm, (self._averaged_slope() - averaged) ** 2)
+                change = total(self.comm, (self._averaged_slope(volumes) - averaged) ** 2)
             self.is_there.value = change < smooth / 100
         if self.is_there.value:
             self.is_uncertain.value = share < 0.8 and self._anisotropy() > self._resolution() ** 2
@@ -91,15 +94,13 @@ class ThroughFlow:
     def _has_strong_lines(self) -> bool:
         return self._anisotropy() > self._resolution()
 
-    def _measure_spread(self) -> float:
+    def _measure_spread(self, given: np.ndarray) -> float:
         discrete = self.discrete
-        given = discrete.boundary_values()
         if not spread(self.comm, given[discrete.fixed]):
             return 0.0
         is_crossed = discrete.assembler.vector(self._crossings, discrete.V) != 0
         return spread(self.comm, given[discrete.fixed & is_crossed])
 
-    def _averaged_slope(self) -> np.ndarray:
+    def _averaged_slope(self, volumes: np.ndarray) -> np.ndarray:
         """Round each vertex, and weighted so that its squares add up to an integral."""
-        vector, space = self.discrete.assembler.vector, self._vertices
-        return vector(self._moments, space) / np.sqrt(vector(self._volumes, space))
+        return self.discrete.assembler.vector(self._moments, self._vertices) / np.sqrt(volumes)
