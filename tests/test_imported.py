@@ -151,7 +151,7 @@ def test_the_public_meshes():
     solution = apfem.solve(case(keys))
     fluxes = solution.boundary_flux
     assert (solution.min, solution.max) == pytest.approx((0, 300), abs=3)
-    assert sum(fluxes.values()) == pytest.approx(0, abs=1e-6)
+    assert fluxes["core"] < 0 and sum(fluxes.values()) == pytest.approx(0, abs=1e-6)
     # No line joins the core to a wall, so the flux levels off as ε falls.
     keys["equation"]["epsilon"] = 1e-7
     assert apfem.solve(case(keys)).boundary_flux["core"] == pytest.approx(fluxes["core"], rel=0.01)

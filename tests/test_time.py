@@ -57,7 +57,7 @@ def test_order_2_in_time_and_3_in_space(epsilon, nonlinear, field):
         problem = manufactured(
             limit, correction, nonlinear, field, cells, steps, epsilon, pace=pace
         )
-        return apfem.solve(problem, tolerance=1e-6).error_norms()[0]
+        return apfem.solve(problem).error_norms()[0]
 
     assert order(error(16, 8, 6), fine := error(16, 16, 6)) > 1.8 and fine < 6e-4
     assert order(error(4, 1, 0), fine := error(8, 1, 0)) > 2.9 and fine < 4e-4
