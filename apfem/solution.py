@@ -113,7 +113,7 @@ class Solution:
     def boundary_flux(self) -> dict[str, float]:
         """The total outward flux through each side."""
         with self._as_solved():
-            return self._scheme.fluxes.through_sides(self._conducted)
+            return self._scheme.through_sides(self._conducted)
 
     @cached_property
     def integral(self) -> float:
@@ -135,7 +135,7 @@ class Solution:
         """The L² and H¹ norms of the error, by a finer quadrature than the solve's."""
         if self.problem.exact is None:
             raise InputError("equation.exact: the norms of the error need it")
-        assembler, terms = self._discrete.finer
+        assembler, terms = self._discrete.assembler, self._discrete.finer
         error = self._scheme.phi - self.problem.exact
         slope = self.problem.domain.grad(error)
         with self._as_solved():

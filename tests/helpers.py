@@ -21,6 +21,8 @@ from apfem.files.document import changed, read_document
 
 ROOT = Path(__file__).parent.parent
 WORLD = MPI.COMM_WORLD
+PUBLIC = ROOT.parent / "shared" / "data"
+needs_public_data = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public data are not here")
 
 
 def python(*arguments, ranks=1, cwd=None, env=None, timeout=300):
@@ -51,13 +53,18 @@ def cli(*arguments, **settings):
 
 
 def case(changes=None, example="paper"):
-    """An example's problem with some keys changed. A key set to None is taken out."""
-    path, changes = examples.case(example), changes or {}
+    """An example's problem, or a file's, with some keys changed. None takes a key out."""
+    path, changes = example if isinstance(example, Path) else examples.case(example), changes or {}
     document = changed(read_document(path), changes)
     for key in (key for key, value in changes.items() if value is None):
         *parents, name = key.split(".")
         del functools.reduce(dict.get, parents, document)[name]
     return Case(document, path.parent, WORLD).problem
+
+
+def textbook(name, changes=None):
+    """One of the cases whose right value stands in its first lines."""
+    return case(changes, ROOT / "tests" / "data" / "fields" / f"{name}.toml")
 
 
 def demo(name, folder, *arguments, ranks=1):

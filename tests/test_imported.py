@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from freeqdsk import geqdsk
-from helpers import ROOT, WORLD, case, cli, difference, read_vtk
+from helpers import PUBLIC, ROOT, WORLD, case, cli, difference, needs_public_data, read_vtk
 
 import apfem
 from apfem import examples
@@ -14,9 +14,8 @@ from apfem.errors import OptionWarning
 from apfem.files.results import write_paraview
 from apfem.runtime.parallel import on_root
 
-DATA, PUBLIC = ROOT / "tests/data", ROOT.parent / "shared/data"
+DATA = ROOT / "tests/data"
 TOKAMAK = examples.FOLDER / "tokamak.geqdsk"
-needs_public_data = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public data are absent")
 
 
 def on_mesh(path, direction, boundary, **equation):
@@ -153,5 +152,5 @@ def test_the_public_meshes():
     assert (solution.min, solution.max) == pytest.approx((0, 300), abs=3)
     assert fluxes["core"] < 0 and sum(fluxes.values()) == pytest.approx(0, abs=1e-6)
     # No line joins the core to a wall, so the flux levels off as ε falls.
-    keys["equation"]["epsilon"] = 1e-7
-    assert apfem.solve(case(keys)).boundary_flux["core"] == pytest.approx(fluxes["core"], rel=0.01)
+    keys["equation"]["epsilon"] = 1e-11
+    assert apfem.solve(case(keys)).boundary_flux["core"] == pytest.approx(fluxes["core"], rel=1e-3)

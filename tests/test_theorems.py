@@ -44,7 +44,9 @@ def test_the_multiplier_is_zero_in_the_form_with_d_alone(seed, exponent):
         solver = apfem.Solver(problem, "fixed-point", formulation=formulation)
         solver.solve()
         scheme = solver._engine.scheme
-        return np.abs(everywhere(scheme.sweep(scheme.system.load(False)).multiplier)).max()
+        return np.abs(
+            everywhere(scheme.sweep(scheme.system.load(scheme.operator, False)).multiplier)
+        ).max()
 
     problem = random_problem(seed, epsilon := 10**exponent)
     assert first_multiplier("ap2") < 1e-10 * epsilon

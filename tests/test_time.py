@@ -64,7 +64,7 @@ def test_order_2_in_time_and_3_in_space(epsilon, nonlinear, field):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("scheme", ["multigrid", "fixed-point", "micro-macro", "limit"])
+@pytest.mark.parametrize("scheme", ["multigrid", "fixed-point", "relaxed", "micro-macro", "limit"])
 def test_a_state_that_varies_along_lines_needs_no_small_steps(scheme):
     def error(steps):
         keys = {"grid.*": {"range": [0, 1], "cells": 12}, "solver.degree": 2, "boundary": {}}
@@ -122,7 +122,7 @@ def test_a_stiff_source_and_the_guess_that_picks_a_solution():
 @pytest.mark.parametrize(
     ("equation", "kind", "message"),
     [
-        ({"source": "exp(phi)"}, apfem.SolveError, "nonlinear iteration"),
+        ({"source": "exp(phi)"}, apfem.SolveError, "nonlinear iteration.*solver.guess"),
         (
             {"source": 9, "perpendicular": "1 - phi"},
             apfem.SolveError,

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from petsc4py import PETSc
 
 import basix
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -48,11 +47,11 @@ class Assembler:
     ) -> None:
         self.domain, self.comm, self.degree = domain, domain.comm, degree
         self.gauss_points = basix.make_quadrature(domain.mesh.basix_cell(), quadrature)[0]
-        self.symbols, self._quadrature = dict(symbols), quadrature
+        self.symbols = dict(symbols)
         self.evaluate = Evaluator(domain, symbols)
         self._forms: dict[ufl.Form, fem.Form] = {}
-        self._samples: dict[tuple[Lookup, str], fem.Function] = {}
-        self._sampled_at: dict[tuple[Lookup, str], Snapshot] = {}
+        self._samples: dict[tuple[Lookup, int | None], fem.Function] = {}
+        self._sampled_at: dict[tuple[Lookup, int | None], Snapshot] = {}
 
     def snapshot(self, expressions: Iterable[Expr | ufl.Form]) -> Snapshot:
         return Snapshot({self.symbols.get(term, term) for term in inputs(expressions)})
@@ -63,7 +62,7 @@ class Assembler:
     def form(self, form: ufl.Form) -> fem.Form:
         """The compiled form, with its lookups brought up to date."""
         samples = [
-            {term: self._sample(term, part.integral_type()) for term in lookups(part.integrand())}
+            {term: self._sample(term, part) for term in lookups(part.integrand())}
             for part in form.integrals()
         ]
         if form not in self._forms:
@@ -116,19 +115,24 @@ class Assembler:
             ]
             return PETSc.Mat().createNest(blocks, comm=self.comm).convert("aij")
 
-    def _sample(self, lookup: Lookup, integral_type: str) -> fem.Function:
+    def _sample(self, lookup: Lookup, integral: ufl.Integral) -> fem.Function:
         """At the Gauss points for integrals over cells, and at the nodes for those over facets."""
-        key, in_cells = (lookup, integral_type), integral_type == "cell"
-        if key not in self._samples:
-            element = basix.ufl.quadrature_element(self.domain.cell_name, degree=self._quadrature)
-            space = self.domain.cell_space(element) if in_cells else self.domain.space(self.degree)
+        in_cells = integral.integral_type() == "cell"
+        quadrature = integral.metadata()["quadrature_degree"] if in_cells else None
+        if (key := (lookup, quadrature)) not in self._samples:
+            domain = self.domain
+            space = (
+                domain.space(self.degree) if quadrature is None else domain.gauss_space(quadrature)
+            )
             self._samples[key] = fem.Function(space)
         sample = self._samples[key]
         if self.is_stale(self._sampled_at.get(key)):
+            space = sample.function_space
             if in_cells:
-                sample.x.array[:] = self.evaluate(lookup, self.gauss_points).ravel()
+                points = space.element.interpolation_points
+                sample.x.array[:] = self.evaluate(lookup, points).ravel()
             else:
-                cells, space = np.unique(self.domain.boundary[:, 0]), sample.function_space
+                cells = np.unique(self.domain.boundary[:, 0])
                 values = self.evaluate(lookup, space.element.interpolation_points, cells)
                 sample.x.array[space.dofmap.list[cells]] = values
             self._sampled_at[key] = self.snapshot([lookup])

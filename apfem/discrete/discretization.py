@@ -13,6 +13,7 @@ from apfem.discrete.functions import facet_nodes, nodal_sum, side_nodes
 from apfem.discrete.places import refuse_where
 from apfem.domain.domain import Expr
 from apfem.errors import AccuracyWarning, CoefficientError, InputError
+from apfem.forms.tangent import Tangent
 from apfem.forms.terms import Stage, Terms
 from apfem.problem.boundary import Patch, Value
 from apfem.problem.coefficients import inputs
@@ -42,6 +43,8 @@ class Discretization:
             symbols[self.domain.unknown] = self.iterate
         self.assembler = Assembler(self.domain, degree, self.terms.quadrature, symbols)
         self.survey = Survey(problem, self.assembler)
+        trust = fem.Function(self.domain.cell_constants) if problem.is_nonlinear else 0
+        self.tangent = Tangent(self.terms, fem.Constant(self.domain.mesh, 0.0), trust)
 
         self.valued = [patch for patch in problem.patches if isinstance(patch.condition, Value)]
         self.patch_nodes = {p.side: self.facets_at_nodes(p.facets) > 0 for p in self.valued}
@@ -50,6 +53,15 @@ class Discretization:
             self.fixed |= nodes
         self.slow_form = self.terms.slow(self.u, self.v)
         self._load_form = self.terms.load(self.v)
+
+    @property
+    def is_newton(self) -> bool:
+        """Whether the present linear problem has Newton's terms."""
+        return bool(self.tangent.weight.value) and not self.tangent.is_zero
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.problem.hall is None and not self.is_newton
 
     def snapshot(self, state: list[fem.Function]) -> Snapshot:
         """A scheme's state, with everything that it was computed from."""
@@ -111,14 +123,15 @@ class Discretization:
     def node_volumes(self) -> np.ndarray:
         return self.assembler.vector(self._volume_form, self.V)
 
+    def node_sinks(self) -> np.ndarray:
+        """What each node loses when φ is 1 everywhere."""
+        sinks = [s.slope * self.v * s.measure for s in self.terms.sinks if s.slope is not None]
+        return self.assembler.vector(sum(sinks, ufl.Form([])), self.V)
+
     def load(self, floating: bool) -> np.ndarray:
         """The load without its parallel part, in exact balance if the level floats."""
         load = self.assembler.vector(self._load_form, self.V)
-        if anywhere(self.comm, ~np.isfinite(load)):
-            self.survey.check_loads()
-            raise CoefficientError(
-                "equation.source: the source, or a flux through the boundary, is not finite"
-            )
+        self.require_finite(load)
         if not floating:
             return load
         net, gross = total(self.comm, load), total(self.comm, np.abs(load))
@@ -127,10 +140,16 @@ class Discretization:
         volumes = self.node_volumes()
         return load - net * volumes / total(self.comm, volumes)
 
+    def require_finite(self, load: np.ndarray) -> None:
+        if anywhere(self.comm, ~np.isfinite(load)):
+            self.survey.check_loads()
+            raise CoefficientError(
+                "equation.source: the source, or a flux through the boundary, is not finite"
+            )
+
     def _require_balance(self, net: float, gross: float) -> None:
         """Tell a source that does not balance from the error of integrating one that does."""
-        assembler, terms = self.finer
-        finer = total(self.comm, assembler.vector(terms.load(self.v), self.V))
+        finer = total(self.comm, self.assembler.vector(self.finer.load(self.v), self.V))
         if abs(finer) > max(1e-7 * gross, 4 * abs(finer - net)):
             raise InputError(
                 f"boundary: no solution exists. With no value, transfer or reaction anywhere, "
@@ -145,8 +164,6 @@ class Discretization:
             )
 
     @cached_property
-    def finer(self) -> tuple[Assembler, Terms]:
-        """The same with three more Gauss points on each axis."""
-        quadrature = self.terms.quadrature + 6
-        assembler = Assembler(self.domain, self.degree, quadrature, self.assembler.symbols)
-        return assembler, Terms(self.problem, self.degree, quadrature=quadrature)
+    def finer(self) -> Terms:
+        """The terms with three more Gauss points on each axis."""
+        return Terms(self.problem, self.degree, quadrature=self.terms.quadrature + 6)

@@ -8,9 +8,11 @@ from dolfinx import fem
 
 from apfem.discrete.bands import BandAssembler
 from apfem.discrete.discretization import Discretization
+from apfem.discrete.functions import owned
 from apfem.domain.grid import Grid
 from apfem.linalg.coarsening import interpolations, section_matrix
 from apfem.linalg.cycle import LimitFirst, VCycle
+from apfem.linalg.direct import times
 from apfem.linalg.iteration import Operator
 from apfem.linalg.pairs import Line, PairOperator
 from apfem.problem.boundary import Patch, Value
@@ -54,11 +56,26 @@ class LineSystem:
         with clock.phase("assemble"):
             A = self._bands.assemble(compile(self.discrete.slow_form), steps=False)
             C = self._bands.assemble(compile(self.parallel_form), steps=True)
-        return PairOperator(A, C, self.line)
+        return PairOperator(A, C, self.line, self._tangent() if self.discrete.is_newton else None)
 
-    def load(self, floating: bool) -> np.ndarray:
-        parallel = self.discrete.assembler.vector(self._parallel_load_form, self.S)
-        return np.stack([self.by_line(self.discrete.load(floating)), self.by_line(parallel)])
+    def _tangent(self) -> Operator:
+        discrete, dw = self.discrete, self.discrete.terms.slope_of_steps(ufl.TestFunction(self.S))
+        forms = (
+            discrete.tangent.across(discrete.u, discrete.v),
+            discrete.tangent.along(discrete.u, dw),
+        )
+        matrices = [None if form.empty() else discrete.assembler.matrix(form) for form in forms]
+        return lambda values: np.stack(
+            [0 * values if M is None else self.by_line(times(M, values)) for M in matrices]
+        )
+
+    def load(self, operator: PairOperator, floating: bool) -> np.ndarray:
+        discrete = self.discrete
+        parallel = discrete.assembler.vector(self._parallel_load_form, self.S)
+        load = np.stack([self.by_line(discrete.load(floating)), self.by_line(parallel)])
+        if operator.tangent:
+            load += operator.tangent(self.by_line(owned(discrete.iterate)))
+        return load
 
     def cycle(self, operator: PairOperator, floating: bool) -> Operator:
         free = ~np.concatenate(self.comm.allgather(self.walls))

@@ -36,6 +36,7 @@ class Domain(ABC):
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
         self.names = tuple(names)
         self.cell_name = mesh.topology.cell_name()
+        self.is_simplicial = mesh.ufl_cell().is_simplex
         self.cells = np.arange(mesh.topology.index_map(self.dim).size_local, dtype=np.int32)
         self.coordinates = tuple(ufl.SpatialCoordinate(mesh))
         self.is_mapped = position is not None
@@ -87,6 +88,17 @@ class Domain(ABC):
         dofs = (self.cells % period)[:, None] * element.dim + np.arange(element.dim, dtype=np.int32)
         unknowns = native.index_map(self.comm, min(len(self.cells), period) * element.dim)
         return native.space(self.mesh, element, unknowns, dofs)
+
+    def gauss_space(self, quadrature: int) -> fem.FunctionSpace:
+        """The space with one value at each Gauss point of the rule of this degree."""
+        return self.cell_space(basix.ufl.quadrature_element(self.cell_name, degree=quadrature))
+
+    def polynomial_space(self, degree: int) -> fem.FunctionSpace:
+        """Polynomials that may jump between cells, by their values at points inside each."""
+        variant = basix.LagrangeVariant.gl_centroid
+        return self.cell_space(
+            basix.ufl.element("DG", self.cell_name, degree, lagrange_variant=variant)
+        )
 
     @cached_property
     def cell_constants(self) -> fem.FunctionSpace:

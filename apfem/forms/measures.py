@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import basix
 import numpy as np
 import ufl
 
@@ -24,7 +25,10 @@ class Measure:
 
 def quadrature_degree(domain: Domain, degree: int) -> int:
     """Exact for the mass matrix, with one more Gauss point in 2D, where it costs little."""
-    return 2 * degree + (3 if domain.dim == 2 else 1)
+    quadrature = 2 * degree + (3 if domain.dim == 2 else 1)
+    # Some rules for tetrahedra have a negative weight, which a steep conductivity would bring out.
+    weights = basix.make_quadrature(domain.mesh.basix_cell(), quadrature)[1]
+    return quadrature + int(weights.min() < 0)
 
 
 def cell_measure(domain: Domain, quadrature: int) -> Measure:

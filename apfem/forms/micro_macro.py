@@ -26,22 +26,16 @@ PLAIN_UP_TO = 0.03
 class MicroMacroForms:
     """The scales are constants, which make the answer independent of units.
 
-    `across` is the typical conductivity of the slow terms, `least` and `peak` the range of that
+    `across` is the typical conductivity of the slow terms, `peak` the greatest
     along the field, `length` that of a field line, and `spacing` the distance between nodes.
-
-    `even` is 1 to make the terms follow k in proportion, and else 0. That suits a flux of order
-    1/ε between different boundary values, which should not be shared out unevenly. But it locks
-    a little where k is far above its least, and cuts off a strong zone in the middle of a line.
     """
 
     terms: Terms
     degree: int
     across: Expr
-    least: Expr
     peak: Expr
     length: Expr
     spacing: Expr
-    even: Expr
 
     def split(self) -> tuple[Expr, Expr]:
         """The parts of the conductivity that φ carries itself, and that q carries.
@@ -49,22 +43,19 @@ class MicroMacroForms:
         φ keeps what cannot lock it, so weak anisotropy costs no accuracy. It also keeps enough
         to join two strong zones of one line, between which q would pass nothing.
         """
-        k, level = self.terms.conductivity, self._local_unless_even(self.peak)
+        k = self.terms.conductivity
         cap = self.across * (self.length / self.spacing) ** 2
-        weak = 1 / (1 + (level / (PLAIN_UP_TO * cap)) ** 2)
-        strong = 1 / (1 + (PLAIN_UP_TO * cap / level) ** 2)
-        bridge = ufl.max_value(1 - level / self.peak, 0) ** 2 * cap / (level + cap)
+        weak = 1 / (1 + (k / (PLAIN_UP_TO * cap)) ** 2)
+        strong = 1 / (1 + (PLAIN_UP_TO * cap / k) ** 2)
+        bridge = ufl.max_value(1 - k / self.peak, 0) ** 2 * cap / (k + cap)
         return k * (weak + strong * bridge), k * strong * (1 - bridge)
-
-    def _local_unless_even(self, uniform: Expr) -> Expr:
-        return ufl.conditional(ufl.gt(self.even, 0), uniform, self.terms.conductivity)
 
     def stabilisation(self, q: Expr, w: Expr) -> ufl.Form:
         """∫ σ (k² / k⊥) q w, with σ = 2 h² / length⁴ for the local spacing h."""
         domain = self.terms.domain
         cell = abs(ufl.JacobianDeterminant(domain.mesh) * domain.jacobian) ** (1 / domain.dim)
         sigma = 2 * (cell / self.degree) ** 2 / self.length**4
-        anisotropy = 1 + self._local_unless_even(self.least) / self.across
+        anisotropy = 1 + self.terms.conductivity / self.across
         return (
             sigma * (self.split()[1] / self.peak) * (anisotropy / self.peak) * q * w * self.terms.dx
         )

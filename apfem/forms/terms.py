@@ -6,6 +6,9 @@ The parallel terms take slopes, not functions, since a scheme may hold the slope
 accurately than φ. They are kept apart from the rest, which they can exceed by 1e30.
 """
 
+from collections.abc import Collection
+from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import ufl
@@ -30,11 +33,12 @@ class Stage(NamedTuple):
 
 
 class Sink(NamedTuple):
-    """A loss of `slope φ − gain` per unit of the measure."""
+    """A loss of `slope φ − gain` per unit of the measure, through a side or in the volume."""
 
     slope: Expr | None
     gain: Expr | None
     measure: Measure
+    side: str | None = None
 
 
 class Terms:
@@ -57,16 +61,34 @@ class Terms:
         self.sinks = [self._linearised(problem.reaction, problem.source, self.dx)]
         for patch, ds in zip(problem.patches, patch_measures, strict=True):
             if not isinstance(patch.condition, Value):
-                self.sinks.append(self._linearised(*_as_sink(patch.condition), ds))
+                sink = self._linearised(*_as_sink(patch.condition), ds)
+                self.sinks.append(sink._replace(side=patch.side))
         if stage:
             storage = problem.capacity * stage.rate
             self.sinks.append(Sink(storage, storage * stage.base, self.dx))
+
+    def without(self, sides: Collection[str]) -> "Terms":
+        """The same terms, less the conditions on these sides."""
+        terms = copy(self)
+        terms.sinks = [sink for sink in self.sinks if sink.side not in sides]
+        return terms
 
     def slope(self, u: Expr) -> Expr:
         """∇∥u. On an aligned grid it has no derivative across lines, not even from rounding."""
         if self.grid:
             return u.dx(self.grid.line_index) / length(self.grid.tangents[self.grid.line_index])
         return ufl.dot(self.b, self.domain.grad(u))
+
+    def cell_metric(self) -> tuple[Expr, Expr]:
+        """∇∥ξ and Σ |∇⊥ξ|², for the coordinates ξ of the reference cell."""
+        inverse, duals = ufl.JacobianInverse(self.domain.mesh), self.domain.duals
+        gradients = inverse * ufl.as_matrix([list(dual) for dual in duals])
+        normals = [ufl.cross(gradients[i, :], self.b) for i in range(len(duals))]
+        across = sum(ufl.dot(normal, normal) for normal in normals)
+        if not self.grid:
+            return gradients * self.b, across
+        i = self.grid.line_index
+        return ufl.unit_vector(i, len(duals)) * self.slope_of_steps(1), across
 
     def slope_of_steps(self, g: Expr) -> Expr:
         """∇∥u, from the function g of the step space that holds the steps of u."""
@@ -102,10 +124,14 @@ class Terms:
 
     def parallel_load(self, dv: Expr) -> ufl.Form | None:
         """∫ (b·drive) ∇∥v."""
+        return None if self.parallel_drive is None else self.parallel_drive * dv * self.dx
+
+    @cached_property
+    def parallel_drive(self) -> Expr | None:
+        """b·drive, or what stands for it in a manufactured source."""
         if self.problem.is_manufactured:
-            return self._at_exact(self.conductivity * self._exact_slope()) * dv * self.dx
-        drive = self.problem.drive
-        return None if drive is None else ufl.dot(self.b, drive) * dv * self.dx
+            return self._at_exact(self.conductivity * self._exact_slope())
+        return None if self.problem.drive is None else ufl.dot(self.b, self.problem.drive)
 
     def flux(self, phi: Expr, conducted: Expr) -> Expr:
         """J, given what is conducted along the field: (parallel / ε) ∇∥φ."""

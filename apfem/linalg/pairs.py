@@ -6,6 +6,7 @@ which the parallel fluxes j cancel exactly over a line. Both are arrays of shape
 (2, lines, nodes on a line); an open line leaves its last step at zero.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,6 +43,8 @@ class PairOperator:
     A: BandMatrix
     C: BandMatrix
     line: Line
+    # A further load from the values, which a cycle leaves to the iteration round it.
+    tangent: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -51,7 +54,7 @@ class PairOperator:
         load = np.empty_like(state)
         self.A.times(state[0], load[0])
         self.C.times(state[1], load[1])
-        return load
+        return load + self.tangent(state[0]) if self.tangent else load
 
     def residual(self, load: np.ndarray, state: np.ndarray) -> np.ndarray:
         residual = np.empty_like(state)

@@ -1,6 +1,7 @@
 """What a coefficient can be, and what it depends on."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from numbers import Real
 
 import numpy as np
@@ -29,6 +30,20 @@ class Lookup(ufl.Coefficient):
     ) -> None:
         super().__init__(domain.symbolic_space())
         self.arguments_at, self.function = ufl.as_vector(arguments), function
+        self._domain = domain
+
+    def slope(self, index: int) -> "Lookup":
+        """The derivative by one argument, as a difference on whichever side the table allows."""
+
+        def difference(rows: np.ndarray) -> np.ndarray:
+            step = np.zeros_like(rows)
+            step[:, index] = 1e-7 * np.abs(rows[:, index]) + 1e-100
+            for signed in step, -step:
+                with suppress(InputError):
+                    return (self.function(rows + signed) - self.function(rows)) / signed[:, index]
+            return np.zeros(len(rows))
+
+        return Lookup(self._domain, list(self.arguments_at), difference)
 
 
 def as_expression(domain: Domain, key: str, value: Coefficient) -> Expr:
@@ -66,7 +81,16 @@ def substituted(expression: Expr, domain: Domain, symbol: Expr, value: Expr) -> 
 
 
 def derivative(expression: Expr, part: Expr) -> Expr:
-    """The derivative with respect to a part of the expression, lookups held fixed."""
+    """The derivative with respect to a part of the expression, through lookups too."""
+    result = _partial(expression, part)
+    for term in lookups(expression):
+        for i, argument in enumerate(term.arguments_at):
+            if part in inputs([argument]):
+                result += _partial(expression, term) * term.slope(i) * derivative(argument, part)
+    return result
+
+
+def _partial(expression: Expr, part: Expr) -> Expr:
     variable = ufl.variable(part)
     result = expand_derivatives(ufl.diff(ufl.replace(expression, {part: variable}), variable))
     # A variable's serial number would enter the signature, and force a new compilation.

@@ -35,6 +35,7 @@ class FixedPoint(LineScheme):
         self.W = self.system.grid.line_space(discrete.degree)
         self.epsilon = fem.Constant(discrete.domain.mesh, 1.0)
         self.paper = PaperForms(self.terms, self.epsilon, self.epsilon * self.system.conductivity)
+        self.takes_tangent = settings.acceleration == "krylov"
         self.has_d = settings.formulation == "ap2"
         ap2 = self.paper.ap2 if self.has_d else self.paper.ap2_prime
         self._ap2_form = ap2(discrete.V, self.W)
@@ -83,18 +84,19 @@ class FixedPoint(LineScheme):
             self.mass = self._factor(
                 assemble(self.paper.b(phi_mean, psi_mean)), held, symmetric=True
             )
+        is_symmetric = discrete.problem.hall is None
         a2 = self.operator.A.integrated()  # the sums of a₁ along lines, cheaper than assembling
-        self.ap1 = self._factor(a2, pinned, self.is_symmetric)
+        self.ap1 = self._factor(a2, pinned, is_symmetric)
         saddle = self.assembler.block_matrix(self._ap2_form)
         fixed = np.r_[discrete.fixed, np.tile(held, 1 + self.has_d)]
         try:
-            self.ap2 = self._factor(saddle, fixed, self.is_symmetric and not self.has_d)
+            self.ap2 = self._factor(saddle, fixed, is_symmetric and not self.has_d)
         except SolveError as error:
             raise SolveError(f"{error}; {ADVICE}") from error
 
     def solve(self, floating: bool) -> list[float]:
         A, tolerance = self.operator, self.settings.tolerance
-        load, lifting = self.system.load(floating), self.system.lifting(A)
+        load, lifting = self.system.load(A, floating), self.system.lifting(A)
         loop = self.iteration(A, self.correction, self.settings.acceleration == "krylov")
 
         # Where the split is ill-conditioned, sweeps can stop moving far from the solution.

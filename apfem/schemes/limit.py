@@ -20,6 +20,7 @@ from apfem.schemes.settings import Settings
 class Limit(LineScheme):
     name = "limit"
     factors_whole_grid = False
+    takes_tangent = False
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         super().__init__(discrete, settings, options)
@@ -36,7 +37,7 @@ class Limit(LineScheme):
     def set_up(self, floating: bool) -> None:
         fixed = self.system.by_line(self.discrete.pinned(floating)).any(axis=1)
         matrix, presets = self.assembler.matrix(self._a2), ordering(2)
-        self.factors = Factors(matrix, fixed, self.options, self.is_symmetric, presets)
+        self.factors = Factors(matrix, fixed, self.options, self.discrete.is_symmetric, presets)
 
     def solve(self, floating: bool) -> list[float]:
         by_line = self.system.by_line
@@ -56,7 +57,7 @@ class Limit(LineScheme):
         """φ has no slope in the limit, but a flux remains: what evens out each line's sources."""
         system, whole = self.system, self.system.operator()
         state = np.stack([system.by_line(owned(self.phi)), self.offsets(system.line.nodes)])
-        residual = system.load(self.discrete.is_floating()) - whole(state)
+        residual = system.load(whole, self.discrete.is_floating()) - whole(state)
 
         whole.A.bands[:] = 0
         along = PairOperator(whole.A, whole.C, system.line)

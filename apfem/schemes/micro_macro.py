@@ -1,52 +1,54 @@
-"""The scheme for fields that ignore the mesh: two fields, solved together by MUMPS."""
+"""Two fields, solved together by MUMPS: the literature's scheme for fields that ignore the mesh.
+
+It penalises q, and so solves another problem wherever lines carry a large flux. Nothing in its
+own answer shows that, so each is held against that of the relaxed scheme.
+"""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 from dolfinx import fem
 
-from apfem.discrete.assembler import Snapshot
 from apfem.discrete.checks import CONDUCTIVITY
 from apfem.discrete.discretization import Discretization
 from apfem.discrete.functions import assign, owned
 from apfem.discrete.geometry import Nodes
-from apfem.domain.domain import Expr
+from apfem.domain.domain import Expr, length
 from apfem.errors import AccuracyWarning, InputError
 from apfem.forms.micro_macro import MicroMacroForms
 from apfem.linalg.direct import Factors, ordering
 from apfem.linalg.options import Options
-from apfem.runtime.parallel import spread, total
+from apfem.runtime.parallel import largest, norm, spread, total
+from apfem.schemes.relaxed import Relaxed
 from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
-from apfem.schemes.through_flow import ThroughFlow
 
-UNEVEN_ERROR = 5e-3  # of φ, where a through-flow is shared out unevenly
+# How far the two schemes may differ. The flux in a cell is of lower order than the rest.
+ALLOWED = {"φ": 5e-3, "the flux through a side": 5e-3, "the parallel flux": 0.1}
 
 
 class MicroMacro(Scheme):
     name = "micro-macro"
+    takes_tangent = False
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         if discrete.degree < 2 and not discrete.domain.along:
             raise InputError("solver.degree: 'micro-macro' needs 2 or more, since degree 1 locks")
         super().__init__(discrete, settings, options)
         self.q = fem.Function(discrete.V)
-        scales = [fem.Constant(discrete.domain.mesh, 1.0) for _ in range(6)]
+        scales = [fem.Constant(discrete.domain.mesh, 1.0) for _ in range(4)]
         self.forms = MicroMacroForms(self.terms, discrete.degree, *scales)
-        self.forms.even.value = 0
         self._system = self.forms.system(discrete.V)
         self._stabilised = self.forms.stabilisation(self.q, discrete.v)
-        self._flow = ThroughFlow(discrete, self.forms, self.phi, self.q)
-        self.state += [self.q, *scales, *self._flow.verdict]
+        self._relaxed = Relaxed(discrete, settings, options)
+        self.state += [self.q, *scales]
+
+    def forget(self) -> None:
+        self._relaxed.forget()
 
     def set_up(self, floating: bool) -> None:
+        self._relaxed.set_up(floating)
         self._set_scales()
-        self._even_has_failed = False
-        self._factor(floating)
-
-    def _factor(self, floating: bool) -> None:
         discrete = self.discrete
         matrix = self.assembler.block_matrix(self._system)
 
@@ -60,76 +62,53 @@ class MicroMacro(Scheme):
 
         fixed = np.r_[discrete.pinned(floating), discrete.fixed]
         presets = ordering(discrete.domain.dim)
-        self.factors = Factors(matrix, fixed, self.options, self.is_symmetric, presets)
+        self.factors = Factors(matrix, fixed, self.options, discrete.is_symmetric, presets)
 
     def solve(self, floating: bool) -> list[float]:
-        self._load, self._given = self.whole_load(floating), self.discrete.boundary_values()
-        self._solve_fields()
-        self._flow.look(self._given, self._corrected_again)
-        forms, has_flow = self.forms, bool(self._flow.is_there.value)
-        if forms.least.value < forms.peak.value:
-            self._share(has_flow and not self._even_has_failed, floating)
-        if forms.even.value and self._is_cut_off():
-            self._even_has_failed = True
-            self._share(False, floating)
-        if has_flow and self._even_has_failed:
-            warnings.warn(
-                "field lines join different boundary values through a zone that is far stronger "
-                f"than their ends: φ may be off by about {UNEVEN_ERROR:.1%}",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        load, given = self.whole_load(floating), self.discrete.boundary_values()
+        self._solve_with(load, np.zeros_like(load), given)
+        self._solve_with(load, -self.assembler.vector(self._stabilised, self.discrete.V), given)
+        self._relaxed.solve(floating)
+        for quantity, difference in zip(ALLOWED, self._differences(floating), strict=True):
+            if not difference <= ALLOWED[quantity]:
+                warnings.warn(
+                    f"'micro-macro' is not valid here, or needs a finer mesh: {quantity} differs "
+                    f"by {min(difference, 1):.1%} or more from that of 'relaxed', which takes over",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+                self.successor = self._relaxed
+                break
         return []
 
-    def _share(self, evenly: bool, floating: bool) -> None:
-        if evenly != bool(self.forms.even.value):
-            self.forms.even.value = evenly
-            self._factor(floating)
-            self._solve_fields()
+    def conducted(self) -> Expr:
+        forms, slope = self.forms, self.terms.slope
+        plain, carried = forms.split()
+        return plain * slope(self.phi) + carried / forms.peak * slope(self.q)
 
-    def _is_cut_off(self) -> bool:
-        """What is left of the stabilisation is a false source, drained by the weakest zone."""
-        forms, free = self.forms, ~self.discrete.fixed
-        left = total(self.comm, np.abs(self._stabilising_load() - self._correction)[free])
-        resistance = forms.peak.value / forms.least.value * forms.length.value**2 / self._volume
-        return left * resistance > UNEVEN_ERROR * spread(self.comm, owned(self.phi))
-
-    def _solve_fields(self) -> None:
-        self._solve_with(np.zeros_like(self._load))
-        self._correction = self._stabilising_load()
-        self._solve_with(self._correction)
-
-    def _stabilising_load(self) -> np.ndarray:
-        return -self.assembler.vector(self._stabilised, self.discrete.V)
-
-    def _solve_with(self, second_load: np.ndarray) -> None:
-        scale, given = self._scale, self._given
-        load, values = np.r_[self._load, second_load], np.r_[given, 0 * given]
-        phi, q = (scale * self.factors.solve(scale * load, values / scale)).reshape(2, -1)
+    def _solve_with(self, load: np.ndarray, second_load: np.ndarray, given: np.ndarray) -> None:
+        scale, loads, values = self._scale, np.r_[load, second_load], np.r_[given, 0 * given]
+        phi, q = (scale * self.factors.solve(scale * loads, values / scale)).reshape(2, -1)
         assign(self.phi, np.where(self.discrete.fixed, given, phi))
         assign(self.q, q)
 
-    @contextmanager
-    def _corrected_again(self) -> Iterator[None]:
-        before = Snapshot([self.phi, self.q])
-        self._solve_with(self._stabilising_load())
-        yield
-        before.swap()
+    def _differences(self, floating: bool) -> list[float]:
+        """Each as a share of the relaxed scheme's scale for it, which rounding bounds below."""
+        comm, other, cell_means = self.comm, self._relaxed, self.fluxes.cell_means
+        rounding = 1e-6 * largest(comm, np.abs(owned(other.phi))) + 1e-300
+        apart = owned(self.phi) - owned(other.phi)
+        phi = spread(comm, apart) / 2 if floating else largest(comm, np.abs(apart))
+        phi /= spread(comm, owned(other.phi)) + rounding
 
-    def conducted(self) -> Expr:
-        """q knows nothing of a through-flow, but then φ has a slope that shows it."""
-        forms, flow, slope = self.forms, self._flow, self.terms.slope
-        if flow.spoils_fluxes():
-            warnings.warn(
-                "field lines may join different boundary values, and this mesh does not resolve "
-                "the flow along them: fluxes may be wrong",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        if flow.needs_slope_of_phi():
-            return super().conducted()
-        plain, carried = forms.split()
-        return plain * slope(self.phi) + carried / forms.peak * slope(self.q)
+        flux = cell_means(length(self.terms.flux(other.phi, other.conducted())))
+        flux += cell_means(abs(other.conducted()))
+        flux += rounding * float(self.forms.across.value / self.forms.length.value)
+        parallel = norm(comm, cell_means(self.conducted() - other.conducted())) / norm(comm, flux)
+
+        ours, theirs = (np.array([*s.through_sides(s.conducted()).values()]) for s in (self, other))
+        mean_flux = total(comm, flux) / total(comm, np.ones_like(flux))
+        typical = mean_flux * self._volume / float(self.forms.length.value)
+        return [phi, np.abs(ours - theirs).max() / max(np.abs(theirs).max(), typical), parallel]
 
     def _coupling_diagonal(self) -> np.ndarray:
         """About the size of the entries that join φ and q at each node."""
@@ -160,4 +139,4 @@ class MicroMacro(Scheme):
         rate += mean(problem.capacity) / terms.stage.duration if terms.stage else 0
         width = np.sort(extents)[-domain.dim]
         forms.across.value = mean(problem.perpendicular) + rate * (width / np.pi) ** 2
-        forms.least.value, forms.peak.value = discrete.survey.ranges[CONDUCTIVITY]
+        forms.peak.value = discrete.survey.ranges[CONDUCTIVITY][1]

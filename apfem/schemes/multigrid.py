@@ -15,12 +15,13 @@ class Multigrid(LineScheme):
         self.cycle = self.system.cycle(self.operator, floating)
 
     def solve(self, floating: bool) -> list[float]:
-        load, lifting = self.system.load(floating), self.system.lifting(self.operator)
+        load = self.system.load(self.operator, floating)
+        lifting = self.system.lifting(self.operator)
         iteration = self.iteration(self.operator, self.cycle)
         try:
             state = iteration.solve(load, lifting, self.settings.tolerance)
         except SolveError as error:
-            if self.is_symmetric:
+            if self.discrete.problem.hall is None:
                 raise
             raise SolveError(f"{error}; {HALL_ADVICE}") from error
         self.store(self.conserving(state, self.operator, load))

@@ -25,6 +25,7 @@ class Scheme(ABC):
 
     name: ClassVar[str]
     factors_whole_grid: ClassVar[bool] = True
+    takes_tangent = True  # Newton's terms
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         self.discrete, self.settings, self.options = discrete, settings, options
@@ -33,6 +34,7 @@ class Scheme(ABC):
         self.state = [self.phi]
         self.fluxes = Fluxes(discrete, self.phi)
         self.multiplier: fem.Function | None = None
+        self.successor: Scheme | None = None  # one that has solved what this one could not
 
     @abstractmethod
     def set_up(self, floating: bool) -> None:
@@ -42,6 +44,9 @@ class Scheme(ABC):
     def solve(self, floating: bool) -> list[float]:
         """Solve for the present load, and return the estimated error after each iteration."""
 
+    def forget(self) -> None:  # noqa: B027 - most schemes learn nothing
+        """Drop what earlier solves have shown of the problem, which has changed too much."""
+
     def start_from(self, phi: np.ndarray) -> None:
         """Take a given φ as the state."""
         assign(self.phi, phi)
@@ -49,6 +54,15 @@ class Scheme(ABC):
     def conducted(self) -> Expr:
         """(parallel / ε) ∇∥φ, as accurately as the scheme knows it."""
         return self.terms.conductivity * self.terms.slope(self.phi)
+
+    def parallel_loss(self, conducted: Expr) -> np.ndarray:
+        """What each node loses along the field."""
+        terms, drive = self.terms, self.terms.parallel_drive
+        net = conducted if drive is None else conducted - drive
+        return self.assembler.vector(net * terms.slope(self.discrete.v) * terms.dx, self.discrete.V)
+
+    def through_sides(self, conducted: Expr) -> dict[str, float]:
+        return self.fluxes.through_sides(conducted, self.parallel_loss(conducted))
 
     def offsets(self, nodes_per_line: int) -> np.ndarray:
         """φ less its value at the start of each line, as accurately as the scheme knows it."""
@@ -61,10 +75,6 @@ class Scheme(ABC):
         parallel = self.terms.parallel_load(self.terms.slope(discrete.v))
         return discrete.load(floating) + self.assembler.vector(parallel, discrete.V)
 
-    @property
-    def is_symmetric(self) -> bool:
-        return self.discrete.problem.hall is None
-
 
 class LineScheme(Scheme):
     """A scheme for aligned grids, which knows the steps of φ along lines apart from φ."""
@@ -73,11 +83,11 @@ class LineScheme(Scheme):
         if not discrete.domain.along:
             raise InputError(
                 f"solver.scheme: '{self.name}' needs a field along an axis of the grid "
-                "(field.along); 'micro-macro' solves this problem"
+                "(field.along); 'relaxed' solves this problem"
             )
         if discrete.degree > 2:
             raise InputError(
-                f"solver.degree: '{self.name}' goes up to degree 2; 'micro-macro' goes higher"
+                f"solver.degree: '{self.name}' goes up to degree 2; 'relaxed' goes higher"
             )
         super().__init__(discrete, settings, options)
         self.system = LineSystem(discrete)

@@ -3,9 +3,11 @@
 import warnings
 
 import numpy as np
+import ufl
 
 from apfem.discrete.checks import CONDUCTIVITY
 from apfem.discrete.functions import assign
+from apfem.domain.domain import Expr
 from apfem.errors import AccuracyWarning
 from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering
 from apfem.runtime.parallel import norm
@@ -20,20 +22,27 @@ class Standard(Scheme):
     def set_up(self, floating: bool) -> None:
         discrete, slope = self.discrete, self.terms.slope
         form = discrete.slow_form + self.terms.parallel(slope(discrete.u), slope(discrete.v))
-        self.matrix = self.assembler.matrix(form)
+        self.matrix = self.assembler.matrix(form + self._tangent(discrete.u))
         limits = {"ksp_rtol": self.settings.tolerance, "ksp_max_it": self.settings.max_iterations}
         # A pivot that rounding has cancelled must not stop it: its failure is worth seeing.
         presets = ordering(discrete.domain.dim) | ANSWER_IF_SINGULAR | limits
         fixed = discrete.pinned(floating)
-        self.factors = Factors(self.matrix, fixed, self.options, self.is_symmetric, presets)
+        self.factors = Factors(
+            self.matrix, fixed, self.options, self.discrete.is_symmetric, presets
+        )
 
     def solve(self, floating: bool) -> list[float]:
-        assign(
-            self.phi, self.factors.solve(self.whole_load(floating), self.discrete.boundary_values())
-        )
+        discrete = self.discrete
+        lagged = self.assembler.vector(self._tangent(discrete.domain.unknown), discrete.V)
+        load = self.whole_load(floating) + lagged
+        assign(self.phi, self.factors.solve(load, discrete.boundary_values()))
         self._warn_of_locking()
         self._warn_of_rounding()
         return []
+
+    def _tangent(self, u: Expr) -> ufl.Form:
+        tangent, v = self.discrete.tangent, self.discrete.v
+        return tangent.across(u, v) + tangent.along(u, self.terms.slope(v))
 
     def _warn_of_locking(self) -> None:
         """Off the mesh, a part h^(2 degree) of the parallel conduction leaks across the field."""

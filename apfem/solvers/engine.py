@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+
 from apfem.discrete.assembler import Snapshot
 from apfem.discrete.discretization import Discretization
 from apfem.discrete.functions import assign, owned
@@ -22,7 +24,7 @@ class Engine:
         require_choice("scheme", scheme, ["auto", *SCHEMES])
         degree = settings.degree or (1 if domain.along else 2)
         if scheme == "auto":
-            scheme = "multigrid" if domain.along and degree <= 2 else "micro-macro"
+            scheme = "multigrid" if domain.along and degree <= 2 else "relaxed"
         nodes = domain.count_nodes(degree)
         machine.require_room(domain.comm, "grid", nodes, domain.dim, degree)
         if SCHEMES[scheme].factors_whole_grid:
@@ -39,25 +41,43 @@ class Engine:
         self._set_up_at: Snapshot | None = None
         self._floating = False
 
-    def solve(self) -> list[float]:
-        """Solve into the scheme's state, and return the history of the error."""
-        discrete, terms = self.discrete, self.discrete.terms
+    def solve(self, newton: bool = False, is_near: bool = False) -> list[float]:
+        """Solve into the scheme's state, and return the history of the error.
+
+        `is_near` says that the coefficients have changed but little since the last solve.
+        """
+        discrete, terms, tangent = self.discrete, self.discrete.terms, self.discrete.tangent
         with clock.phase("solve"):
             discrete.survey.update()
             if discrete.assembler.is_stale(self._set_up_at):
-                self._set_up_at = None  # until it has succeeded
                 self._floating = discrete.is_floating()
+            # With Newton's terms, a floating solution would not be free by just a constant.
+            tangent.weight.value = newton and self.scheme.takes_tangent and not self._floating
+            if discrete.assembler.is_stale(self._set_up_at):
+                self._set_up_at = None  # until it has succeeded
+                if not is_near:
+                    self.scheme.forget()
                 self.scheme.set_up(self._floating)
                 self.set_ups += 1
-                self._set_up_at = discrete.assembler.snapshot(
-                    [discrete.slow_form, terms.conductivity, terms.b]
-                )
+                operator = [discrete.slow_form, terms.conductivity, terms.b, tangent.growth]
+                operator.append(tangent.across(discrete.u, discrete.v))
+                self._set_up_at = discrete.assembler.snapshot(operator)
             history = self.scheme.solve(self._floating)
+            self.scheme = self.scheme.successor or self.scheme
             garbage.collect(discrete.comm)
             if self._floating:
                 phi, volumes, comm = owned(self.scheme.phi), discrete.node_volumes(), discrete.comm
                 assign(self.scheme.phi, phi - total(comm, volumes * phi) / total(comm, volumes))
         return history
+
+    def measure_trust(self) -> None:
+        """See how much of the last solution's slope was real, for Newton's terms in the next."""
+        scheme, terms, tangent = self.scheme, self.discrete.terms, self.discrete.tangent
+        if scheme.takes_tangent and not tangent.is_zero:
+            slope, cell_means = terms.slope(scheme.phi), scheme.fluxes.cell_means
+            real = cell_means(scheme.conducted() * slope).clip(0)
+            whole = cell_means(terms.conductivity * slope**2)
+            assign(tangent.trust, real / np.maximum(whole, real + 1e-300))
 
     def report_unused_options(self) -> None:
         if unused := self.options.unused():

@@ -1,7 +1,7 @@
-"""Picard's iteration with Anderson acceleration, through PETSc's SNES.
+"""Newton's method, with steps that keep the coefficients valid.
 
-Conductivities lag by one iteration, so each linear problem is one that the schemes solve at any
-anisotropy. Sources and reactions are linearised as in Newton's method, by the forms.
+Where a term cannot be linearised it lags by one iteration, and convergence is only linear.
+PETSc's Anderson acceleration then takes over.
 """
 
 from petsc4py import PETSc
@@ -14,11 +14,18 @@ from apfem.linalg.options import Options, OptionValue
 from apfem.runtime.parallel import largest, norm, total
 from apfem.schemes.settings import Iterate, Settings
 from apfem.solvers.engine import Engine
+from apfem.solvers.step_limit import StepLimit
 
-PRESETS: dict[str, OptionValue] = {"snes_type": "anderson", "snes_anderson_m": 10}
+PRESETS: dict[str, OptionValue] = {
+    "snes_type": "anderson",
+    "snes_anderson_m": 10,
+    "snes_divergence_tolerance": -3,
+}
 DAMPINGS = (1.0, 0.5, 0.2)
-MOST_SOLVES = 200
+MOST_SOLVES, MOST_PLAIN_STEPS, MOST_HALVINGS = 200, 25, 30
+NEAR = 1e-2  # a relative change below which Newton's method should converge fast
 MARGIN = 10  # for the error, which can exceed the last change
+ADVICE = "Try solver.guess, or smaller time steps"
 
 
 def linear_tolerance(tolerance: float) -> float:
@@ -26,99 +33,131 @@ def linear_tolerance(tolerance: float) -> float:
     return max(tolerance / MARGIN**2, min(tolerance, 1e-12))
 
 
-class Picard:
+class Newton:
     def __init__(self, engine: Engine, settings: Settings) -> None:
         self.engine, self.settings, self.comm = engine, settings, engine.discrete.comm
+        self._limit = StepLimit(engine.discrete)
         self._target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
         self._has_solved = False
         self._history: list[float] = []
-        self._fault: Exception | None = None
-        self._last_good = np.zeros(0), np.zeros(0)  # an iterate, and its change
+        self._iterate = self._step = np.zeros(0)  # of the last solve that succeeded
 
     def solve(self, guess: np.ndarray | None) -> list[float]:
         """Solve into the scheme's state, and return the relative change in each iteration."""
         self._history = []
-        for start in self._default_guesses() if guess is None else [guess]:
-            self._fault = None
-            self._change(start)
-            if not self._fault:
-                break
-        # An extrapolation may leave the range in which the coefficients make sense.
-        for damping in DAMPINGS if self._history else ():
-            if not self._is_over(faults=False):
-                self._fault = None
-                self._accelerate(*self._last_good, damping)
-            if not isinstance(self._fault, InputError):
-                break
-        return self._outcome()
+        try:
+            self._start(self._default_guesses() if guess is None else [guess])
+            while not self._is_over() and not self._is_slow():
+                self._advance()
+            # An extrapolation may leave the range in which the coefficients make sense.
+            for damping in DAMPINGS:
+                fault = self._accelerate(damping)
+                if not isinstance(fault, InputError):
+                    break
+            if fault:
+                raise fault
+        except (InputError, SolveError) as error:
+            keys = tuple(self.engine.discrete.problem.nonlinear_keys)
+            if isinstance(error, InputError) and not (
+                self._has_solved or str(error).startswith(keys)
+            ):
+                raise
+            number = len(self._history) + 1
+            raise SolveError(f"nonlinear iteration {number}: {error}. {ADVICE}") from error
+        if self._history[-1] > self._target:
+            raise SolveError(
+                f"the nonlinear iteration did not converge: after {len(self._history)} solves φ "
+                f"still changes by {self._history[-1]:.1e}{self._obstacle()}. {ADVICE}"
+            )
+        return self._history
 
     def _default_guesses(self) -> list[np.ndarray]:
-        """Uniform states: the boundary's mean, then its largest value, then 1."""
+        """Uniform states: the boundary's mean, its largest value, and then powers of ten."""
         discrete = self.engine.discrete
         assign(discrete.iterate, zeros := np.zeros(len(discrete.fixed)))
         given = discrete.boundary_values()
         mean = total(self.comm, given) / max(total(self.comm, discrete.fixed), 1)
-        return [zeros + level for level in dict.fromkeys([mean, largest(self.comm, given), 1.0])]
+        levels = [mean, largest(self.comm, given), 1, 10, 100, 1000]
+        return [zeros + level for level in dict.fromkeys(levels)]
 
-    def _change(self, x: np.ndarray) -> np.ndarray:
-        """x less the solution of the problem whose coefficients are taken at x."""
-        engine = self.engine
+    def _start(self, guesses: list[np.ndarray]) -> None:
+        faults: list[Exception] = []
+        for guess in guesses:
+            try:
+                return self._solve_at(guess)
+            except (InputError, SolveError) as fault:
+                faults.append(fault)
+        raise faults[0]
+
+    def _advance(self) -> None:
+        """The limit knows only the nodes, so a coefficient may still fail between them."""
+        step = self._step
+        for _ in range(MOST_HALVINGS):
+            try:
+                return self._solve_at(self._iterate + step)
+            except InputError as error:
+                step, fault = step / 2, error
+        raise fault
+
+    def _solve_at(self, x: np.ndarray) -> None:
+        """Solve the problem linearised at x, and keep the step that it asks for."""
+        engine, history = self.engine, self._history
         assign(engine.discrete.iterate, x)
+        is_near = bool(history) and min(history) < NEAR
         try:
-            engine.solve()
-        except (InputError, SolveError) as error:
-            self._fault = error
-            return np.zeros_like(x)
+            engine.solve(newton=bool(history), is_near=is_near)
+        except SolveError:
+            if not engine.discrete.is_newton:
+                raise
+            engine.solve(is_near=is_near)
+        engine.measure_trust()
         phi, self._has_solved = engine.scheme.phi, True
-        change = x - owned(phi)
-        self._last_good = x.copy(), change
-        self._history.append(norm(self.comm, change) / (norm(self.comm, owned(phi)) or 1))
+        step = owned(phi) - x
+        history.append(norm(self.comm, step) / (norm(self.comm, owned(phi)) or 1))
         if self.settings.monitor:
-            self.settings.monitor(Iterate(len(self._history), self._history[-1], phi.copy))
-        return change
+            self.settings.monitor(Iterate(len(history), history[-1], phi.copy))
+        self._iterate, self._step = x.copy(), step if self._is_over() else self._limit(x, step)
 
-    def _is_over(self, faults: bool = True) -> bool:
+    def _is_over(self) -> bool:
         limit = min(self.settings.max_iterations, MOST_SOLVES)
-        is_done = self._history[-1] <= self._target or len(self._history) >= limit
-        return is_done or (faults and self._fault is not None)
+        return self._history[-1] <= self._target or len(self._history) >= limit
 
-    def _accelerate(self, start: np.ndarray, first_change: np.ndarray, damping: float) -> None:
-        known = [first_change]
-        crashes: list[BaseException] = []
+    def _is_slow(self) -> bool:
+        *_, before, last = [np.inf, *self._history]
+        return before / 4 < last < NEAR or len(self._history) >= MOST_PLAIN_STEPS
+
+    def _accelerate(self, damping: float) -> BaseException | None:
+        """Iterate to the end, unless it has been reached, and return what stopped that."""
+        known, faults = [self._step], list[BaseException]()
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+            f.array[:] = 0
             try:
-                if known:
-                    f.array[:] = known.pop()
-                else:
-                    f.array[:] = 0 if self._is_over() else self._change(x.array_r)
-            except BaseException as error:  # such as an interrupt, which PETSc would garble
-                crashes.append(error)
-                f.array[:] = 0
+                if not (faults or self._is_over()):
+                    if not known:
+                        self._solve_at(x.array_r)
+                    f.array[:] = -(known.pop() if known else self._step)
+            except BaseException as error:  # an interrupt too, which PETSc would garble
+                faults.append(error)
 
-        x = PETSc.Vec().createWithArray(start.copy(), comm=self.comm)
+        x = PETSc.Vec().createWithArray(self._iterate.copy(), comm=self.comm)
         snes = PETSc.SNES().create(self.comm)
         snes.setOptionsPrefix(prefix := Options.new_prefix())
         snes.setFunction(residual, x.duplicate())
         snes.setTolerances(rtol=0, stol=0, max_it=MOST_SOLVES)
-        presets = PRESETS | {"snes_anderson_beta": damping, "snes_divergence_tolerance": -3}
+        presets = PRESETS | {"snes_anderson_beta": damping}
         with self.engine.options.applied(prefix, presets, withheld=("ksp_", "pc_", "mat_")):
             snes.setFromOptions()
             snes.solve(None, x)
         snes.destroy()
-        if crashes:
-            raise crashes[0]
+        return faults[0] if faults else None
 
-    def _outcome(self) -> list[float]:
-        problem, fault = self.engine.discrete.problem, self._fault
-        if fault is None and self._history[-1] <= self._target:
-            return self._history
-        if fault is None:
-            raise SolveError(
-                f"the nonlinear iteration did not converge: after {len(self._history)} solves φ "
-                f"still changes by {self._history[-1]:.1e}. Try solver.guess, or smaller time steps"
-            )
-        is_about_phi = self._has_solved or str(fault).startswith(tuple(problem.nonlinear_keys))
-        if isinstance(fault, InputError) and not is_about_phi:
-            raise fault
-        raise SolveError(f"nonlinear iteration {len(self._history) + 1}: {fault}") from fault
+    def _obstacle(self) -> str:
+        """What is wrong with the coefficients at the last solution, if anything."""
+        discrete = self.engine.discrete
+        assign(discrete.iterate, owned(self.engine.scheme.phi))
+        try:
+            discrete.survey.update()
+        except InputError as error:
+            return f", and heads for a state where {error}"
+        return ""

@@ -17,7 +17,7 @@ from apfem.runtime import clock
 from apfem.schemes.settings import Settings
 from apfem.solution import Solution
 from apfem.solvers.engine import Engine
-from apfem.solvers.nonlinear import Picard, linear_tolerance
+from apfem.solvers.nonlinear import Newton, linear_tolerance
 
 # Alexander's two-stage SDIRK: of order 2, L-stable and stiffly accurate. Its stages share a matrix.
 GAMMA = 1 - 0.5**0.5
@@ -28,7 +28,7 @@ class Solver:
 
     Matrices and factors are kept until a coefficient that they depend on has changed, and
     `set_ups` counts how often they were made. `scheme` is `auto`, `multigrid`, `fixed-point`,
-    `micro-macro`, `standard` or `limit`. The settings are `degree`, `tolerance`,
+    `relaxed`, `micro-macro`, `standard` or `limit`. The settings are `degree`, `tolerance`,
     `max_iterations`, `acceleration`, `formulation`, `guess`, `petsc` and `monitor`.
     """
 
@@ -40,7 +40,7 @@ class Solver:
             linear = replace(linear, tolerance=linear_tolerance(linear.tolerance), monitor=None)
         self._engine = Engine(problem, scheme or default, linear)
         self._discrete = self._engine.discrete
-        self._picard = Picard(self._engine, self._settings) if problem.is_nonlinear else None
+        self._newton = Newton(self._engine, self._settings) if problem.is_nonlinear else None
 
     @property
     def set_ups(self) -> int:
@@ -51,7 +51,7 @@ class Solver:
         if self.problem.time:
             return last_of(self.steps())
         stopwatch, guess = clock.Stopwatch(), None
-        if self._picard and self._settings.guess is not None:
+        if self._newton and self._settings.guess is not None:
             given = as_expression(self.problem.domain, "solver.guess", self._settings.guess)
             guess = self._discrete.interpolate("solver.guess", given)
         return self._solution(self._solve(guess), stopwatch)
@@ -95,7 +95,7 @@ class Solver:
         return stage
 
     def _solve(self, guess: np.ndarray | None) -> list[float]:
-        return self._picard.solve(guess) if self._picard else self._engine.solve()
+        return self._newton.solve(guess) if self._newton else self._engine.solve()
 
     def _solution(
         self, history: list[float], stopwatch: clock.Stopwatch, step: int | None = None

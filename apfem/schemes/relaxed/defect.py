@@ -1,0 +1,51 @@
+"""Tell a true slope that the relaxation has failed to remove from the error of the mesh."""
+
+import numpy as np
+
+from apfem.discrete.rule import TINY
+from apfem.runtime.parallel import largest, total
+from apfem.schemes.relaxed.relaxation import Flow, Part, Relaxation, State
+
+ROUNDING = 1e-13  # of a difference of φ
+
+
+def resolved_defect(relaxation: Relaxation, state: State) -> float:
+    """The energy of the slope that j does not account for, over that of the mesh's error.
+
+    That error changes sign within a cell, and so averages out round each vertex. The result is
+    zero if the slope is still falling fast.
+    """
+    comm, full, parts = relaxation.comm, relaxation.full, relaxation.parts
+    left, before = (
+        sum(total(comm, energy) for energy in map(_energy, parts, flows))
+        for flows in (state.flows, state.earlier)
+    )
+    if left <= before / 100:
+        return 0.0
+    # As fluxes, which stay smooth where r jumps.
+    smooth = at_points = stiffness = np.zeros((len(full.volumes), 1))
+    for part, flow in zip(parts, state.flows, strict=True):
+        r, explained = _capped_conductivity(part), flow.j / (part.k + TINY)
+        smooth = smooth + part.rule.around_corners(r * _defect(part, flow))
+        at_points = at_points + r * (state.flows[0].slope - part.rule.resampled(explained, full))
+        stiffness = stiffness + r
+    rounding = ROUNDING * largest(comm, np.abs(state.phi)) * stiffness
+    whole = full.around_corners(at_points**2 + rounding**2 * full.rate_along)
+    weights = (stiffness > 0) * full.volumes.sum(axis=1, keepdims=True)
+    weights = weights / (full.around_corners(stiffness) + TINY)
+    signal, noise = (total(comm, weights * x) for x in (smooth**2, (whole - smooth**2).clip(0)))
+    return signal / (noise + 1e-16 * signal + TINY)
+
+
+def _defect(part: Part, flow: Flow) -> np.ndarray:
+    return (part.held < 1) * (flow.slope - flow.j / (part.k + TINY))
+
+
+def _energy(part: Part, flow: Flow) -> np.ndarray:
+    return part.r * part.rule.volumes * _defect(part, flow) ** 2
+
+
+def _capped_conductivity(part: Part) -> np.ndarray:
+    rates = part.rule.rate_along
+    capped = ((part.held < 1) * part.r * rates).sum(axis=1, keepdims=True)
+    return capped / (rates.sum(axis=1, keepdims=True) + TINY)

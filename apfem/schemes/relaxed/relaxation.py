@@ -1,0 +1,168 @@
+"""Reach the true conductivity with a matrix that holds far less of it.
+
+The conductivity is split between two Gauss rules. Of each part k the matrix holds only
+r = min(k, cap), and a flux j at the rule's points carries the remainder from solve to solve:
+
+    slow(φ, v) + Σ ∫ (r ∇∥φ + (1 − r/k) j) ∇∥v = load(v),        j ← r ∇∥φ + (1 − r/k) j
+
+A true slope falls geometrically. A slope that is only the mesh's error cannot fall, and would
+lock φ in the end. So the steps are counted, and do not run to convergence.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.discrete.discretization import Discretization
+from apfem.discrete.functions import assign
+from apfem.discrete.rule import TINY, Rule
+from apfem.forms import relaxed as forms
+from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering, times
+from apfem.linalg.options import Options
+from apfem.runtime.parallel import anywhere, largest, norm, smallest, total
+
+STEPS, REFINEMENTS = 6, 3  # the latter only take out rounding, and only while there is any
+ROUNDING = 1e-11  # of the residual
+
+
+class Part(NamedTuple):
+    """What one rule integrates of the conductivity, and how much of that is in the matrix."""
+
+    rule: Rule
+    k: np.ndarray
+    held: np.ndarray
+
+    @property
+    def r(self) -> np.ndarray:
+        return self.held * self.k
+
+
+class Load(NamedTuple):
+    """An emf is the slope at which nothing flows along the field, at the points of each rule."""
+
+    nodal: np.ndarray
+    given: np.ndarray
+    emfs: Sequence[np.ndarray | float] = (0.0, 0.0)
+
+
+class Flow(NamedTuple):
+    """At the points of one rule: the slope less the emf, and the flux."""
+
+    slope: np.ndarray
+    j: np.ndarray
+
+
+class State(NamedTuple):
+    phi: np.ndarray
+    flows: list[Flow]
+    earlier: list[Flow]  # before the last step
+    loss: np.ndarray  # of each node, along the field
+    imbalance: float  # the share of the residual that rounding has left
+
+
+class Relaxation:
+    """Call `update` when the coefficients have changed, and then `factor`."""
+
+    def __init__(self, discrete: Discretization, options: Options) -> None:
+        self.discrete, self.comm, self._options = discrete, discrete.comm, options
+        domain, terms = discrete.domain, discrete.terms
+        quadratures = terms.quadrature, forms.reduced_quadrature(domain, discrete.degree)
+        self.full, self.reduced = (Rule(discrete, quadrature) for quadrature in quadratures)
+        self._r = [fem.Function(domain.gauss_space(quadrature)) for quadrature in quadratures]
+        du = terms.slope(discrete.u) + discrete.tangent.growth * discrete.u
+        dv, parts = terms.slope(discrete.v), zip(quadratures, self._r, strict=True)
+        self._form = sum(forms.parallel(domain, quadrature, r, du, dv) for quadrature, r in parts)
+        self._factors: Factors | None = None
+        self.factorisations = 0
+
+    def update(self, floating: bool) -> None:
+        discrete, self.floating, self._factors = self.discrete, floating, None
+        self.full.update()
+        self.reduced.update()
+        tangent = discrete.tangent.across(discrete.u, discrete.v)
+        self._slow = discrete.assembler.matrix(discrete.slow_form + tangent)
+        self._free = ~discrete.pinned(floating)
+        self._sinks = None if floating or discrete.valued else discrete.node_sinks()
+        if self._sinks is not None and anywhere(self.comm, self._sinks < 0):
+            self._sinks = None
+
+    def factor(self, full_rate: np.ndarray, cap_rate: np.ndarray) -> None:
+        """The rates of diffusion over one cell that the full rule takes, and the matrix holds."""
+        discrete, full = self.discrete, self.full
+        fastest = (full.conductivity * full.rate_along).max(axis=1, keepdims=True)
+        # A cell in which the full rule may take more than the cap has no need of the other.
+        share = np.where(full_rate > cap_rate, 1, full_rate / np.maximum(fastest, full_rate))
+        self.parts = [
+            Part(rule, k, cap_rate / np.maximum(k * rule.rate_along, cap_rate))
+            for rule, fraction in ((full, share), (self.reduced, 1 - share))
+            for k in [fraction * rule.conductivity]
+        ]
+        for function, part in zip(self._r, self.parts, strict=True):
+            assign(function, part.r)
+        self.is_capped = anywhere(self.comm, any((part.held < 1).any() for part in self.parts))
+
+        self._factors = None  # first, lest two be held at once
+        matrix = discrete.assembler.matrix(self._form)
+        matrix.axpy(1, self._slow)
+        presets = ordering(discrete.domain.dim) | ANSWER_IF_SINGULAR
+        self._factors = Factors(matrix, ~self._free, self._options, discrete.is_symmetric, presets)
+        self.factorisations += 1
+
+    def load(self) -> Load:
+        discrete, terms, tangent = self.discrete, self.discrete.terms, self.discrete.tangent
+        phi = discrete.domain.unknown
+        nodal = discrete.load(self.floating)
+        nodal = nodal + discrete.assembler.vector(tangent.across(phi, discrete.v), discrete.V)
+        emf = tangent.growth * phi
+        if terms.parallel_drive is not None:
+            emf += terms.parallel_drive / terms.conductivity
+        if isinstance(emf, ufl.classes.Zero):
+            return Load(nodal, discrete.boundary_values())
+        emfs = self.full.sample(emf), self.reduced.sample(emf)
+        discrete.require_finite(np.hstack(emfs))
+        return Load(nodal, discrete.boundary_values(), emfs)
+
+    def solve(self, load: Load) -> State:
+        comm, parts, fixed = self.comm, self.parts, self.discrete.fixed
+        # One value all round then starts as a constant, whose slope is exactly zero.
+        ends = (bound(comm, load.given[fixed]) for bound in (smallest, largest))
+        phi = np.where(fixed, load.given, sum(ends) / 2 if self.discrete.valued else 0)
+        steps = 1 + self.is_capped * STEPS  # the first only finds φ to rounding
+        carried = [np.zeros_like(part.k) for part in parts]
+        earlier: list[Flow] = []
+
+        def flows() -> list[Flow]:
+            return [Flow(s, j + p.r * s) for j, p, s in zip(carried, parts, slopes, strict=True)]
+
+        for step in range(steps + REFINEMENTS + 1):
+            if step <= 1:  # after this, φ itself would round the changes away
+                slopes = [p.rule.slopes(phi) - e for p, e in zip(parts, load.emfs, strict=True)]
+                supply = load.nodal - times(self._slow, phi)
+                scale = norm(comm, supply[self._free])
+            if 1 < step < steps:
+                earlier = flows()
+                carried = [(1 - p.held) * flow.j for p, flow in zip(parts, earlier, strict=True)]
+            loss = self._loss(flows())
+            residual, flux = norm(comm, (supply - loss)[self._free]), norm(comm, loss)
+            if step == steps + REFINEMENTS or (step >= steps and residual <= ROUNDING * flux):
+                break
+            change = self._change(supply - loss, phi, load.nodal)
+            phi, supply = phi + change, supply - times(self._slow, change)
+            slopes = [s + part.rule.slopes(change) for part, s in zip(parts, slopes, strict=True)]
+        return State(phi, flows(), earlier or flows(), loss, residual / (flux + scale + TINY))
+
+    def _loss(self, flows: list[Flow]) -> np.ndarray:
+        return self.full.loss(flows[0].j) + self.reduced.loss(flows[1].j)
+
+    def _change(self, lacking: np.ndarray, phi: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Weak sinks alone may set the level. The factors lose them, but the total does not."""
+        assert self._factors
+        change, sinks = self._factors.solve(lacking), self._sinks
+        if sinks is None:
+            return change
+        excess = total(self.comm, load - sinks * (phi + change))
+        is_real = abs(excess) > 1e-14 * total(self.comm, np.abs(load))
+        return change + is_real * excess / total(self.comm, sinks)

@@ -1,0 +1,166 @@
+"""How much of the parallel conductivity the relaxed scheme's matrix may hold in each cell.
+
+Too much locks φ, and too little leaves true slopes along the field. The measure of both is the
+rate at which heat leaves a cell: across the field, or by a faster `drain`. All rates are those
+of diffusion over one cell, so units and aspect ratios drop out. The drain starts as low as the
+coefficients allow, and rises, with new factors each time, to what the solves then show.
+"""
+
+import numpy as np
+import ufl
+
+from apfem.discrete.rule import TINY
+from apfem.problem.boundary import Flux
+from apfem.runtime.parallel import anywhere, largest, spread, total
+from apfem.schemes.relaxed.defect import resolved_defect
+from apfem.schemes.relaxed.relaxation import Load, Relaxation, State
+
+SLACK = 4  # by which the cap may fall short, before new factors are worth their cost
+DRAIN_ACROSS = 30  # about the most that conduction across the field shows as a drain
+FULL, CAP = 3, 0.1  # of the drain: for the full rule, by degree², and for the cap, by `reach`
+MOST_BOOST, RETREAT = 1e3, 30  # by which the cap may rise or fall at one time
+ALIGNED_CONDITION = 1e10  # of the matrix, where the field follows the mesh
+MOST_IMBALANCE = 1e-7
+ROUNDING = 1e-10  # of a slope, with a margin that keeps six digits of the flux
+
+
+def reach(nodes_across: np.ndarray, degree: int, is_simplicial: bool) -> np.ndarray:
+    """How far the cap may exceed the slow rate. The reduced rule relieves simplices less."""
+    if not is_simplicial:
+        return 0.3 * nodes_across**2
+    return 0.03 * nodes_across**2 if degree > 2 else 0.6 * nodes_across
+
+
+class Stiffness:
+    """Arrays have a row to a cell. `boost` raises the cap for lines that drift very slowly."""
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        self.relaxation, self.discrete = relaxation, relaxation.discrete
+        self.comm, self._rule = self.discrete.comm, relaxation.reduced
+        domain, degree = self.discrete.domain, self.discrete.degree
+        sizes = self._cell_mean(abs(ufl.JacobianDeterminant(domain.mesh)))
+        # How many cells would span the domain, were all like this one.
+        self._cells = (total(self.comm, sizes) / sizes) ** (1 / domain.dim)
+        self._reach = reach(degree * self._cells, degree, domain.is_simplicial)
+        self._sides = [
+            self.discrete.facets_at_nodes(patch.facets) > 0
+            for patch in self.discrete.problem.patches
+            if not isinstance(patch.condition, Flux)
+        ]
+        self.forget()
+
+    def forget(self) -> None:
+        self._drain, self._boost = np.zeros_like(self._cells), 1.0
+        self._is_at_limit = self.is_held_back = False
+
+    def update(self) -> None:
+        """Start from what the coefficients alone say."""
+        problem, stage = self.discrete.problem, self.discrete.terms.stage
+        self._across = self._rule.rate_across.mean(axis=1, keepdims=True)
+        # What leaks across the field goes as its angle to the cell, squared. So where it follows
+        # the mesh, the full rule may take more.
+        aligned = 1e-8 if problem.domain.is_simplicial else 1e-3
+        self._alignment = np.maximum(1, aligned / (self.relaxation.full.misalignment() + 1e-40))
+        self._least_cap = leaving = np.zeros_like(self._cells)
+        if problem.reaction is not None:
+            leaving = self._cell_mean(problem.reaction).clip(0)
+        if stage:
+            # What leaks in each step adds up, so the drain goes by the whole run. Only the cap
+            # must also even out a line within one step.
+            self._capacity = self._cell_mean(problem.capacity)
+            leaving = leaving + self._capacity / stage.duration
+            self._least_cap = self._cells**2 * self._capacity * float(stage.rate)
+        self._factor(np.maximum(self._drain, self._cells**2 * leaving))
+
+    def rise_for(self, state: State) -> bool:
+        """Make new factors, and say so, if this state was too soft to be right."""
+        if state.imbalance > MOST_IMBALANCE:
+            self._boost, self._is_at_limit = self._boost / RETREAT, True
+            self._factor(self._drain)
+            return True
+        flux_rate = self._flux_rate(state)
+        drain = np.maximum(self._probed, self._source_drain(state, flux_rate))
+        resolved = resolved_defect(self.relaxation, state)
+        fastest = largest(self.comm, flux_rate)
+        if resolved <= 1 and (variation := self._variation_on_a_side(state)):
+            # Values that vary along a side differ at the ends of a line by the mesh's error at
+            # least. Unless they are seen to differ by more, k must not turn that into a flux.
+            drain = np.minimum(drain, fastest * self._cells / variation)
+        # Nor may the rounding of a slope, which goes with the change of φ across the field.
+        phi = self._rule.in_cells(state.phi)
+        rounding = ROUNDING * (np.ptp(phi, axis=1) + 1e-8 * np.abs(phi).max(axis=1))[:, None]
+        drain = drain * fastest / (np.maximum(rounding * self._cap(drain), fastest) + TINY)
+        drain = np.maximum(self._drain, drain - DRAIN_ACROSS * self._across)
+
+        is_soft = self._is_short() & (self._cap(drain) > SLACK * self._cap(self._drain))
+        if anywhere(self.comm, is_soft) and not self._is_at_limit:
+            self._factor(drain)
+            return True
+        self.is_held_back = resolved > 1 and self._is_at_limit
+        if resolved <= 1 or self.is_held_back:
+            return False
+        self._boost *= min(max(resolved, SLACK), MOST_BOOST)
+        self._factor(drain)
+        return True
+
+    def _is_short(self) -> np.ndarray:
+        """Where the matrix has less than the whole conductivity, with the full rule."""
+        full, reduced = self.relaxation.parts
+        return ((full.held < 1).any(axis=1) | (reduced.k > 0).any(axis=1))[:, None]
+
+    def _unaligned(self, drain: np.ndarray) -> np.ndarray:
+        """What the full rule may take of a field at any angle."""
+        return self._across + FULL * self.discrete.degree**2 * drain
+
+    def _cap(self, drain: np.ndarray) -> np.ndarray:
+        alignment = np.minimum(self._alignment, np.maximum(1, ALIGNED_CONDITION / self._cells**2))
+        reduced = self._reach * (self._across + CAP * drain) + self._least_cap
+        return self._boost * np.maximum(reduced, alignment * self._unaligned(drain))
+
+    def _factor(self, drain: np.ndarray) -> None:
+        self._drain = drain
+        self.relaxation.factor(self._alignment * self._unaligned(drain), self._cap(drain))
+        self._probed = self._probe()
+
+    def _probe(self) -> np.ndarray:
+        """The drain 1/τ, where τ, the time that heat stays, is the solution for a unit source."""
+        discrete, relaxation, rule = self.discrete, self.relaxation, self._rule
+        stage = discrete.terms.stage
+        if relaxation.floating or not anywhere(self.comm, self._is_short()):
+            return np.zeros_like(self._cells)
+        source = (discrete.problem.capacity if stage else 1) * discrete.v * discrete.terms.dx
+        nodal = discrete.assembler.vector(source, discrete.V)
+        tau = np.abs(rule.in_cells(relaxation.solve(Load(nodal, 0 * nodal)).phi))
+        # Beside a cold wall τ is short, yet steep: nothing drains faster there than elsewhere.
+        tau = self._around(tau.max(axis=1) + np.ptp(tau, axis=1) * self._cells[:, 0] / 4) + TINY
+        return self._cells**2 * (
+            self._capacity * (1 / tau - float(stage.rate)) if stage else 1 / tau
+        )
+
+    def _source_drain(self, state: State, flux_rate: np.ndarray) -> np.ndarray:
+        """Strong sources and sinks on one line need a drain too, though no heat leaves the line."""
+        discrete, stage = self.discrete, self.discrete.terms.stage
+        moved = total(self.comm, np.abs(state.loss[~discrete.fixed]))
+        moved /= total(self.comm, self._rule.volumes)
+        if stage:
+            moved /= float(stage.rate) * stage.duration
+        change = spread(self.comm, state.phi) + 1e-8 * largest(self.comm, np.abs(state.phi))
+        rate = np.minimum(flux_rate * self._cells, moved * self._cells**2)
+        return rate / change if change else 0 * rate
+
+    def _flux_rate(self, state: State) -> np.ndarray:
+        """How fast the parallel flux would fill a cell."""
+        squares = sum(
+            part.rule.around_corners(flow.j**2 * part.rule.rate_along)
+            for part, flow in zip(self.relaxation.parts, state.flows, strict=True)
+        )
+        return np.sqrt(np.min(squares, axis=1, keepdims=True))
+
+    def _variation_on_a_side(self, state: State) -> float:
+        return max((spread(self.comm, state.phi[nodes]) for nodes in self._sides), default=0.0)
+
+    def _around(self, values: np.ndarray) -> np.ndarray:
+        return self._rule.around_corners(values[:, None]).max(axis=1, keepdims=True)
+
+    def _cell_mean(self, expression: ufl.core.expr.Expr) -> np.ndarray:
+        return self._rule.sample(expression).mean(axis=1, keepdims=True)
