@@ -12,7 +12,7 @@ import common
 from common import Row, select
 from matplotlib.figure import Figure
 
-PARTS = ["direct", "scaling", "amg", "examples", "large"]
+PARTS = ["direct", "scaling", "amg", "fields", "examples", "large"]
 EPSILONS = [1, 1e-4, 1e-8, 1e-12]
 MUMPS = {"method": "petsc", "ksp_type": "preonly", "pc_type": "cholesky"} | {
     "pc_factor_mat_solver_type": "mumps"
@@ -96,6 +96,15 @@ class Benchmark:
                     right = [row for row in rows if row["error"] <= 1.1 * ours["error"]]
                     best = min(right or rows, key=lambda row: row["seconds" if right else "error"])
                     best["best"] = True
+
+    def fields(self) -> None:
+        for cells in (160, 160), (320, 320), (16, 16, 16), (24, 24, 24):
+            ours, plain = (
+                self.measure(scheme, cells, example="curved", scheme=scheme)
+                for scheme in ("relaxed", "standard")
+            )
+            name = f"{ours['cells']}: time of relaxed over that of standard"
+            self.note(name, ours["seconds"] / plain["seconds"])
 
     def examples(self) -> None:
         for name, cells in ("ionosphere", (16, 32, 24)), ("torus", (8, 16, 48)):

@@ -6,6 +6,7 @@ Times count assembly, set-up and solve. A first run on a tiny grid takes the com
 import json
 import sys
 import time
+import tomllib
 import warnings
 from typing import Any
 
@@ -29,13 +30,19 @@ MOST_ITERATIONS = 300
 
 
 def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", **settings: Any) -> Row:
-    """apfem on the paper's problem, or on an example with these cell counts."""
+    """apfem on the paper's problem, or an example. A third count adds a guide field."""
 
     def problem(counts: list[int]) -> apfem.Problem:
         if not example:
             return gallery.paper(tuple(counts), epsilon)
         axes = apfem.load(examples.case(example), {"grid.*.cells": 4}).domain.names
-        changes = {f"grid.{axis}.cells": n for axis, n in zip(axes, counts, strict=True)}
+        changes = {f"grid.{axis}.cells": n for axis, n in zip(axes, counts, strict=False)}
+        if len(counts) > len(axes):
+            in_plane = tomllib.loads(examples.case(example).read_text("utf-8"))["field"][
+                "direction"
+            ]
+            changes["field.direction"] = [*in_plane, "pi"]
+            changes["grid.z"] = {"range": [0, 1], "cells": counts[-1], "periodic": True}
         return apfem.load(examples.case(example), changes)
 
     apfem.solve(problem([8] * len(cells)), **settings)
