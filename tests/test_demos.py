@@ -112,6 +112,13 @@ def test_torus(tmp_path):
     assert strong["max"] < isotropic["max"] / 5
 
 
+def test_fields(tmp_path):
+    _, rows = demo("fields", tmp_path, "--cells", 16, 32, ranks=2)
+    coarse, fine = column(rows, "value", problem="Sovinec", degree=2, ratio=1e30)
+    assert fine < min(coarse / 12, 1e-6)
+    assert column(rows, "value", ratio=1e4)[0] - 1 == pytest.approx(0.0056, rel=0.1)
+
+
 def test_the_benchmark_runs(tmp_path):
     _, (row,) = demo("benchmark", tmp_path, "--parts", "large", "--scale", 0.05, "--repeats", 1)
     assert (row["nodes"], row["ranks"], row["set_ups"]) == (7 * 13 * 9, 2, 1)

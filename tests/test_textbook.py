@@ -143,3 +143,10 @@ def test_the_sides_balance_the_source_in_a_tokamak():
     volume = np.pi * (4**2 - 1.6**2) * 3.6
     fluxes = apfem.solve(case(keys, "tokamak")).boundary_flux
     assert sum(fluxes.values()) == pytest.approx(volume, rel=1e-8)
+
+
+@pytest.mark.parametrize("steps", [10, 100])
+def test_a_warm_spot_on_closed_lines_spreads_only_across_them(steps):
+    equation = {"parallel": 1e12, "exact": "exp(-(x^2 + y^2) / (4*t + 0.04)) / (100*t + 1)"}
+    keys = {"grid.*.cells": 20, "equation": equation, "time": {"end": 0.01, "steps": steps}}
+    assert apfem.solve(case(keys, "ring")).errors.linf < 6e-3

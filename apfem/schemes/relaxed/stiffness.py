@@ -56,7 +56,6 @@ class Stiffness:
     def update(self) -> None:
         """Start from what the coefficients alone say."""
         problem, stage = self.discrete.problem, self.discrete.terms.stage
-        self._across = self._rule.rate_across.mean(axis=1, keepdims=True)
         # What leaks across the field goes as its angle to the cell, squared. So where it follows
         # the mesh, the full rule may take more.
         aligned = 1e-8 if problem.domain.is_simplicial else 1e-3
@@ -66,11 +65,15 @@ class Stiffness:
             leaving = self._cell_mean(problem.reaction).clip(0)
         if stage:
             # What leaks in each step adds up, so the drain goes by the whole run. Only the cap
-            # must also even out a line within one step.
+            # must also even out a line within one step, as far as the mesh can bear.
             self._capacity = self._cell_mean(problem.capacity)
             leaving = leaving + self._capacity / stage.duration
-            self._least_cap = self._cells**2 * self._capacity * float(stage.rate)
-        self._factor(np.maximum(self._drain, self._cells**2 * leaving))
+            rate = np.minimum(float(stage.rate), self._reach / stage.duration)
+            self._least_cap = self._cells**2 * self._capacity * rate
+        # Reaction and storage count as the conduction across the field that would drain as fast.
+        across = self._rule.rate_across.mean(axis=1, keepdims=True)
+        self._across = across + self._cells**2 * leaving / np.pi**2
+        self._factor(self._drain)
 
     def rise_for(self, state: State) -> bool:
         """Make new factors, and say so, if this state was too soft to be right."""
