@@ -46,6 +46,8 @@ __all__ = [  # noqa: F405
     "Torus",
     "Transfer",
     "Value",
+    "examples",
+    "gallery",
     "load",
     "read_mesh",
     "solve",
@@ -54,6 +56,8 @@ __all__ = [  # noqa: F405
 
 def __getattr__(name: str) -> Any:
     """DOLFINx loads on first use, so that the command line can answer at once."""
+    if name in ("examples", "gallery"):
+        return importlib.import_module(f"apfem.{name}")
     if name in __all__:
         return getattr(importlib.import_module("apfem.api"), name)
     raise AttributeError(f"module 'apfem' has no attribute '{name}'")

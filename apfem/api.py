@@ -3,26 +3,28 @@
 import dolfinx
 import numpy as np
 
-from apfem.domain.axis import Axis as Axis
-from apfem.domain.grid import Grid as Grid
-from apfem.domain.maps import Cylinder as Cylinder
-from apfem.domain.maps import Dipole as Dipole
-from apfem.domain.maps import Torus as Torus
-from apfem.domain.mesh import Mesh as Mesh
+from apfem import examples as examples
+from apfem import gallery as gallery
+from apfem.case.case import load as load
+from apfem.devices.cylinder import Cylinder as Cylinder
+from apfem.devices.dipole import Dipole as Dipole
+from apfem.devices.tokamak import Equilibrium as Equilibrium
+from apfem.devices.torus import Torus as Torus
+from apfem.drivers.solver import Solver as Solver
+from apfem.drivers.solver import solve as solve
 from apfem.errors import AccuracyWarning as AccuracyWarning
 from apfem.errors import InputError as InputError
 from apfem.errors import SolveError as SolveError
-from apfem.files.case import load as load
-from apfem.files.equilibrium import Equilibrium as Equilibrium
-from apfem.files.meshes import read_mesh as read_mesh
-from apfem.problem.boundary import Flux as Flux
-from apfem.problem.boundary import Transfer as Transfer
-from apfem.problem.boundary import Value as Value
-from apfem.problem.problem import Problem as Problem
-from apfem.problem.time import Time as Time
-from apfem.solution import Solution as Solution
-from apfem.solvers.solver import Solver as Solver
-from apfem.solvers.solver import solve as solve
+from apfem.geometry.axis import Axis as Axis
+from apfem.geometry.grid import Grid as Grid
+from apfem.geometry.mesh import Mesh as Mesh
+from apfem.io.meshes import read_mesh as read_mesh
+from apfem.model.boundary import Flux as Flux
+from apfem.model.boundary import Transfer as Transfer
+from apfem.model.boundary import Value as Value
+from apfem.model.problem import Problem as Problem
+from apfem.model.time import Time as Time
+from apfem.post.solution import Solution as Solution
 
 if not dolfinx.__version__.startswith("0.11.") or dolfinx.default_scalar_type != np.float64:
     raise ImportError(

@@ -5,7 +5,13 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The problem, or a file that states it, cannot be solved as given."""
+    """The problem, or a file that states it, cannot be solved as given. The message names the key.
+
+    Examples:
+        >>> apfem.Axis(1, 0, 4)
+        Traceback (most recent call last):
+        apfem.errors.InputError: range must increase, but 0 follows 1
+    """
 
 
 class CoefficientError(InputError):
@@ -13,11 +19,24 @@ class CoefficientError(InputError):
 
 
 class SolveError(RuntimeError):
-    """A solve failed, or missed its tolerance."""
+    """A solve failed, or missed its tolerance.
+
+    Examples:
+        >>> apfem.solve(apfem.gallery.paper(50, 1), max_iterations=2)
+        Traceback (most recent call last):
+        apfem.errors.SolveError: the solve did not converge: it reached solver.max_iterations...
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """An answer was returned, but it may be wrong."""
+    """An answer was returned, but it may be wrong.
+
+    Examples:
+        >>> with warnings.catch_warnings(action="error", category=apfem.AccuracyWarning):
+        ...     apfem.solve(apfem.gallery.paper(50, 1e-16), "standard")
+        Traceback (most recent call last):
+        apfem.errors.AccuracyWarning: the anisotropy is beyond double precision...
+    """
 
 
 class OptionWarning(UserWarning):

@@ -1,14 +1,14 @@
-"""Model problems with exact solutions, shared by the demos, the benchmark and the tests."""
+"""Model problems with exact solutions."""
 
 from mpi4py import MPI
 
 import ufl
 
-from apfem.domain.axis import Axis
-from apfem.domain.grid import Grid
-from apfem.problem.boundary import Value
-from apfem.problem.coefficients import as_expression
-from apfem.problem.problem import Problem
+from apfem.geometry.axis import Axis
+from apfem.geometry.grid import Grid
+from apfem.model.boundary import Value
+from apfem.model.coefficients import as_expression
+from apfem.model.problem import Problem
 
 
 def paper(
@@ -16,7 +16,15 @@ def paper(
 ) -> Problem:
     """The paper's test, φ = sin(kx) (1 + ε cos(kz)) on [0, 10]², times sin(ky) in 3D.
 
-    `cells` is one count for every axis, or one for each. `problem.epsilon.value` can be changed.
+    Args:
+        cells: One count for every axis, or one for each.
+        epsilon: ε. `problem.epsilon.value` changes it.
+        dim: 2 or 3, if `cells` does not say.
+        comm: The ranks that share the problem.
+
+    Examples:
+        >>> apfem.gallery.paper((4, 5, 6), 1e-8).domain.names
+        ('x', 'y', 'z')
     """
     counts = cells if isinstance(cells, tuple) else (cells,) * dim
     names = "xz" if len(counts) == 2 else "xyz"

@@ -1,4 +1,5 @@
-"""The paper's test for ε from 10 to 1e-16, with every scheme for aligned grids."""
+"""The paper's test for ε from 10 to 1e-16, with every scheme for aligned grids.
+`fixed-point` runs (AP1) and (AP2) as the paper states them, with the non-local form d."""
 
 import warnings
 from collections.abc import Sequence
@@ -33,7 +34,7 @@ def solve(comm: MPI.Comm, scheme: str, cells: int, epsilon: float) -> Row:
     with warnings.catch_warnings():
         # The standard scheme's failure is the point of the sweep.
         warnings.simplefilter("ignore", apfem.AccuracyWarning)
-        solution = apfem.solve(gallery.paper(cells, epsilon, comm=comm), scheme)
+        solution = apfem.solve(gallery.paper(cells, epsilon, comm=comm), scheme, formulation="ap2")
     seconds = solution.seconds["assemble"] + solution.seconds["solve"]
     row = {"scheme": scheme, "cells": cells, "epsilon": epsilon, **solution.errors._asdict()}
     return row | {"iterations": solution.iterations, "seconds": round(seconds, 4)}

@@ -1,6 +1,7 @@
 """What the demos share: their options, sharing out the work, and writing tables and plots."""
 
 import argparse
+import csv
 import time
 from collections.abc import Callable, Sequence
 from itertools import chain
@@ -14,8 +15,6 @@ from matplotlib.figure import Figure
 from rich import box
 from rich.console import Console
 from rich.table import Table
-
-from apfem.files.folder import write_csv
 
 WORLD = MPI.COMM_WORLD
 IS_ROOT = WORLD.rank == 0
@@ -117,6 +116,9 @@ def legend(sheet: Figure, panel: Any) -> None:
 def save(path: Path, rows: Sequence[Row], plot: Callable[[Sequence[Row]], Figure]) -> None:
     """Write the rows as `path`.csv, and their plot as `path`.png."""
     if IS_ROOT:
-        write_csv(path.with_suffix(".csv"), rows)
+        with path.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
+            table = csv.DictWriter(file, list(dict.fromkeys(chain(*rows))))
+            table.writeheader()
+            table.writerows(rows)
         plot(rows).savefig(path.with_suffix(".png"))
         say(f"Wrote {path}.csv and {path}.png")

@@ -10,15 +10,12 @@ import common
 import numpy as np
 import ufl
 from common import Row, select
+from dolfinx import fem
 from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, norm, onenormest
 
 from apfem import gallery
-from apfem.discrete.discretization import Discretization
-from apfem.forms.paper import PaperForms
-from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering
-from apfem.linalg.options import Options
 
 EPSILONS = [float(f"1e{power}") for power in range(0, -17, -2)]
 STYLES = {
@@ -32,18 +29,23 @@ STYLES = {
 def blocks(cells: int) -> list[sparse.csr_array]:
     """A₀, A₁, B, C and the mass matrix M of the line space, without the walls."""
     problem = gallery.paper(cells, 1, comm=MPI.COMM_SELF)
-    discrete, W = Discretization(problem, 1), problem.domain.line_space(1)
-    paper = PaperForms(discrete.terms, problem.epsilon, problem.parallel)
-    u, v, p, q = discrete.u, discrete.v, ufl.TrialFunction(W), ufl.TestFunction(W)
+    grid, A_perp, A_z = problem.domain, problem.perpendicular, problem.parallel
+    V = fem.functionspace(grid.mesh, ("Lagrange", 1))
+    u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), grid.dx(degree=5)
+    x, z = V.tabulate_dof_coordinates()[:, :2].round(9).T
+    inside = np.lexsort([z, x])[cells + 1 : -cells - 1]  # line after line
     # Without the constraint φ′ may have a mean, so c must take that of A⊥ out, as the paper does.
-    mean_of_A = 10 + problem.domain.coordinates[0] * 100 / 3
-    c = paper.c(u, q) - mean_of_A * u.dx(0) * q.dx(0) * discrete.terms.dx
-    matrices = []
-    for form in (paper.a0(u, v), paper.a1(u, v), paper.b(p, v), c, paper.b(p, q)):
-        matrix = discrete.assembler.matrix(form)
-        rows, columns = (slice(size // (cells + 1), -(size // (cells + 1))) for size in matrix.size)
-        matrices.append(sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.size)[rows, columns])
-    A0, A1, B, C, M = matrices
+    A_prime = A_perp - (10 + grid.coordinates[0] * 100 / 3)
+    across = u.dx(0) * v.dx(0)
+    A0, A1, c, mass = (
+        sparse.csr_array(fem.assemble_matrix(fem.form(integrand * dx)).to_scipy())[inside][
+            :, inside
+        ]
+        for integrand in (A_z * u.dx(1) * v.dx(1), A_perp * across, A_prime * across, u * v)
+    )
+    # A function of W has one value all along a line.
+    W = sparse.kron(sparse.eye_array(cells - 1), np.ones((cells + 1, 1)), format="csr")
+    B, C, M = mass @ W, W.T @ c, W.T @ mass @ W
     # The unit of P̄ is free, so the constraint is given the size of the rest.
     scale = norm(A0, 1) / norm(B, 1)
     return [A0, A1, scale * B, C, scale * M]
@@ -65,8 +67,17 @@ def inverse(matrix: sparse.csr_array, size: int) -> LinearOperator:
     """The leading block of the inverse, which is the inverse of the Schur complement."""
     csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
     whole = PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
-    fixed = np.zeros(matrix.shape[0], dtype=bool)
-    ksp = Factors(whole, fixed, Options(), False, ordering(2) | ANSWER_IF_SINGULAR).ksp
+    ksp = PETSc.KSP().create(MPI.COMM_SELF)
+    ksp.setOperators(whole)
+    ksp.setType("preonly")
+    ksp.pc.setType("lu")
+    ksp.pc.setFactorSolverType("mumps")
+    ksp.pc.setFactorSetUpSolverType()
+    mumps = ksp.pc.getFactorMatrix()
+    # QAMD, room for pivoting, and an answer even where rounding has cancelled a pivot.
+    for control, value in (7, 6), (14, 400), (24, 1):
+        mumps.setMumpsIcntl(control, value)
+    mumps.setMumpsCntl(3, -1e-300)
 
     def apply(load: np.ndarray, transpose: bool = False) -> np.ndarray:
         x, b = whole.createVecs()

@@ -1,6 +1,7 @@
 """The errors of the mean and the fluctuation, sweep by sweep, at ε = 10."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import common
 import numpy as np
@@ -9,9 +10,6 @@ from matplotlib.figure import Figure
 
 import apfem
 from apfem import gallery
-from apfem.discrete.functions import owned
-from apfem.runtime.parallel import norm
-from apfem.schemes.settings import Iterate
 
 NAMES = {"none": "plain loop", "krylov": "with GMRES"}
 
@@ -19,17 +17,19 @@ NAMES = {"none": "plain loop", "krylov": "with GMRES"}
 def follow(cells: int, acceleration: str) -> list[Row]:
     problem, iterates = gallery.paper(cells, 10), []
 
-    def monitor(iterate: Iterate) -> None:
-        iterates.append(owned(iterate.phi()).copy())
+    def monitor(iterate: Any) -> None:
+        iterates.append(iterate.phi().x.array)
 
     solution = apfem.solve(problem, "fixed-point", acceleration=acceleration, monitor=monitor)
     exact, rows = solution.at_nodes(problem.exact), []
     for sweep, (phi, estimate) in enumerate(zip(iterates, solution.history, strict=True), start=1):
-        error = (phi - exact).reshape(-1, cells + 1)  # one field line to a row
+        error = (phi[: len(exact)] - exact).reshape(-1, cells + 1)  # one field line to a row
         mean = np.trapezoid(error, axis=1)[:, None] / cells + 0 * error
         errors = {"mean": mean, "fluctuation": error - mean}
         row = {"acceleration": acceleration, "cells": cells, "sweep": sweep, "estimate": estimate}
-        rows.append(row | {part: norm(WORLD, e) / (cells + 1) for part, e in errors.items()})
+        rows.append(
+            row | {k: WORLD.allreduce(np.sum(e**2)) ** 0.5 / (cells + 1) for k, e in errors.items()}
+        )
     level = next(row["sweep"] for row in rows if row["mean"] < 2 * rows[-1]["mean"])
     common.say(f"{cells}², {NAMES[acceleration]}: level after {level} sweeps, done in {len(rows)}")
     return rows

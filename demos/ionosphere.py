@@ -5,21 +5,19 @@ from collections.abc import Sequence
 
 import common
 import numpy as np
+import ufl
 from common import WORLD, Row
+from dolfinx.mesh import compute_midpoints
 from matplotlib.colors import CenteredNorm, SymLogNorm
 from matplotlib.figure import Figure
 
 import apfem
 from apfem import examples
-from apfem.discrete.functions import owned
-from apfem.discrete.geometry import Nodes, cell_centres
-from apfem.domain.maps import EARTH_RADIUS
-from apfem.runtime.parallel import gathered
 
 
 def lattice(coordinates: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """On the first rank, the values by foot, place along the line and longitude."""
-    keys, values = gathered(WORLD, coordinates.round(9)), gathered(WORLD, values)
+    """The values by foot, place along the line and longitude."""
+    keys, values = (np.concatenate(WORLD.allgather(x)) for x in (coordinates.round(9), values))
     shape = [len(np.unique(key)) for key in keys.T]
     return values[np.lexsort(keys.T[::-1])].reshape(*shape, *values.shape[1:])
 
@@ -30,18 +28,20 @@ cells = {"grid.foot.cells": n, "grid.s.cells": 2 * n, "grid.longitude.cells": 3 
 problem = apfem.load(examples.case("ionosphere"), cells)
 full, integrated = apfem.solve(problem), apfem.solve(problem, "limit")
 
-nodes = Nodes(problem.domain, full.phi.function_space)
+grid = problem.domain
 points, phi, departure = (
-    lattice(nodes.coordinates, values)
-    for values in (nodes.points, owned(full.phi), owned(full.phi) - owned(integrated.phi))
+    lattice(full.at_nodes(ufl.as_vector(grid.coordinates)), full.at_nodes(expression))
+    for expression in (ufl.as_vector(grid.position), full.phi, full.phi - integrated.phi)
 )
-current = lattice(cell_centres(problem.domain), owned(full.parallel_flux))
+in_cells = full.parallel_flux.x.array
+centres = compute_midpoints(grid.mesh, 3, np.arange(len(in_cells), dtype=np.int32))
+current = lattice(centres, in_cells)
 
 
 def plot(_: Sequence[Row]) -> Figure:
     radius = np.linalg.norm(points, axis=-1)
     altitude, latitude = (
-        (radius - EARTH_RADIUS) / 1e3,
+        (radius - apfem.Dipole().radius) / 1e3,
         np.degrees(np.arcsin(points[..., 2] / radius)),
     )
     hours = 12 + 12 / np.pi * np.arctan2(points[0, 0, :, 1], points[0, 0, :, 0])

@@ -3,7 +3,10 @@
 Times count assembly, set-up and solve. A first run on a tiny grid takes the compilation.
 """
 
+import itertools
 import json
+import platform
+import resource
 import sys
 import time
 import tomllib
@@ -15,6 +18,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import pyamg
+import ufl
 from common import WORLD, Row
 from dolfinx import fem
 from dolfinx.fem import petsc
@@ -22,11 +26,17 @@ from scipy import sparse
 
 import apfem
 from apfem import examples, gallery
-from apfem.discrete.discretization import Discretization
-from apfem.linalg.options import Options
-from apfem.runtime.machine import peak_memory_mb
 
 MOST_ITERATIONS = 300
+PREFIXES = itertools.count()
+# Those that apfem compiles its own forms with.
+FLAGS = ["-O2", "-g0", "-w", "-fno-math-errno", "-ftree-vectorize"]
+FLAGS += ["-march=native"] * (platform.machine() == "x86_64")
+
+
+def peak_memory_mb() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
 def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", **settings: Any) -> Row:
@@ -61,26 +71,35 @@ def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", **settings:
 def rival(cells: list[int], method: str, epsilon: float = 1e-4, **options: Any) -> Row:
     """The standard system in plain DOLFINx, with the same forms, quadrature and compiler flags."""
     for counts in ([8] * len(cells), cells):
-        discrete = Discretization(gallery.paper(tuple(counts), epsilon), 1)
-        terms, u, v = discrete.terms, discrete.u, discrete.v
-        a = discrete.assembler.form(discrete.slow_form + terms.parallel(*map(terms.slope, (u, v))))
-        L = discrete.assembler.form(terms.load(v))
-        walls = fem.dirichletbc(0.0, np.flatnonzero(discrete.fixed).astype(np.int32), discrete.V)
+        problem = gallery.paper(tuple(counts), epsilon)
+        grid, last = problem.domain, len(cells) - 1
+        V = fem.functionspace(grid.mesh, ("Lagrange", 1))
+        u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), grid.dx(degree=5 if last == 1 else 3)
+        across = problem.perpendicular * sum(u.dx(i) * v.dx(i) for i in range(last))
+        along = problem.parallel / problem.epsilon * u.dx(last) * v.dx(last)
+        forms = [(across + along) * dx, problem.source * v * dx]
+        a, L = fem.form(forms, jit_options={"cffi_extra_compile_args": FLAGS})
+        fixed = np.flatnonzero(
+            (abs(V.tabulate_dof_coordinates()[:, :last] - 5) > 5 - 1e-9).any(axis=1)
+        )
+        walls = fem.dirichletbc(0.0, fixed.astype(np.int32), V)
 
         start = time.perf_counter()
         A, b = petsc.assemble_matrix(a, bcs=[walls]), petsc.assemble_vector(L)
         A.assemble()
-        b.array[discrete.fixed] = 0
+        b.array[fixed] = 0
         phi, iterations = METHODS[method](A, b, **options)
         seconds = time.perf_counter() - start
-    exact = discrete.assembler.evaluate.at_nodes(discrete.problem.exact, discrete.V)
+    function = fem.Function(V)
+    function.interpolate(fem.Expression(problem.exact, V.element.interpolation_points))
+    exact = function.x.array
     error = {} if phi is None else {"error": np.mean((phi - exact) ** 2) ** 0.5}
     return {"nodes": len(exact), "seconds": seconds, "iterations": iterations} | error
 
 
 def with_petsc(A: PETSc.Mat, b: PETSc.Vec, **options: Any) -> tuple[np.ndarray, int]:
     ksp, x = PETSc.KSP().create(A.comm), b.duplicate()
-    ksp.setOptionsPrefix(prefix := Options.new_prefix())
+    ksp.setOptionsPrefix(prefix := f"rival{next(PREFIXES)}_")
     for name, value in options.items():
         PETSc.Options(prefix)[name] = value
     A.setOption(PETSc.Mat.Option.SPD, True)

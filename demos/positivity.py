@@ -15,8 +15,6 @@ from dolfinx import fem
 from matplotlib.figure import Figure
 
 import apfem
-from apfem.discrete.functions import owned
-from apfem.runtime.parallel import smallest
 
 WIDTHS = [0.1, 0.01]
 EPSILONS = [1e2, 10, 1, 0.1, 1e-2, 1e-3]
@@ -32,7 +30,8 @@ def extremes(comm: MPI.Comm, scheme: str, cells: int, width: float, epsilon: flo
     solution = apfem.solve(problem, scheme)
     inside = abs(solution.at_nodes(grid.coordinates[0])) < 1 - 1 / cells
     row = {"scheme": scheme, "cells": cells, "half_width": width, "epsilon": epsilon}
-    return row | {"min": smallest(comm, owned(solution.phi)[inside]), "max": solution.max}
+    least = solution.at_nodes(grid.unknown)[inside].min(initial=solution.max)
+    return row | {"min": comm.allreduce(least, MPI.MIN), "max": solution.max}
 
 
 def plot(rows: Sequence[Row]) -> Figure:

@@ -13,11 +13,12 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import fem
 
 from apfem import examples
-from apfem.discrete.functions import owned
-from apfem.files.case import Case
-from apfem.files.document import changed, read_document
+from apfem.case.case import Case
+from apfem.case.document import changed, read_document
+from apfem.fem.functions import owned
 
 ROOT = Path(__file__).parent.parent
 WORLD = MPI.COMM_WORLD
@@ -124,3 +125,7 @@ def difference(one, other):
 
 def order(coarse_error, fine_error, refinement=2):
     return np.log(coarse_error / fine_error) / np.log(refinement)
+
+
+def integral(form):
+    return WORLD.allreduce(fem.assemble_scalar(fem.form(form)))

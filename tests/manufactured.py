@@ -8,7 +8,7 @@ import sympy as sp
 from sympy import cos, pi, sin, tanh
 
 import apfem
-from apfem.problem.coefficients import Lookup
+from apfem.model.sampled import Sampled
 
 a, b, c, eps = sp.symbols("a b c epsilon")
 
@@ -113,7 +113,7 @@ def problem(name, cells, epsilon):
     grid, known = apfem.Grid(named, along="abc"[along], map=shape), derived(name)
 
     def sampled(function, sign=1):
-        return Lookup(grid, grid.coordinates, lambda x: sign * function(*x.T, epsilon))
+        return Sampled(grid, grid.coordinates, lambda x: sign * function(*x.T, epsilon))
 
     wall = 1 if along == 0 else 0
     outward = getattr(known, f"out{wall}")

@@ -15,8 +15,8 @@ from helpers import ROOT, cli, python, read_csv, read_vtk
 
 import apfem
 from apfem import examples
-from apfem.files import schema
-from apfem.files.folder import write_csv
+from apfem.case import schema
+from apfem.io.folder import write_csv
 
 PAPER = examples.case("paper")
 SMALL = "--set", "grid.*.cells=10"
@@ -64,7 +64,7 @@ def test_failures_have_one_message_and_leave_earlier_results_whole(tmp_path):
         (message,) = run.stderr.splitlines()
         assert run.returncode == status and change.partition("=")[0] in message
     interrupted = (
-        "import os, signal, apfem.cli, apfem.files.results as results\n"
+        "import os, signal, apfem.cli, apfem.io.results as results\n"
         "results.summary = lambda _: os.kill(os.getpid(), signal.SIGTERM)\n"
         "apfem.cli.main()"
     )
@@ -143,7 +143,8 @@ def test_a_terminal_gets_progress(tmp_path, launcher):
 
 def test_every_key_is_documented():
     words = set(re.findall(r"\w+", (ROOT / "docs/case-file.md").read_text("utf-8")))
-    keys = {key for section in schema.Section.__subclasses__() for key in section.model_fields}
+    sections = [*schema.Section.__subclasses__(), schema.GeometryKeys]
+    keys = {key for section in sections for key in section.model_fields}
     assert keys <= words
 
 

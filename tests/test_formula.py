@@ -10,9 +10,9 @@ from hypothesis import assume, given, reject
 from hypothesis import strategies as st
 
 import apfem
-from apfem.discrete.evaluator import Evaluator
-from apfem.files.formula import parse
-from apfem.files.scope import Scope
+from apfem.case.formula import parse
+from apfem.case.scope import Scope
+from apfem.fem.evaluator import Evaluator
 
 IN_PYTHON = vars(math) | {"where": lambda c, a, b: a if c else b, "a": 1.25, "b": -0.5}
 

@@ -7,7 +7,8 @@ import ufl
 from helpers import case, difference, everywhere, nodal, order
 
 import apfem
-from apfem.discrete.geometry import Nodes, cell_centres
+from apfem.fem.discretization import Discretization
+from apfem.fem.nodes import Nodes, cell_centres
 
 pytestmark = pytest.mark.ranks
 
@@ -48,7 +49,7 @@ def test_fixed_point_agrees_and_fluxes_balance(name, degree, epsilon):
     fast, paper = (apfem.solve(problem, s, degree=degree) for s in ("multigrid", "fixed-point"))
     assert difference(paper.phi, fast.phi) < 1e-7
     assert difference(paper.parallel_flux, fast.parallel_flux) < 1e-6
-    discrete = fast._discrete
+    discrete = Discretization(problem, degree)
     net = discrete.assembler.scalar(
         (problem.source - problem.reaction * fast.phi) * discrete.terms.dx
     )
@@ -130,7 +131,7 @@ def test_the_dipole_names_altitude_and_latitude():
         {"grid.*.cells": 4, "equation.exact": "altitude", "equation.source": "latitude"},
         "ionosphere",
     )
-    evaluate = apfem.Solver(problem)._engine.discrete.assembler.evaluate
+    evaluate = Discretization(problem, 1).assembler.evaluate
     both = ufl.as_vector([problem.exact, problem.source, *problem.domain.position])
     altitude, latitude, X, Y, Z = everywhere(evaluate.at_nodes(both, problem.domain.space(1))).T
     assert altitude == pytest.approx(np.sqrt(X**2 + Y**2 + Z**2) - 6.3712e6)

@@ -11,7 +11,7 @@ from helpers import PUBLIC, ROOT, WORLD, case, cli, difference, needs_public_dat
 import apfem
 from apfem import examples
 from apfem.errors import OptionWarning
-from apfem.files.results import write_paraview
+from apfem.io.formats.paraview import write_paraview
 from apfem.runtime.parallel import on_root
 
 DATA = ROOT / "tests/data"

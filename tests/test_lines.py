@@ -11,7 +11,7 @@ from helpers import difference, everywhere, nodal
 
 import apfem
 from apfem import Flux, Transfer, Value
-from apfem.discrete.geometry import Nodes, cell_centres
+from apfem.fem.nodes import Nodes, cell_centres
 
 pytestmark = pytest.mark.ranks
 

@@ -9,7 +9,7 @@ from dolfinx import mesh as meshes
 from helpers import WORLD, case, difference, everywhere, nodal, order
 
 import apfem
-from apfem.discrete.geometry import cell_centres
+from apfem.fem.nodes import cell_centres
 
 pytestmark = pytest.mark.ranks
 

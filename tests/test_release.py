@@ -172,7 +172,7 @@ def test_a_stored_sweep_is_made_again_in_its_own_folder(tmp_path):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(("name", "within"), [("transient", "unfinished"), ("mesh", ".")])
-def test_a_killed_run_resumes(name, within, ranks, cases, tmp_path, request):
+def test_a_killed_run_resumes(name, within, ranks, cases, tmp_path):
     folder = copy(f"stored/killed-{name}", tmp_path / "killed")
     backdated(folder)
     # A run that started again would come to the same numbers, but would not have this mark.
@@ -189,9 +189,6 @@ def test_a_killed_run_resumes(name, within, ranks, cases, tmp_path, request):
     assert read(folder / "summary.json")["ranks"] == ranks
     assert not list(folder.rglob("checkpoint.h5"))
     assert_same_results(folder, whole := copy(f"stored/{name}", tmp_path / "whole"))
-    if (name, ranks) == ("mesh", 1):
-        reason = "on other ranks, the series gets its later steps in another order than its points"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     assert_same_vtk(folder / "solution.vtkhdf", whole / "solution.vtkhdf")
 
 

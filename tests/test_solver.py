@@ -12,9 +12,9 @@ from helpers import WORLD, difference, nodal
 
 import apfem
 from apfem import gallery
-from apfem.discrete.assembler import Assembler
-from apfem.discrete.bands import BandAssembler
 from apfem.errors import OptionWarning
+from apfem.fem.assembler import Assembler
+from apfem.fem.bands import BandAssembler
 
 pytestmark = pytest.mark.ranks
 
@@ -87,7 +87,7 @@ def test_mumps_is_given_more_workspace_when_it_runs_out():
     problem = gallery.paper(60, 1e-8)
     solver = apfem.Solver(problem, "fixed-point", petsc={"mat_mumps_icntl_14": -90})
     assert difference(solver.solve().phi, apfem.solve(problem).phi) < 1e-7
-    assert solver._engine.scheme.ap2.ksp.pc.getFactorMatrix().getMumpsIcntl(14) >= 100
+    assert solver._engine.scheme.loop.saddle.ksp.pc.getFactorMatrix().getMumpsIcntl(14) >= 100
 
 
 def test_a_failure_of_mumps_is_named():

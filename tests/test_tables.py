@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apfem.errors import InputError
-from apfem.files import interpolation, tables
-from apfem.files.interpolation import Interpolant
+from apfem.io import interpolation
+from apfem.io.formats import delimited as tables
+from apfem.io.interpolation import Interpolant
 
 MASTU = Path(__file__).parents[2] / "shared/data/mesh/mastu_B.pts"
 seeds = st.integers(0, 2**32)
@@ -23,7 +24,7 @@ def read(tmp_path_factory):
 
     def read(text):
         path.write_text(text, encoding="utf-8")
-        return tables.read_table(path)
+        return tables.read_delimited(path)
 
     return read
 
@@ -244,7 +245,7 @@ def test_columns_share_a_triangulation(read, monkeypatch):
 
 @pytest.mark.skipif(not MASTU.exists(), reason="the MAST-U field is not distributed with apfem")
 def test_the_mastu_field():
-    table = tables.read_table(MASTU)
+    table = tables.read_delimited(MASTU)
     expected = np.loadtxt(MASTU, comments="<")
     assert table.names == ["x", "y", "bx", "by", "bz"]
     f = Interpolant(table, ["x", "y"], "Bz", log=False)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apfem.errors import InputError
-from apfem.files.text import MAX_BYTES, read_text
+from apfem.io.text import MAX_BYTES, read_text
 
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import PUBLIC, case, everywhere, needs_public_data, nodal, textbook
 
 import apfem
-from apfem.discrete.functions import owned
-from apfem.discrete.geometry import cell_centres
+from apfem.fem.functions import owned
+from apfem.fem.nodes import cell_centres
 
 pytestmark = pytest.mark.ranks
 

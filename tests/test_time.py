@@ -161,7 +161,7 @@ def test_a_killed_run_resumes_on_other_ranks(tmp_path):
     assert cli("solve", *SPOT, "-o", tmp_path).returncode == 0
     whole, history = phi(tmp_path), read_csv(tmp_path / "history.csv")
     killed = (
-        "import os, apfem.cli, apfem.files.series as s\n"
+        "import os, apfem.cli, apfem.io.series as s\n"
         "record = s.Series.record\n"
         "s.Series.record = lambda self, x: (record(self, x), x.step == 3 and os._exit(9))\n"
         "apfem.cli.main()"

@@ -5,18 +5,20 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from apfem.case.case import Case, under
+from apfem.case.document import literal
+from apfem.case.record import fingerprint, write_case
 from apfem.cli import terminal
 from apfem.cli.terminal import WORLD
+from apfem.drivers.solver import Solver, last_of
 from apfem.errors import InputError, SolveError
-from apfem.files import results
-from apfem.files.case import Case, under
-from apfem.files.document import literal
-from apfem.files.folder import publishing, require_writable
-from apfem.files.series import CHECKPOINT, HISTORY, Series
+from apfem.io import results
+from apfem.io.folder import publishing, require_writable
+from apfem.io.format import Output, formats
+from apfem.io.series import CHECKPOINT, HISTORY, SERIES, Series
+from apfem.post.solution import Solution
 from apfem.runtime import clock
 from apfem.schemes.settings import Iterate
-from apfem.solution import Solution
-from apfem.solvers.solver import Solver, last_of
 
 OUTDATED = ("solution.png", "solved-[0-9]*-*", HISTORY, CHECKPOINT)
 
@@ -36,17 +38,18 @@ def run(
         require_writable(WORLD, folder)
         solver = Solver(case.problem, monitor=None if case.problem.time else monitor)
         tell("Compiling and assembling")
-        series = Series(case, folder, solver.initial()) if case.problem.time else None
+        initial = solver.initial() if case.problem.time else None
+        series = Series(folder, initial, fingerprint(case, initial.degree)) if initial else None
         solution = _march(solver, series, resume, tell) if series else solver.solve()
 
         tell("Writing the results")
         with publishing(WORLD, folder, OUTDATED) as staging:
-            results.write_case(staging, case)
-            results.write_npz(staging / "solution.npz", solution)
+            write_case(staging, case)
             if series:
                 series.hand_over(staging)
-            else:
-                results.write_paraview(staging / "solution.vtkhdf", solution)
+            for output in formats(Output).values():
+                if not (series and output.name == SERIES):
+                    output.write(staging / output.name, solution)
             if plot:
                 solution.plot(staging / "solution.png", *_comparisons(case))
             summary = results.summary(solution) | {"set_ups": solver.set_ups}

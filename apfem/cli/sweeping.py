@@ -7,17 +7,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from apfem.case.case import Case
+from apfem.case.document import changed, literal, read_document
+from apfem.case.record import write_case
 from apfem.cli import terminal
 from apfem.cli.solving import assignment, parse_changes
 from apfem.cli.terminal import WORLD
-from apfem.domain.grid import Grid
+from apfem.drivers.solver import solve
 from apfem.errors import InputError, SolveError
-from apfem.files import results
-from apfem.files.case import Case
-from apfem.files.document import changed, literal, read_document
-from apfem.files.folder import publishing, require_writable, write_csv
+from apfem.geometry.grid import Grid
+from apfem.io.folder import publishing, require_writable, write_csv
 from apfem.runtime.parallel import on_root
-from apfem.solvers.solver import solve
 
 MOST_POINTS = 10_000
 COLUMNS = [
@@ -72,10 +72,10 @@ def run(
     columns = [c for c in COLUMNS if any(c in point.results for point in points)]
     rows = [p.values | {c: p.results.get(c, "") for c in columns} for p in points]
     with publishing(WORLD, folder, ["sweep.png", "swept-[0-9]*-*"]) as staging:
-        results.write_case(staging, first, "swept")
+        write_case(staging, first, "swept")
         on_root(WORLD, lambda: write_csv(staging / "sweep.csv", rows))
         if plot:
-            from apfem.pictures.curves import draw_sweep
+            from apfem.post.pictures.curves import draw_sweep
 
             on_root(WORLD, lambda: draw_sweep(staging / "sweep.png", rows, list(varied), refining))
     if not quiet:

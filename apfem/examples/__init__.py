@@ -6,6 +6,15 @@ FOLDER = Path(__file__).parent
 
 
 def case(name: str) -> Path:
+    """The path of an example's case file, for `load`.
+
+    Args:
+        name: As `apfem example` lists it.
+
+    Examples:
+        >>> apfem.examples.case("torus").name
+        'torus.toml'
+    """
     return FOLDER / f"{name}.toml"
 
 

@@ -32,8 +32,7 @@ class Iteration:
     """
 
     comm: MPI.Comm
-    A: Operator
-    M: Operator
+    MA: Operator
     weights: Operator
     options: Options
     max_iterations: int
@@ -42,11 +41,11 @@ class Iteration:
     history: list[float] = field(default_factory=list)
     _gap: float = 1.0
 
-    def solve(self, b: np.ndarray, x: np.ndarray, tolerance: float) -> np.ndarray:
+    def solve(self, correct: Operator, x: np.ndarray, tolerance: float) -> np.ndarray:
         sizes: list[float] = []
         correction = None
         while True:
-            previous, correction = correction, self.M(b - self.A(x))
+            previous, correction = correction, correct(x)
             improved = x + correction
             weights = self.weights(improved)
             sizes.append(size := norm(self.comm, weights * correction))
@@ -84,7 +83,7 @@ class Iteration:
             return PETSc.KSP.ConvergedReason.CONVERGED_ITS if is_done or is_over else 0
 
         def multiply(y: PETSc.Vec, product: PETSc.Vec) -> None:
-            np.multiply(weights, self.M(self.A(unscaled(y))), out=product.array_w.reshape(x.shape))
+            np.multiply(weights, self.MA(unscaled(y)), out=product.array_w.reshape(x.shape))
 
         size = (x.size, PETSc.DECIDE)
         matrix = PETSc.Mat().createPython((size, size), _Shell(multiply), comm=self.comm)

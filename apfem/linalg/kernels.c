@@ -97,7 +97,7 @@ void factor(Node *nodes, int64_t lines, int length, int fixed_first, int fixed_l
         }
 }
 
-/* Solve factored lines for the loads r + D'j, leaving the values in r and the steps in j. */
+/* Solve factored lines for the loads r + D'j, leaving the values in r and the differences in j. */
 void substitute(const Node *line, int64_t lines, int length, double *restrict r,
                 double *restrict j) {
     for (; lines--; line += length, r += length, j += length) {
@@ -110,10 +110,10 @@ void substitute(const Node *line, int64_t lines, int length, double *restrict r,
             passed_further = line[k].second * load;
             flow *= -line[k].second;
         }
-        double value = 0, further = 0, step = 0;
+        double value = 0, further = 0, difference = 0;
         for (int k = length - 1; k >= 0; k--) {
             const double here = (r[k] + line[k].second * further) + line[k].next * value;
-            j[k] = step = (line[k].ground * value - r[k]) - line[k].second * step;
+            j[k] = difference = (line[k].ground * value - r[k]) - line[k].second * difference;
             further = value;
             r[k] = value = here;
         }
@@ -121,12 +121,12 @@ void substitute(const Node *line, int64_t lines, int length, double *restrict r,
     }
 }
 
-/* One Gauss-Seidel sweep over the lines, on a state (values, steps) and a load (r, j). Null
+/* One Gauss-Seidel sweep over the lines, on a state (values, differences) and a load (r, j). Null
    ghosts mean that the state is zero so far. A closed line is cut open at its first node, and
    `rings` has its conductances to ground and its response to a unit load at the cut. */
 void sweep(const Bands *A, const Bands *C, const Node *nodes, int length, const double *rings,
            const double *damping, const double *load, double *state, const double *ghost_values,
-           const double *ghost_steps, int backwards, double *work) {
+           const double *ghost_differences, int backwards, double *work) {
     const int64_t n = A->n, half = A->lines * n;
     double *r = work, *j = work + length;
     for (int turn = 0; turn < A->lines; turn++) {
@@ -137,7 +137,7 @@ void sweep(const Bands *A, const Bands *C, const Node *nodes, int length, const 
         memcpy(r, load + line * n, n * sizeof(double));
         memcpy(j, load + half + line * n, n * sizeof(double));
         add_row(A, line, before, -1, state, ghost_values, r);
-        add_row(C, line, before, -1, state + half, ghost_steps, j);
+        add_row(C, line, before, -1, state + half, ghost_differences, j);
 
         /* The value at the cut follows from the balance of the whole line, in which j cancels. */
         double cut = 0;

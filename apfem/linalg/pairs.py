@@ -1,9 +1,9 @@
 """The operator A + DᵀCD, with its two parts never added, since rounding would destroy A.
 
-D takes the steps from each node of a line to the next. A state is the pair (φ, g = Dφ), in
-which the steps keep their own tiny scale. A load is a pair (r, j) that stands for r + Dᵀj, in
+D takes the differences from each node of a line to the next. A state is the pair (φ, g = Dφ), in
+which the differences keep their own tiny scale. A load is a pair (r, j) that stands for r + Dᵀj, in
 which the parallel fluxes j cancel exactly over a line. Both are arrays of shape
-(2, lines, nodes on a line); an open line leaves its last step at zero.
+(2, lines, nodes on a line); an open line leaves its last difference at zero.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ class Line:
     periodic: bool
     fixed_ends: tuple[bool, bool]
 
-    def steps(self, values: np.ndarray) -> np.ndarray:
+    def differences(self, values: np.ndarray) -> np.ndarray:
         """Dφ."""
         last = values[:, :1] if self.periodic else values[:, -1:]
         return np.diff(values, axis=1, append=last)
@@ -68,10 +68,10 @@ class PairOperator:
 
     def weights(self, state: np.ndarray) -> np.ndarray:
         """Scales under which the values and the parallel fluxes each have a norm of about 1."""
-        (values, steps), (slow, conductance) = state, self.diagonals
+        (values, differences), (across, conductance) = state, self.diagonals
         # A parallel flux far below those across the field need not be known to its own digits.
-        floor = norm(self.comm, slow * values) / self.line.nodes**0.5
-        flux = max(norm(self.comm, conductance * steps), floor)
+        floor = norm(self.comm, across * values) / self.line.nodes**0.5
+        flux = max(norm(self.comm, conductance * differences), floor)
         weights = np.empty_like(state)
         weights[0] = 1 / (norm(self.comm, values) or 1)
         weights[1] = np.where(conductance > 0, conductance / (flux or 1), 1)

@@ -1,4 +1,4 @@
-"""Gauss–Seidel over whole field lines, each solved exactly for its values and steps."""
+"""Gauss–Seidel over whole field lines, each solved exactly for its values and differences."""
 
 import numpy as np
 
@@ -40,12 +40,12 @@ class LineSmoother:
 
     def _close(self, ground: np.ndarray) -> np.ndarray:
         """Each closed line's conductances to ground, and its response to a load at the cut."""
-        values, steps = np.zeros((2, len(ground), self._length))
+        values, differences = np.zeros((2, len(ground), self._length))
         values[:, :-1] = -ground
-        kernels.call("substitute", self._nodes, len(ground), self._length, values, steps)
-        values, steps = 1 + values[:, :-1], steps[:, :-1]
+        kernels.call("substitute", self._nodes, len(ground), self._length, values, differences)
+        values, differences = 1 + values[:, :-1], differences[:, :-1]
         conductance = (ground * values).sum(axis=1, keepdims=True)
-        return np.stack([ground, values / conductance, steps / conductance], axis=1)
+        return np.stack([ground, values / conductance, differences / conductance], axis=1)
 
 
 def _conductances(operator: PairOperator) -> list[np.ndarray]:

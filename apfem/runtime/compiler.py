@@ -1,6 +1,5 @@
 """Compile UFL forms and expressions, once for all ranks and runs."""
 
-import itertools
 import shutil
 import sysconfig
 from typing import Any
@@ -13,27 +12,30 @@ from dolfinx import fem, jit
 from ffcx.naming import compute_signature
 
 from apfem.errors import SolveError
-from apfem.runtime import cache, clock
-from apfem.runtime.parallel import together
+from apfem.runtime import cache, clock, native
+from apfem.runtime.parallel import sharing_errors
 
 FLAGS = ["-O2", "-g0", "-w", "-fno-math-errno", "-ftree-vectorize"]
-
-# UFL orders constants by their serial numbers as text, so the same form would get a new
-# signature, and be compiled again, whenever the numbers gained a digit.
-ufl.Constant._counter = itertools.count(10**9)
 
 
 def form(comm: MPI.Comm, integral: ufl.Form) -> fem.Form:
     with clock.phase("compile"):
-        options = _build(comm, integral)
+        options = _build(comm, integral := _in_order(integral))
     return fem.form(integral, jit_options=options, jit_comm=MPI.COMM_SELF)
 
 
 def expression(comm: MPI.Comm, value: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
     """An expression to evaluate at these points of the reference cell."""
     with clock.phase("compile"):
-        options = _build(comm, (value, points))
+        options = _build(comm, (value := _in_order(value), points))
         return fem.Expression(value, points, comm=MPI.COMM_SELF, jit_options=options)
+
+
+def _in_order(source: Any) -> Any:
+    """UFL sorts constants by their serial numbers as text. A form would get a new signature, and
+    be compiled again, whenever those numbers gained a digit."""
+    constants = ufl.algorithms.extract_type(source, ufl.Constant)
+    return ufl.replace(source, {c: native.Alias(c, 10**15 + c.count()) for c in constants})
 
 
 def _build(comm: MPI.Comm, source: Any) -> dict[str, Any]:
@@ -48,7 +50,7 @@ def _build(comm: MPI.Comm, source: Any) -> dict[str, Any]:
         sources = list(folder.glob("*.c"))
         return bool(sources) and all(c.with_suffix(".c.cached").exists() for c in sources)
 
-    with together(comm):
+    with sharing_errors(comm):
         if not is_ready():
             with cache.exclusive(name) as alone:
                 if alone and not is_ready():

@@ -1,10 +1,11 @@
-"""Free the PETSc objects that Python has let go of.
+"""Free the meshes and PETSc objects that Python has let go of.
 
-In parallel PETSc frees them only when all ranks ask, and only on the communicator that is named.
-Each mesh has a communicator of its own, so those of earlier meshes must be remembered. Otherwise
-a long sweep keeps every factorisation, and MPI runs out of communicators.
+In parallel PETSc frees its objects only when all ranks ask, and only on the communicator that is
+named. Each mesh has one of its own, so those of earlier meshes must be remembered. Otherwise a long
+sweep keeps every factorisation, and MPI runs out of communicators.
 """
 
+import gc
 import weakref
 
 from mpi4py import MPI
@@ -13,6 +14,15 @@ from petsc4py import PETSc
 from apfem.runtime.parallel import anywhere
 
 _watched: list[tuple[weakref.ref, PETSc.Comm]] = []
+_uncollected = 0.0
+
+
+def count_mesh(cells: int) -> None:
+    """Python collects by the number of objects, and a mesh is few, though large and in a cycle."""
+    global _uncollected
+    if (_uncollected := _uncollected + 1 / 16 + cells / 200_000) >= 1:
+        _uncollected = 0
+        gc.collect()
 
 
 def watch(comm: MPI.Comm, owner: object) -> None:

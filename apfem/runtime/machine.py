@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from apfem.errors import InputError
-from apfem.runtime.parallel import together
+from apfem.runtime.parallel import sharing_errors
 
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 BYTES_PER_ENTRY = 33  # of the matrix: what the leanest scheme needs, all told
@@ -42,7 +42,7 @@ def require_memory(comm: MPI.Comm, key: str, what: str, size: float) -> None:
     available = _machine_memory() / comm.allgather(host).count(host)
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         available = min(available, limit)
-    with together(comm):
+    with sharing_errors(comm):
         if size / comm.size > available:
             raise InputError(
                 f"{key}: {what} need about {size / 1e9:.3g} GB of memory, and there are "

@@ -1,14 +1,14 @@
 """Every use of DOLFINx's C++ layer, so that an upgrade of DOLFINx touches this file alone."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import cpp, fem, la
 from dolfinx import mesh as meshes
 
 type IndexMap = cpp.common.IndexMap
@@ -23,6 +23,43 @@ def index_map(
     return cpp.common.IndexMap(comm, owned, ghosts.astype(np.int64), owners.astype(np.int32), 1)
 
 
+class MeshSymbol(ufl.Mesh):
+    """UFL's name for a mesh of straight cells. It does not hold the mesh, but asks for it."""
+
+    def __init__(self, cell_name: str, dim: int, mesh: Callable[[], meshes.Mesh]) -> None:
+        super().__init__(basix.ufl.element("Lagrange", cell_name, 1, shape=(dim,)))
+        self._mesh = mesh
+
+    def ufl_cargo(self) -> Any:
+        return self._mesh()._cpp_object
+
+
+class LateCoefficient(ufl.Coefficient):
+    """A coefficient that becomes a function when DOLFINx puts it into a form."""
+
+    def as_function(self) -> fem.Function:
+        raise NotImplementedError
+
+    @property
+    def _cpp_object(self) -> Any:
+        return self.as_function()._cpp_object
+
+
+class Alias(ufl.Constant):
+    """A constant under another serial number, with the very same value."""
+
+    def __init__(self, constant: fem.Constant, number: int) -> None:
+        super().__init__(constant.ufl_domain(), constant.ufl_shape, number)
+        self._cpp_object = constant._cpp_object
+
+
+def function(space: fem.FunctionSpace, name: str = "f") -> fem.Function:
+    """Zero. A new vector would take two communicators, which a copy shares with its original."""
+    if "zero" not in vars(space):
+        space.zero = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)._cpp_object
+    return fem.Function(space, la.Vector(type(space.zero)(space.zero)), name)
+
+
 def mesh(
     comm: MPI.Comm,
     cell_name: str,
@@ -30,6 +67,7 @@ def mesh(
     points: np.ndarray,
     cells: np.ndarray,
     cell_numbers: np.ndarray,
+    symbol: MeshSymbol | None = None,
 ) -> meshes.Mesh:
     """A mesh distributed exactly as given, where DOLFINx would partition and renumber it."""
     cell_type = meshes.to_type(cell_name)
@@ -45,10 +83,9 @@ def mesh(
     geometry = meshes.create_geometry(
         vertices, cells, fem.coordinate_element(cell_type, 1), np.ascontiguousarray(points), numbers
     )
-    return meshes.Mesh(
-        cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object),
-        ufl.Mesh(basix.ufl.element("Lagrange", cell_name, 1, shape=(points.shape[1],))),
-    )
+    built = meshes.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), None)
+    built._ufl_domain = symbol  # DOLFINx would make the symbol hold the mesh
+    return built
 
 
 def space(

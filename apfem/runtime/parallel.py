@@ -11,7 +11,7 @@ from scipy.linalg import blas
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def sharing_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raised on any. The block must not communicate."""
     error = None
     try:
@@ -26,7 +26,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do the work on the first rank, and share its result or its error."""
-    with together(comm):
+    with sharing_errors(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
 

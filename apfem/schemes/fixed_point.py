@@ -1,130 +1,106 @@
-"""The paper's scheme: a loop that alternates between the mean and the fluctuation."""
+"""The paper's loop, run to its fixed point: as it is, or accelerated by GMRES."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from apfem.discrete.discretization import Discretization
-from apfem.discrete.functions import assign
 from apfem.errors import InputError, SolveError
-from apfem.forms.paper import PaperForms
-from apfem.linalg.direct import Factors, ordering, times
+from apfem.fem.discretization import Discretization
+from apfem.fem.lines import LineSystem
+from apfem.fem.state import State
+from apfem.linalg.direct import Factors, ordering
+from apfem.linalg.iteration import Iteration
 from apfem.linalg.options import Options
 from apfem.runtime.parallel import norm
-from apfem.schemes.scheme import LineScheme
+from apfem.schemes.paper import PaperForms, PaperLoop
+from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
 
 ADVICE = "'multigrid' does not split φ into mean and fluctuation, and solves such problems"
+MOST_RUNS = 3
 
 
-class Sweep(NamedTuple):
-    mean: np.ndarray
-    fluctuation: np.ndarray
-    multiplier: np.ndarray
-
-
-class FixedPoint(LineScheme):
+class FixedPoint(Scheme):
     name = "fixed-point"
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         super().__init__(discrete, settings, options)
-        self.W = self.system.grid.line_space(discrete.degree)
-        self.epsilon = fem.Constant(discrete.domain.mesh, 1.0)
-        self.paper = PaperForms(self.terms, self.epsilon, self.epsilon * self.system.conductivity)
-        self.takes_tangent = settings.acceleration == "krylov"
-        self.has_d = settings.formulation == "ap2"
-        ap2 = self.paper.ap2 if self.has_d else self.paper.ap2_prime
-        self._ap2_form = ap2(discrete.V, self.W)
-        self.multiplier = fem.Function(discrete.V, name="multiplier")
-        self.state.append(self.multiplier)
-
-    def sweep(self, load: np.ndarray) -> Sweep:
-        """One turn of the paper's loop from φ′ = 0."""
-        f, parallel_load = load
-
-        # (AP1)   a₂(φ̄, ψ̄) = (f, ψ̄) − c(φ′, ψ̄)
-        mean = self._spread(self.ap1.solve(f.sum(axis=1)))
-
-        # (AP2′)  a₀(φ′, ψ′) + ε a₁(φ′, ψ′) + b(P̄, ψ′) = ε (f, ψ′) − ε a₁(φ̄, ψ′)
-        g = self.operator.A.times(mean, taken_from=f)
-        if self.has_d:
-            # (AP2)   a(φ′, ψ′) + b(P̄, ψ′) = ε (f′, ψ′) − ε c(ψ′, φ̄): the same less its mean
-            g -= times(self.B, self.mass.solve(g.sum(axis=1))).reshape(g.shape)
-        g = float(self.epsilon) * self.system.line.nodal(np.stack([g, parallel_load]))
-        constraints = np.zeros(len(g) * (1 + self.has_d))
-        unknowns = self.ap2.solve(np.r_[g.ravel(), constraints])
-        P = unknowns[g.size : g.size + len(g)]
-        return Sweep(mean, unknowns[: g.size].reshape(g.shape), self._spread(P))
-
-    def correction(self, residual: np.ndarray) -> np.ndarray:
-        """A sweep on the residual, added to the last state, is the loop's next state.
-
-        The residual carries c(φ′, ψ̄), and P̄ comes out as it would from the whole load.
-        """
-        mean, fluctuation, multiplier = self.sweep(residual)
-        assign(self.multiplier, multiplier)
-        return np.stack([mean + fluctuation, self.system.line.steps(fluctuation)])
+        self.system = LineSystem(discrete, self.name)
+        epsilon = fem.Constant(discrete.domain.ufl_domain, 1.0)
+        self.forms = PaperForms(discrete, epsilon, epsilon * self.system.conductivity)
+        self.takes_tangent = self._is_accelerated = settings.acceleration == "krylov"
 
     def set_up(self, floating: bool) -> None:
-        discrete, system, assemble = self.discrete, self.system, self.assembler.matrix
-        self.epsilon.value = discrete.survey.ranges["equation.epsilon"][0]
-        self.operator = system.operator()
-        self.check = system.cycle(self.operator, floating)
-
+        discrete, system, given = self.discrete, self.system, self.discrete.given
+        self.forms.epsilon.value = discrete.checks.ranges["equation.epsilon"][0]
         # A line with a fixed node needs no split: all of φ there counts as fluctuation.
-        held = system.by_line(discrete.fixed).any(axis=1)
-        pinned = system.by_line(discrete.pinned(floating)).any(axis=1)
-        if self.has_d:
-            phi_mean, psi_mean = ufl.TrialFunction(self.W), ufl.TestFunction(self.W)
-            self.B = assemble(self.paper.b(phi_mean, discrete.v))
-            self.mass = self._factor(
-                assemble(self.paper.b(phi_mean, psi_mean)), held, symmetric=True
-            )
-        is_symmetric = discrete.problem.hall is None
-        a2 = self.operator.A.integrated()  # the sums of a₁ along lines, cheaper than assembling
-        self.ap1 = self._factor(a2, pinned, is_symmetric)
-        saddle = self.assembler.block_matrix(self._ap2_form)
-        fixed = np.r_[discrete.fixed, np.tile(held, 1 + self.has_d)]
+        held, pinned = (
+            system.by_line(x).any(axis=1) for x in (given.fixed, given.pinned(floating))
+        )
+        fixed = {"mean": pinned, "W": held, "VW": np.r_[given.fixed, held]}
+        fixed["VWW"] = np.r_[fixed["VW"], held]
+        # The loop's check sees what lax pivoting loses, and a search for large pivots costs time.
+        presets = ordering(discrete.domain.dim) | {"mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 1e-8}
+
+        def factor(matrix: PETSc.Mat, spaces: str, symmetric: bool) -> Factors:
+            return Factors(matrix, fixed[spaces], self.options, symmetric, presets, ("ksp_",))
+
         try:
-            self.ap2 = self._factor(saddle, fixed, is_symmetric and not self.has_d)
+            self.loop = PaperLoop(self.forms, self.settings.formulation == "ap2", factor)
         except SolveError as error:
             raise SolveError(f"{error}; {ADVICE}") from error
+        self._operator = system.operator()
+        self._check = system.cycle(self._operator, floating)
 
-    def solve(self, floating: bool) -> list[float]:
-        A, tolerance = self.operator, self.settings.tolerance
-        load, lifting = self.system.load(A, floating), self.system.lifting(A)
-        loop = self.iteration(A, self.correction, self.settings.acceleration == "krylov")
+    def solve(self, floating: bool) -> State:
+        """Where the split is ill-conditioned, rounding moves the loop's fixed point.
 
-        # Where the split is ill-conditioned, sweeps can stop moving far from the solution.
-        # One multigrid cycle does not share that fault, and so measures the true error.
-        state, target = lifting, tolerance
-        for _ in range(3):
+        One multigrid cycle does not share that fault, and so measures the true error. If that is
+        too large, the loop runs again on what is left of the load.
+        """
+        A, tolerance, history = self._operator, self.settings.tolerance, list[float]()
+        load, pair = self.system.load(A, floating), self.system.lifting(A)
+        left, target = load - A(pair), tolerance
+        for _ in range(MOST_RUNS):
             try:
-                state = loop.solve(load, state, target)
+                pair, multiplier = self.run(left, pair, target, history)
             except SolveError as error:
                 raise SolveError(f"{error}; {ADVICE}") from error
-            error_left = norm(self.comm, A.weights(state) * self.check(load - A(state)))
-            if error_left <= tolerance:
-                break
-            target = loop.history[-1] * tolerance / error_left / 2
-        else:
-            raise InputError(
-                f"solver.scheme: 'fixed-point' cannot get its error below {error_left:.0e} here, "
-                f"as happens where the anisotropy varies greatly along a line; {ADVICE}"
-            )
+            left = load - A(pair)
+            if (missed := norm(self.comm, A.weights(pair) * self._check(left))) <= tolerance:
+                return replace(self.system.state(pair, A, load, history), multiplier=multiplier)
+            target = max(history[-1] * tolerance / missed / 2, tolerance / 100)
+        raise InputError(
+            f"solver.scheme: 'fixed-point' cannot get its error below {missed:.0e} here, "
+            f"as happens where the anisotropy varies greatly along a line; {ADVICE}"
+        )
 
-        self.store(self.conserving(state, A, load))
-        return loop.history
+    def run(
+        self, load: np.ndarray, start: np.ndarray, tolerance: float, history: list[float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The start with the loop's fixed point for this load added, and P̄ at each node.
 
-    def _factor(self, matrix: PETSc.Mat, fixed: np.ndarray, symmetric: bool) -> Factors:
-        # The loop corrects what lax pivoting loses, and a search for large pivots costs time.
-        lax = {"mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 1e-8}
-        presets = ordering(self.discrete.domain.dim) | lax
-        return Factors(matrix, fixed, self.options, symmetric, presets, withheld=("ksp_",))
+        The unknown is (φ, Dφ′, φ′). A sweep needs the last, and the error is that of the others.
+        """
+        line, multipliers = self.system.line, list[np.ndarray]()
+        f, along = load[0], line.nodal(np.stack([0 * load[0], load[1]]))
 
-    def _spread(self, on_lines: np.ndarray) -> np.ndarray:
-        return np.repeat(on_lines[:, None], self.system.line.nodes, axis=1)
+        def swept(x: np.ndarray, f: np.ndarray, along: np.ndarray | float) -> np.ndarray:
+            mean, fluctuation, multiplier = self.loop.sweep(x[2], f, along)
+            multipliers[:] = [multiplier]
+            return np.stack([mean + fluctuation, line.differences(fluctuation), fluctuation])
+
+        def weights(x: np.ndarray) -> np.ndarray:
+            of_values, of_differences = self._operator.weights(start + x[:2])
+            return np.stack([of_values, of_differences, of_values / 100])
+
+        limits = self.options, self.settings.max_iterations, self._is_accelerated
+        monitor = self.monitor(start[0])
+        loop = Iteration(
+            self.comm, lambda x: x - swept(x, 0 * f, 0), weights, *limits, monitor, history
+        )
+        x = loop.solve(lambda x: swept(x, f, along) - x, np.zeros((3, *f.shape)), tolerance)
+        return start + x[:2], np.repeat(multipliers[0], line.nodes)

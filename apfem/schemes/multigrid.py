@@ -1,28 +1,38 @@
-"""The fast scheme: GMRES and line multigrid, on the values and steps along field lines."""
+"""The fast scheme: GMRES and line multigrid, on the values and differences along field lines."""
 
 from apfem.errors import SolveError
-from apfem.schemes.scheme import LineScheme
+from apfem.fem.discretization import Discretization
+from apfem.fem.lines import LineSystem
+from apfem.fem.state import State
+from apfem.linalg.iteration import Iteration
+from apfem.linalg.options import Options
+from apfem.schemes.scheme import Scheme
+from apfem.schemes.settings import Settings
 
 HALL_ADVICE = "a strong Hall term at weak anisotropy slows 'multigrid', but not 'fixed-point'"
 
 
-class Multigrid(LineScheme):
+class Multigrid(Scheme):
     name = "multigrid"
     factors_whole_grid = False
+
+    def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
+        super().__init__(discrete, settings, options)
+        self.system = LineSystem(discrete, self.name)
 
     def set_up(self, floating: bool) -> None:
         self.operator = self.system.operator()
         self.cycle = self.system.cycle(self.operator, floating)
 
-    def solve(self, floating: bool) -> list[float]:
-        load = self.system.load(self.operator, floating)
-        lifting = self.system.lifting(self.operator)
-        iteration = self.iteration(self.operator, self.cycle)
+    def solve(self, floating: bool) -> State:
+        A, M, settings = self.operator, self.cycle, self.settings
+        b, lifting = self.system.load(A, floating), self.system.lifting(A)
+        limits = self.options, settings.max_iterations
+        gmres = Iteration(self.comm, lambda x: M(A(x)), A.weights, *limits, monitor=self.monitor())
         try:
-            state = iteration.solve(load, lifting, self.settings.tolerance)
+            x = gmres.solve(lambda x: M(b - A(x)), lifting, settings.tolerance)
         except SolveError as error:
             if self.discrete.problem.hall is None:
                 raise
             raise SolveError(f"{error}; {HALL_ADVICE}") from error
-        self.store(self.conserving(state, self.operator, load))
-        return iteration.history
+        return self.system.state(x, A, b, gmres.history)

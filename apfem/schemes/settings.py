@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from apfem.errors import InputError, suggestion
 from apfem.linalg.options import OptionValue
-from apfem.problem.coefficients import Coefficient
+from apfem.model.coefficients import Coefficient
 
 HIGHEST_DEGREE = 6
 

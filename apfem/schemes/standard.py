@@ -3,12 +3,10 @@
 import warnings
 
 import numpy as np
-import ufl
 
-from apfem.discrete.checks import CONDUCTIVITY
-from apfem.discrete.functions import assign
-from apfem.domain.domain import Expr
 from apfem.errors import AccuracyWarning
+from apfem.fem.checks import CONDUCTIVITY
+from apfem.fem.state import State
 from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering
 from apfem.runtime.parallel import norm
 from apfem.schemes.scheme import Scheme
@@ -20,37 +18,33 @@ class Standard(Scheme):
     name = "standard"
 
     def set_up(self, floating: bool) -> None:
-        discrete, slope = self.discrete, self.terms.slope
-        form = discrete.slow_form + self.terms.parallel(slope(discrete.u), slope(discrete.v))
-        self.matrix = self.assembler.matrix(form + self._tangent(discrete.u))
+        discrete, slope = self.discrete, self.discrete.field.slope
+        form = discrete.non_parallel_form + self.terms.parallel(
+            slope(discrete.u), slope(discrete.v)
+        )
+        self.matrix = self.assembler.matrix(form + discrete.tangent.whole(discrete.u, discrete.v))
         limits = {"ksp_rtol": self.settings.tolerance, "ksp_max_it": self.settings.max_iterations}
         # A pivot that rounding has cancelled must not stop it: its failure is worth seeing.
         presets = ordering(discrete.domain.dim) | ANSWER_IF_SINGULAR | limits
-        fixed = discrete.pinned(floating)
-        self.factors = Factors(
-            self.matrix, fixed, self.options, self.discrete.is_symmetric, presets
-        )
+        fixed = discrete.given.pinned(floating)
+        self.factors = Factors(self.matrix, fixed, self.options, discrete.is_symmetric, presets)
 
-    def solve(self, floating: bool) -> list[float]:
+    def solve(self, floating: bool) -> State:
         discrete = self.discrete
-        lagged = self.assembler.vector(self._tangent(discrete.domain.unknown), discrete.V)
-        load = self.whole_load(floating) + lagged
-        assign(self.phi, self.factors.solve(load, discrete.boundary_values()))
+        lagged = discrete.tangent.whole(discrete.domain.unknown, discrete.v)
+        load = self.whole_load(floating) + self.assembler.vector(lagged, discrete.V)
+        phi = self.factors.solve(load, discrete.given.values())
         self._warn_of_locking()
         self._warn_of_rounding()
-        return []
-
-    def _tangent(self, u: Expr) -> ufl.Form:
-        tangent, v = self.discrete.tangent, self.discrete.v
-        return tangent.across(u, v) + tangent.along(u, self.terms.slope(v))
+        return State(scheme=self.name, phi=phi)
 
     def _warn_of_locking(self) -> None:
         """Off the mesh, a part h^(2 degree) of the parallel conduction leaks across the field."""
-        discrete, ranges = self.discrete, self.discrete.survey.ranges
+        discrete, ranges = self.discrete, self.discrete.checks.ranges
         domain, degree = discrete.domain, discrete.degree
         anisotropy = ranges[CONDUCTIVITY][1] / ranges["equation.perpendicular"][1]
         resolution = domain.count_nodes(degree) ** (2 * degree / domain.dim)
-        if not domain.along and anisotropy > 1 + resolution / 1000:
+        if not discrete.field.is_aligned and anisotropy > 1 + resolution / 1000:
             warnings.warn(
                 f"at an anisotropy of {anisotropy:.0e} the standard scheme may lock on this mesh, "
                 "and conduct far too much across the field. Use the scheme 'auto'",

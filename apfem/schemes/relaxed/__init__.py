@@ -4,16 +4,17 @@
 """
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
 
-from apfem.discrete.discretization import Discretization
-from apfem.discrete.functions import assign, owned
-from apfem.domain.domain import Expr
 from apfem.errors import AccuracyWarning, InputError, SolveError
+from apfem.fem.discretization import Discretization
+from apfem.fem.functions import owned
+from apfem.fem.state import State
+from apfem.geometry.domain import Expr
 from apfem.linalg.options import Options
-from apfem.schemes.relaxed.relaxation import Relaxation, State
+from apfem.schemes.relaxed.relaxation import Relaxation, Result
 from apfem.schemes.relaxed.stiffness import Stiffness
 from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
@@ -21,19 +22,31 @@ from apfem.schemes.settings import Settings
 MOST_FACTORISATIONS = 50
 
 
+@dataclass(frozen=True, kw_only=True)
+class FluxState(State):
+    """With the parallel conduction less the drive, as a polynomial in each cell, and its loss."""
+
+    net: np.ndarray
+    loss: np.ndarray
+
+    def parallel_conduction(self, discrete: Discretization) -> Expr:
+        net = discrete.function("net", discrete.domain.polynomial_space(discrete.degree), self.net)
+        drive = discrete.terms.parallel_drive
+        return net if drive is None else net + drive
+
+    def parallel_loss(self, discrete: Discretization, conduction: Expr) -> np.ndarray:
+        return self.loss
+
+
 class Relaxed(Scheme):
     name = "relaxed"
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
-        domain, degree = discrete.domain, discrete.degree
-        if degree < 2 and not domain.along:
-            raise InputError(f"solver.degree: '{self.name}' needs 2 or more, since degree 1 locks")
+        if discrete.degree < discrete.field.least_degree:
+            raise InputError("solver.degree: this field needs 2 or more, since degree 1 locks")
         super().__init__(discrete, settings, options)
         self.relaxation = Relaxation(discrete, options)
         self.stiffness = Stiffness(self.relaxation)
-        self.net = fem.Function(domain.polynomial_space(degree))  # conducted, less the drive
-        self.loss = fem.Function(discrete.V)
-        self.state += [self.net, self.loss]
 
     def forget(self) -> None:
         self.stiffness.forget()
@@ -42,40 +55,38 @@ class Relaxed(Scheme):
         self.relaxation.update(floating)
         self.stiffness.update()
 
-    def solve(self, floating: bool) -> list[float]:
-        relaxation, stiffness = self.relaxation, self.stiffness
-        load = relaxation.load()
+    def solve(self, floating: bool) -> State:
+        load = self.relaxation.load()
+        self.stiffness.begin(load)
         for _ in range(MOST_FACTORISATIONS):
-            state = relaxation.solve(load)
-            if not stiffness.rise_for(state):
+            result = self.relaxation.solve(load)
+            if not self.stiffness.rise_for(result):
                 break
         else:
             raise SolveError("'relaxed' found no stiffness that suits this problem")
-        if stiffness.is_held_back:
+        if self.stiffness.is_held_back:
             warnings.warn(
-                "field lines drift across the domain at an angle too small for double precision: "
-                "the flow along them may be far too low",
+                "double precision does not suffice here, so the answer may be far off. Cells may "
+                "be too thin, or field lines may drift across the domain at too small an angle",
                 AccuracyWarning,
                 stacklevel=2,
             )
-        assign(self.phi, state.phi)
-        assign(self.net, relaxation.full.fitted(self._net_flux(state), self.net.function_space))
-        assign(self.loss, state.loss)
-        return []
+        rule, space = (
+            self.relaxation.full,
+            self.discrete.domain.polynomial_space(self.discrete.degree),
+        )
+        net, loss = (
+            rule.fitted(self._net(result) - load.idle, space),
+            result.loss - rule.loss(load.idle),
+        )
+        return FluxState(scheme=self.name, phi=result.phi, net=net, loss=loss)
 
-    def conducted(self) -> Expr:
-        drive = self.terms.parallel_drive
-        return self.net if drive is None else self.net + drive
-
-    def parallel_loss(self, conducted: Expr) -> np.ndarray:
-        return owned(self.loss)
-
-    def _net_flux(self, state: State) -> np.ndarray:
-        """The sum of the parts at the full rule's points, without Newton's terms."""
-        iterate = self.discrete.iterate
-        step = 0 * state.phi if iterate is None else state.phi - owned(iterate)
+    def _net(self, result: Result) -> np.ndarray:
+        """The sum of the parts, without Newton's terms."""
+        discrete, rule = self.discrete, self.relaxation.full
+        step = 0 * result.phi if discrete.iterate is None else result.phi - owned(discrete.iterate)
         full, reduced = (
-            rule.resampled(flow.j - k * rule.growth(step), self.relaxation.full)
-            for (rule, k, _), flow in zip(self.relaxation.parts, state.flows, strict=True)
+            part.rule.resampled(flow.j - part.k * part.rule.growth(step), rule)
+            for part, flow in zip(self.relaxation.parts, result.flows, strict=True)
         )
         return full + reduced

@@ -1,15 +1,15 @@
-"""Tell a true slope that the relaxation has failed to remove from the error of the mesh."""
+"""Signs that a result was too soft, each told from the mesh's error by how smooth it is."""
 
 import numpy as np
 
-from apfem.discrete.rule import TINY
+from apfem.fem.rule import TINY
 from apfem.runtime.parallel import largest, total
-from apfem.schemes.relaxed.relaxation import Flow, Part, Relaxation, State
+from apfem.schemes.relaxed.relaxation import Flow, Load, Part, Relaxation, Result
 
 ROUNDING = 1e-13  # of a difference of φ
 
 
-def resolved_defect(relaxation: Relaxation, state: State) -> float:
+def resolved_defect(relaxation: Relaxation, result: Result) -> float:
     """The energy of the slope that j does not account for, over that of the mesh's error.
 
     That error changes sign within a cell, and so averages out round each vertex. The result is
@@ -18,23 +18,39 @@ def resolved_defect(relaxation: Relaxation, state: State) -> float:
     comm, full, parts = relaxation.comm, relaxation.full, relaxation.parts
     left, before = (
         sum(total(comm, energy) for energy in map(_energy, parts, flows))
-        for flows in (state.flows, state.earlier)
+        for flows in (result.flows, result.earlier)
     )
     if left <= before / 100:
         return 0.0
     # As fluxes, which stay smooth where r jumps.
     smooth = at_points = stiffness = np.zeros((len(full.volumes), 1))
-    for part, flow in zip(parts, state.flows, strict=True):
+    for part, flow in zip(parts, result.flows, strict=True):
         r, explained = _capped_conductivity(part), flow.j / (part.k + TINY)
         smooth = smooth + part.rule.around_corners(r * _defect(part, flow))
-        at_points = at_points + r * (state.flows[0].slope - part.rule.resampled(explained, full))
+        at_points = at_points + r * (result.flows[0].slope - part.rule.resampled(explained, full))
         stiffness = stiffness + r
-    rounding = ROUNDING * largest(comm, np.abs(state.phi)) * stiffness
+    rounding = ROUNDING * largest(comm, np.abs(result.phi)) * stiffness
     whole = full.around_corners(at_points**2 + rounding**2 * full.rate_along)
     weights = (stiffness > 0) * full.volumes.sum(axis=1, keepdims=True)
     weights = weights / (full.around_corners(stiffness) + TINY)
     signal, noise = (total(comm, weights * x) for x in (smooth**2, (whole - smooth**2).clip(0)))
     return signal / (noise + 1e-16 * signal + TINY)
+
+
+def helpful_rise(relaxation: Relaxation, result: Result) -> float:
+    """The factor on the full rule's share at which noise and locking would be equal.
+
+    Noise falls as the share rises, and locking grows. Both show in how φ responds to the share:
+    noise as its rough part, and locking as its smooth part.
+    """
+    comm, rule = relaxation.comm, relaxation.full
+    nodal = rule.loss(result.flows[0].j)
+    response = rule.values(relaxation.solve(Load(nodal, 0 * nodal)).phi)
+    response -= total(comm, rule.volumes * response) / total(comm, rule.volumes)
+    volumes = rule.volumes.sum(axis=1, keepdims=True)
+    smooth = total(comm, volumes * (rule.around_corners(response) ** 2).mean(axis=1, keepdims=True))
+    rough = max(total(comm, rule.volumes * response**2) - smooth, 0)
+    return (rough / (smooth + TINY)) ** 0.25
 
 
 def _defect(part: Part, flow: Flow) -> np.ndarray:

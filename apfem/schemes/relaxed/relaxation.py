@@ -1,9 +1,10 @@
 """Reach the true conductivity with a matrix that holds far less of it.
 
-The conductivity is split between two Gauss rules. Of each part k the matrix holds only
-r = min(k, cap), and a flux j at the rule's points carries the remainder from solve to solve:
+The conductivity is split between the full Gauss rule and a reduced one, which asks so little of ∇∥φ
+that φ does not lock. Of each part k the matrix holds only r = min(k, cap), and a flux j at the
+rule's points carries the remainder from solve to solve:
 
-    slow(φ, v) + Σ ∫ (r ∇∥φ + (1 − r/k) j) ∇∥v = load(v),        j ← r ∇∥φ + (1 − r/k) j
+    non_parallel(φ, v) + Σ ∫ (r ∇∥φ + (1 − r/k) j) ∇∥v = load(v),    j ← r ∇∥φ + (1 − r/k) j
 
 A true slope falls geometrically. A slope that is only the mesh's error cannot fall, and would
 lock φ in the end. So the steps are counted, and do not run to convergence.
@@ -14,14 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
-from apfem.discrete.discretization import Discretization
-from apfem.discrete.functions import assign
-from apfem.discrete.rule import TINY, Rule
-from apfem.forms import relaxed as forms
+from apfem.fem.discretization import Discretization
+from apfem.fem.functions import assign
+from apfem.fem.rule import TINY, Rule
 from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering, times
 from apfem.linalg.options import Options
+from apfem.runtime import native
 from apfem.runtime.parallel import anywhere, largest, norm, smallest, total
 
 STEPS, REFINEMENTS = 6, 3  # the latter only take out rounding, and only while there is any
@@ -41,11 +41,15 @@ class Part(NamedTuple):
 
 
 class Load(NamedTuple):
-    """An emf is the slope at which nothing flows along the field, at the points of each rule."""
+    """An emf is the slope at which nothing flows along the field, at the points of each rule.
+
+    `idle` is a drive, at the full rule's points, that loads no node and so needs no slope.
+    """
 
     nodal: np.ndarray
     given: np.ndarray
     emfs: Sequence[np.ndarray | float] = (0.0, 0.0)
+    idle: np.ndarray | float = 0.0
 
 
 class Flow(NamedTuple):
@@ -55,7 +59,7 @@ class Flow(NamedTuple):
     j: np.ndarray
 
 
-class State(NamedTuple):
+class Result(NamedTuple):
     phi: np.ndarray
     flows: list[Flow]
     earlier: list[Flow]  # before the last step
@@ -69,12 +73,14 @@ class Relaxation:
     def __init__(self, discrete: Discretization, options: Options) -> None:
         self.discrete, self.comm, self._options = discrete, discrete.comm, options
         domain, terms = discrete.domain, discrete.terms
-        quadratures = terms.quadrature, forms.reduced_quadrature(domain, discrete.degree)
-        self.full, self.reduced = (Rule(discrete, quadrature) for quadrature in quadratures)
-        self._r = [fem.Function(domain.gauss_space(quadrature)) for quadrature in quadratures]
-        du = terms.slope(discrete.u) + discrete.tangent.growth * discrete.u
-        dv, parts = terms.slope(discrete.v), zip(quadratures, self._r, strict=True)
-        self._form = sum(forms.parallel(domain, quadrature, r, du, dv) for quadrature, r in parts)
+        # The lowest rule that is exact for a uniform field, but for the modes that would lock.
+        rules = terms.quadrature, 2 * discrete.degree - (2 if domain.is_simplicial else 1)
+        self.full, self.reduced = (Rule(discrete, rule) for rule in rules)
+        self._r = [native.function(domain.gauss_space(rule)) for rule in rules]
+        slope, u, v = discrete.field.slope, discrete.u, discrete.v
+        du = slope(u) + discrete.tangent.growth * u
+        parts = zip(self._r, rules, strict=True)
+        self._form = sum(r * du * slope(v) * domain.dx(degree=rule) for r, rule in parts)
         self._factors: Factors | None = None
         self.factorisations = 0
 
@@ -83,9 +89,9 @@ class Relaxation:
         self.full.update()
         self.reduced.update()
         tangent = discrete.tangent.across(discrete.u, discrete.v)
-        self._slow = discrete.assembler.matrix(discrete.slow_form + tangent)
-        self._free = ~discrete.pinned(floating)
-        self._sinks = None if floating or discrete.valued else discrete.node_sinks()
+        self._non_parallel = discrete.assembler.matrix(discrete.non_parallel_form + tangent)
+        self._free = ~discrete.given.pinned(floating)
+        self._sinks = None if floating or discrete.given.patches else discrete.load.sinks()
         if self._sinks is not None and anywhere(self.comm, self._sinks < 0):
             self._sinks = None
 
@@ -106,7 +112,7 @@ class Relaxation:
 
         self._factors = None  # first, lest two be held at once
         matrix = discrete.assembler.matrix(self._form)
-        matrix.axpy(1, self._slow)
+        matrix.axpy(1, self._non_parallel)
         presets = ordering(discrete.domain.dim) | ANSWER_IF_SINGULAR
         self._factors = Factors(matrix, ~self._free, self._options, discrete.is_symmetric, presets)
         self.factorisations += 1
@@ -114,22 +120,28 @@ class Relaxation:
     def load(self) -> Load:
         discrete, terms, tangent = self.discrete, self.discrete.terms, self.discrete.tangent
         phi = discrete.domain.unknown
-        nodal = discrete.load(self.floating)
+        nodal = discrete.load.vector(self.floating)
         nodal = nodal + discrete.assembler.vector(tangent.across(phi, discrete.v), discrete.V)
-        emf = tangent.growth * phi
+        load, emf = Load(nodal, discrete.given.values()), tangent.growth * phi
         if terms.parallel_drive is not None:
-            emf += terms.parallel_drive / terms.conductivity
+            drive = self.full.sample(terms.parallel_drive)
+            discrete.load.require_finite(drive)
+            gross = norm(self.comm, drive * self.full.volumes * self.full.rate_along**0.5)
+            if norm(self.comm, self.full.loss(drive)[~discrete.given.fixed]) <= 1e-13 * gross:
+                load = load._replace(idle=drive)
+            else:
+                emf += terms.parallel_drive / terms.conductivity
         if isinstance(emf, ufl.classes.Zero):
-            return Load(nodal, discrete.boundary_values())
+            return load
         emfs = self.full.sample(emf), self.reduced.sample(emf)
-        discrete.require_finite(np.hstack(emfs))
-        return Load(nodal, discrete.boundary_values(), emfs)
+        discrete.load.require_finite(np.hstack(emfs))
+        return load._replace(emfs=emfs)
 
-    def solve(self, load: Load) -> State:
-        comm, parts, fixed = self.comm, self.parts, self.discrete.fixed
+    def solve(self, load: Load) -> Result:
+        comm, parts, fixed = self.comm, self.parts, self.discrete.given.fixed
         # One value all round then starts as a constant, whose slope is exactly zero.
         ends = (bound(comm, load.given[fixed]) for bound in (smallest, largest))
-        phi = np.where(fixed, load.given, sum(ends) / 2 if self.discrete.valued else 0)
+        phi = np.where(fixed, load.given, sum(ends) / 2 if self.discrete.given.patches else 0)
         steps = 1 + self.is_capped * STEPS  # the first only finds φ to rounding
         carried = [np.zeros_like(part.k) for part in parts]
         earlier: list[Flow] = []
@@ -140,19 +152,24 @@ class Relaxation:
         for step in range(steps + REFINEMENTS + 1):
             if step <= 1:  # after this, φ itself would round the changes away
                 slopes = [p.rule.slopes(phi) - e for p, e in zip(parts, load.emfs, strict=True)]
-                supply = load.nodal - times(self._slow, phi)
+                supply = load.nodal - times(self._non_parallel, phi)
                 scale = norm(comm, supply[self._free])
             if 1 < step < steps:
                 earlier = flows()
                 carried = [(1 - p.held) * flow.j for p, flow in zip(parts, earlier, strict=True)]
             loss = self._loss(flows())
-            residual, flux = norm(comm, (supply - loss)[self._free]), norm(comm, loss)
+            residual, flux = self._residual(supply - loss), norm(comm, loss)
             if step == steps + REFINEMENTS or (step >= steps and residual <= ROUNDING * flux):
                 break
             change = self._change(supply - loss, phi, load.nodal)
-            phi, supply = phi + change, supply - times(self._slow, change)
+            phi, supply = phi + change, supply - times(self._non_parallel, change)
             slopes = [s + part.rule.slopes(change) for part, s in zip(parts, slopes, strict=True)]
-        return State(phi, flows(), earlier or flows(), loss, residual / (flux + scale + TINY))
+        return Result(phi, flows(), earlier or flows(), loss, residual / (flux + scale + TINY))
+
+    def _residual(self, lacking: np.ndarray) -> float:
+        if (sinks := self._sinks) is not None:  # the total is that of `_change`
+            lacking = lacking - sinks * (total(self.comm, lacking) / total(self.comm, sinks))
+        return norm(self.comm, lacking[self._free])
 
     def _loss(self, flows: list[Flow]) -> np.ndarray:
         return self.full.loss(flows[0].j) + self.reduced.loss(flows[1].j)

@@ -6,26 +6,30 @@ of diffusion over one cell, so units and aspect ratios drop out. The drain start
 coefficients allow, and rises, with new factors each time, to what the solves then show.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import ufl
 
-from apfem.discrete.rule import TINY
-from apfem.problem.boundary import Flux
+from apfem.fem.functions import facets_at_nodes
+from apfem.fem.rule import TINY
+from apfem.model.boundary import Flux
 from apfem.runtime.parallel import anywhere, largest, spread, total
-from apfem.schemes.relaxed.defect import resolved_defect
-from apfem.schemes.relaxed.relaxation import Load, Relaxation, State
+from apfem.schemes.relaxed.defect import helpful_rise, resolved_defect
+from apfem.schemes.relaxed.relaxation import Load, Relaxation, Result
 
 SLACK = 4  # by which the cap may fall short, before new factors are worth their cost
 DRAIN_ACROSS = 30  # about the most that conduction across the field shows as a drain
 FULL, CAP = 3, 0.1  # of the drain: for the full rule, by degree², and for the cap, by `reach`
 MOST_BOOST, RETREAT = 1e3, 30  # by which the cap may rise or fall at one time
-ALIGNED_CONDITION = 1e10  # of the matrix, where the field follows the mesh
+CONDITIONS = 1e7, 1e10  # the most, where the field follows the mesh: at rest, and under a drain
+SWAMPED = 1e10  # sources so far above conduction across the field bury that in their rounding
 MOST_IMBALANCE = 1e-7
 ROUNDING = 1e-10  # of a slope, with a margin that keeps six digits of the flux
 
 
 def reach(nodes_across: np.ndarray, degree: int, is_simplicial: bool) -> np.ndarray:
-    """How far the cap may exceed the slow rate. The reduced rule relieves simplices less."""
+    """How far the cap may exceed the rate across. The reduced rule relieves simplices less."""
     if not is_simplicial:
         return 0.3 * nodes_across**2
     return 0.03 * nodes_across**2 if degree > 2 else 0.6 * nodes_across
@@ -43,19 +47,38 @@ class Stiffness:
         self._cells = (total(self.comm, sizes) / sizes) ** (1 / domain.dim)
         self._reach = reach(degree * self._cells, degree, domain.is_simplicial)
         self._sides = [
-            self.discrete.facets_at_nodes(patch.facets) > 0
+            facets_at_nodes(self.discrete.V, patch.facets) > 0
             for patch in self.discrete.problem.patches
             if not isinstance(patch.condition, Flux)
         ]
-        self.forget()
+        self._given = np.zeros(0)
+        self._reset()
 
     def forget(self) -> None:
+        """Too much stiffness hides the signs of that, so what one load needed must go with it."""
+        self._is_outdated = True
+
+    def begin(self, load: Load) -> None:
+        given, self._given = self._given, load.given
+        if self._is_outdated:
+            have_changed = anywhere(self.comm, not np.array_equal(given, load.given))
+            vary = have_changed and self._variation_on_a_side(
+                load.given, self.discrete.given.nodes.values()
+            )
+            if self._suits_one_load or (vary and anywhere(self.comm, self._drain > 0)):
+                self._reset()
+                self._factor(self._drain)
+        self._is_outdated = False
+
+    def _reset(self) -> None:
         self._drain, self._boost = np.zeros_like(self._cells), 1.0
-        self._is_at_limit = self.is_held_back = False
+        self._is_at_limit = self.is_held_back = self._suits_one_load = self._is_outdated = False
 
     def update(self) -> None:
         """Start from what the coefficients alone say."""
         problem, stage = self.discrete.problem, self.discrete.terms.stage
+        if self._is_outdated:
+            self._reset()
         # What leaks across the field goes as its angle to the cell, squared. So where it follows
         # the mesh, the full rule may take more.
         aligned = 1e-8 if problem.domain.is_simplicial else 1e-3
@@ -75,54 +98,65 @@ class Stiffness:
         self._across = across + self._cells**2 * leaving / np.pi**2
         self._factor(self._drain)
 
-    def rise_for(self, state: State) -> bool:
-        """Make new factors, and say so, if this state was too soft to be right."""
-        if state.imbalance > MOST_IMBALANCE:
-            self._boost, self._is_at_limit = self._boost / RETREAT, True
-            self._factor(self._drain)
-            return True
-        flux_rate = self._flux_rate(state)
-        drain = np.maximum(self._probed, self._source_drain(state, flux_rate))
-        resolved = resolved_defect(self.relaxation, state)
+    def rise_for(self, result: Result) -> bool:
+        """Make new factors, and say so, if this result was too soft to be right."""
+        if result.imbalance > MOST_IMBALANCE:
+            self._is_at_limit, self.is_held_back = True, self._boost < RETREAT**-2.5
+            return not self.is_held_back and self._boosted(1 / RETREAT, self._drain)
+        flux_rate = self._flux_rate(result)
+        drain = np.maximum(self._probed, self._source_drain(result, flux_rate))
+        resolved = resolved_defect(self.relaxation, result)
         fastest = largest(self.comm, flux_rate)
-        if resolved <= 1 and (variation := self._variation_on_a_side(state)):
+        if resolved <= 1 and (variation := self._variation_on_a_side(result.phi, self._sides)):
             # Values that vary along a side differ at the ends of a line by the mesh's error at
             # least. Unless they are seen to differ by more, k must not turn that into a flux.
             drain = np.minimum(drain, fastest * self._cells / variation)
         # Nor may the rounding of a slope, which goes with the change of φ across the field.
-        phi = self._rule.in_cells(state.phi)
+        phi = self._rule.in_cells(result.phi)
         rounding = ROUNDING * (np.ptp(phi, axis=1) + 1e-8 * np.abs(phi).max(axis=1))[:, None]
         drain = drain * fastest / (np.maximum(rounding * self._cap(drain), fastest) + TINY)
         drain = np.maximum(self._drain, drain - DRAIN_ACROSS * self._across)
 
-        is_soft = self._is_short() & (self._cap(drain) > SLACK * self._cap(self._drain))
-        if anywhere(self.comm, is_soft) and not self._is_at_limit:
+        if self._is_soft(drain, self._drain) and not self._is_at_limit:
+            self._suits_one_load |= self._is_soft(drain, np.maximum(self._drain, self._probed))
             self._factor(drain)
             return True
         self.is_held_back = resolved > 1 and self._is_at_limit
         if resolved <= 1 or self.is_held_back:
             return False
-        self._boost *= min(max(resolved, SLACK), MOST_BOOST)
+        return self._boosted(min(max(resolved, SLACK), MOST_BOOST), drain)
+
+    def _boosted(self, factor: float, drain: np.ndarray) -> bool:
+        self._boost, self._suits_one_load = self._boost * factor, True
         self._factor(drain)
         return True
+
+    def _is_soft(self, wanted: np.ndarray, drain: np.ndarray) -> bool:
+        is_low = self._cap(wanted) > SLACK * self._cap(drain)
+        return anywhere(self.comm, self._is_short() & is_low)
 
     def _is_short(self) -> np.ndarray:
         """Where the matrix has less than the whole conductivity, with the full rule."""
         full, reduced = self.relaxation.parts
         return ((full.held < 1).any(axis=1) | (reduced.k > 0).any(axis=1))[:, None]
 
-    def _unaligned(self, drain: np.ndarray) -> np.ndarray:
-        """What the full rule may take of a field at any angle."""
-        return self._across + FULL * self.discrete.degree**2 * drain
+    def _full(self, drain: np.ndarray) -> np.ndarray:
+        """What a drain adds to the full rule's share, on a field at any angle."""
+        return FULL * self.discrete.degree**2 * drain
 
     def _cap(self, drain: np.ndarray) -> np.ndarray:
-        alignment = np.minimum(self._alignment, np.maximum(1, ALIGNED_CONDITION / self._cells**2))
         reduced = self._reach * (self._across + CAP * drain) + self._least_cap
-        return self._boost * np.maximum(reduced, alignment * self._unaligned(drain))
+        full = sum(
+            np.minimum(self._alignment, np.maximum(1, condition / self._cells**2)) * rate
+            for condition, rate in zip(CONDITIONS, (self._across, self._full(drain)), strict=True)
+        )
+        return self._boost * np.maximum(reduced, full)
 
     def _factor(self, drain: np.ndarray) -> None:
         self._drain = drain
-        self.relaxation.factor(self._alignment * self._unaligned(drain), self._cap(drain))
+        self.relaxation.factor(
+            self._alignment * (self._across + self._full(drain)), self._cap(drain)
+        )
         self._probed = self._probe()
 
     def _probe(self) -> np.ndarray:
@@ -140,27 +174,37 @@ class Stiffness:
             self._capacity * (1 / tau - float(stage.rate)) if stage else 1 / tau
         )
 
-    def _source_drain(self, state: State, flux_rate: np.ndarray) -> np.ndarray:
+    def _source_drain(self, result: Result, flux_rate: np.ndarray) -> np.ndarray:
         """Strong sources and sinks on one line need a drain too, though no heat leaves the line."""
         discrete, stage = self.discrete, self.discrete.terms.stage
-        moved = total(self.comm, np.abs(state.loss[~discrete.fixed]))
+        moved = total(self.comm, np.abs(result.loss[~discrete.given.fixed]))
         moved /= total(self.comm, self._rule.volumes)
         if stage:
             moved /= float(stage.rate) * stage.duration
-        change = spread(self.comm, state.phi) + 1e-8 * largest(self.comm, np.abs(state.phi))
+        change = spread(self.comm, result.phi) + 1e-8 * largest(self.comm, np.abs(result.phi))
         rate = np.minimum(flux_rate * self._cells, moved * self._cells**2)
-        return rate / change if change else 0 * rate
+        drain = rate / change if change else 0 * rate
+        if not self._is_soft(
+            drain - DRAIN_ACROSS * self._across, np.maximum(self._drain, self._probed)
+        ):
+            return np.minimum(drain, self._drain)
+        if anywhere(self.comm, drain > SWAMPED * self._across):
+            return drain
+        # They excite what the reduced rule cannot see, but curing that locks what it can.
+        full = helpful_rise(self.relaxation, result) * (self._across + self._full(self._drain))
+        allowed = (full - self._across) / self._full(np.ones(1)) + DRAIN_ACROSS * self._across
+        return np.minimum(drain, allowed)
 
-    def _flux_rate(self, state: State) -> np.ndarray:
+    def _flux_rate(self, result: Result) -> np.ndarray:
         """How fast the parallel flux would fill a cell."""
         squares = sum(
             part.rule.around_corners(flow.j**2 * part.rule.rate_along)
-            for part, flow in zip(self.relaxation.parts, state.flows, strict=True)
+            for part, flow in zip(self.relaxation.parts, result.flows, strict=True)
         )
         return np.sqrt(np.min(squares, axis=1, keepdims=True))
 
-    def _variation_on_a_side(self, state: State) -> float:
-        return max((spread(self.comm, state.phi[nodes]) for nodes in self._sides), default=0.0)
+    def _variation_on_a_side(self, phi: np.ndarray, sides: Iterable[np.ndarray]) -> float:
+        return max((spread(self.comm, phi[nodes]) for nodes in sides), default=0.0)
 
     def _around(self, values: np.ndarray) -> np.ndarray:
         return self._rule.around_corners(values[:, None]).max(axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""Case files: their keys and expressions, and the problem that they state."""

@@ -1,0 +1,213 @@
+"""The keys of a case file, and the kind of value that each takes."""
+
+import math
+from dataclasses import fields
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    create_model,
+    model_validator,
+)
+
+from apfem.case.formula import Formula, parse
+from apfem.errors import InputError, suggestion
+from apfem.geometry.shape import Shape
+from apfem.runtime.discovery import defined_in
+
+
+def _formula(value: object) -> Formula:
+    if isinstance(value, str):
+        return parse(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"expected a number or an expression in quotes, not {value!r:.60}")
+    return Formula(float(value) if abs(value) < 1e308 else math.inf)
+
+
+SHAPES: dict[str, Any] = defined_in("apfem.devices", Shape)
+
+Expression = Annotated[Formula, PlainValidator(_formula)]
+Vector = Annotated[list[Expression], Field(min_length=2, max_length=3)]
+
+
+class UnknownKeyError(InputError):
+    """Its message starts with the key, which pydantic leaves out of the error's place."""
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise UnknownKeyError(f"{key}: unknown key; {suggestion(key, cls.model_fields)}")
+        return given
+
+    def _require_one_of(self, *keys: str) -> None:
+        if len(given := [key for key in keys if getattr(self, key) is not None]) != 1:
+            found = f"it has {' and '.join(given)}" if given else "it has none"
+            raise InputError(f"it takes exactly one of {', '.join(keys)}, but {found}")
+
+
+class AxisKeys(Section):
+    range: Annotated[list[Expression], Field(min_length=2, max_length=2)] | None = None
+    cells: Expression | None = None
+    points: list[Expression] | None = None
+    periodic: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("range", "points")
+        if (self.range is None) != (self.cells is None):
+            raise InputError("an axis takes range and cells, or else points")
+        return self
+
+
+class MeshKeys(Section):
+    file: str
+
+
+class MapKeys(Section):
+    map: Vector | None = None
+    axisymmetric: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.kind:
+            self._require_one_of("map", *SHAPES)
+        return self
+
+    @property
+    def kind(self) -> str | None:
+        return next((key for key in ("map", *SHAPES) if getattr(self, key)), None)
+
+
+def _shape_keys(shape: Any) -> Any:
+    sizes: dict[str, Any] = {
+        x.name: (Expression, Formula(getattr(shape, x.name))) for x in fields(shape)
+    }
+    return create_model(shape.name, __base__=Section, **sizes) | None, None
+
+
+if TYPE_CHECKING:
+    GeometryKeys = MapKeys
+else:
+    _shapes = {name: _shape_keys(shape) for name, shape in SHAPES.items()}
+    GeometryKeys = create_model("geometry", __base__=MapKeys, **_shapes)
+
+
+class FieldKeys(Section):
+    along: str | None = None
+    direction: Vector | None = None
+    geqdsk: str | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("along", "direction", "geqdsk")
+        return self
+
+
+class TableKeys(Section):
+    file: str
+    at: Annotated[dict[str, Expression], Field(min_length=1, max_length=3)]
+    interpolation: Literal["linear", "log"] = "linear"
+
+
+class EquationKeys(Section):
+    epsilon: Expression = Formula(1.0)
+    parallel: Expression | None = None
+    perpendicular: Expression | None = None
+    hall: Expression | None = None
+    reaction: Expression | None = None
+    capacity: Expression | None = None
+    source: Expression | None = None
+    exact: Expression | None = None
+    drive: Vector | None = None
+
+
+class SideKeys(Section):
+    value: Expression | None = None
+    flux: Expression | None = None
+    transfer: Expression | None = None
+    ambient: Expression | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("value", "flux", "transfer")
+        if self.ambient and not self.transfer:
+            raise InputError("ambient goes with transfer")
+        return self
+
+
+class TimeKeys(Section):
+    end: Expression
+    steps: Expression
+    initial: Expression | None = None
+    save_every: Expression = Formula(1.0)
+
+
+class SolverKeys(Section):
+    scheme: str | None = None
+    degree: Expression | None = None
+    tolerance: Expression | None = None
+    max_iterations: Expression | None = None
+    acceleration: str | None = None
+    formulation: str | None = None
+    guess: Expression | None = None
+    petsc: dict[str, Any] | None = None
+
+
+class PlotKeys(Section):
+    compare: str | None = None
+
+
+class CaseKeys(Section):
+    grid: dict[str, AxisKeys] | None = None
+    mesh: MeshKeys | None = None
+    geometry: GeometryKeys = GeometryKeys()
+    field: FieldKeys
+    parameters: dict[str, Expression] = {}
+    table: list[TableKeys] = []
+    equation: EquationKeys = EquationKeys()
+    boundary: dict[str, SideKeys] = {}
+    time: TimeKeys | None = None
+    solver: SolverKeys = SolverKeys()
+    plot: PlotKeys = PlotKeys()
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("grid", "mesh")
+        if self.mesh and (self.field.along or self.geometry.kind):
+            key = "field.along" if self.field.along else f"geometry.{self.geometry.kind}"
+            raise InputError(f"{key} needs a [grid], and cannot go with a [mesh]")
+        return self
+
+
+def validate(document: dict[str, Any]) -> CaseKeys:
+    """The checked keys, or an error for the first fault, under its full key."""
+    try:
+        return CaseKeys.model_validate(document)
+    except ValidationError as faults:
+        fault = faults.errors()[0]
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"]).lstrip(".")
+    context, given = fault.get("ctx", {}), fault["input"]
+    if isinstance(error := context.get("error"), UnknownKeyError):
+        raise InputError(f"{key}.{error}".lstrip("."))
+    if error:
+        raise InputError(f"{key or 'the case'}: {error}")
+    reasons = {
+        "missing": "it is missing",
+        "model_type": f"expected a table of keys, such as {{ key = value }}, not {given!r:.60}",
+        "dict_type": f"expected a table of keys, such as {{ key = value }}, not {given!r:.60}",
+        "list_type": "write [[table]], with two brackets" if key == "table" else None,
+        "too_short": f"it takes at least {context.get('min_length')} entries",
+        "too_long": f"it takes at most {context.get('max_length')} entries",
+    }
+    fallback = f"{fault['msg'].replace('Input should', 'it should')}, not {given!r:.60}"
+    raise InputError(f"{key}: {reasons.get(fault['type']) or fallback}")

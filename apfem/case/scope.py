@@ -1,0 +1,204 @@
+"""The names of a case file, and the values of its formulas as numbers or in UFL."""
+
+import graphlib
+import operator
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import special
+
+from apfem.case.formula import ARGUMENTS, CONDITIONS, DEEPEST, NAME, Formula, Tree
+from apfem.errors import InputError, suggestion
+from apfem.geometry.domain import Expr
+
+MOST_NODES = 100_000  # of a formula with its parameters written out
+
+ARITHMETIC: dict[str, Any] = {
+    "+": operator.add, "*": operator.mul, "/": operator.truediv, "**": operator.pow,
+    "negative": operator.neg, "abs": abs,
+}  # fmt: skip
+SAME_NAME = [
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "atan2",
+    "sinh",
+    "cosh",
+    "tanh",
+    "exp",
+    "sqrt",
+]
+ON_NUMBERS: dict[str, Any] = ARITHMETIC | {name: getattr(np, name) for name in SAME_NAME} | {
+    "log": np.log, "log10": np.log10, "erf": special.erf, "min": np.minimum, "max": np.maximum,
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal,
+    "!=": np.not_equal, "and": np.logical_and, "or": np.logical_or,
+    "where": lambda condition, a, b: a if condition else b,
+}  # fmt: skip
+ON_UFL: dict[str, Any] = ARITHMETIC | {name: getattr(ufl, name) for name in SAME_NAME} | {
+    "log": ufl.ln, "log10": lambda x: ufl.ln(x) / np.log(10), "erf": ufl.erf,
+    # Plain min and max would swallow a value that is not a number.
+    "min": lambda a, b: ufl.conditional(ufl.Or(ufl.lt(a, b), ufl.ne(a, a)), a, b),
+    "max": lambda a, b: ufl.conditional(ufl.Or(ufl.gt(a, b), ufl.ne(a, a)), a, b),
+    "<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne,
+    "and": ufl.And, "or": ufl.Or, "where": ufl.conditional,
+}  # fmt: skip
+
+type Quantity = np.float64 | np.bool_ | Expr
+
+
+@dataclass
+class Definition:
+    """A name's value is `make` of its formulas' values. Without `make` it is not there yet."""
+
+    key: str
+    formulas: Sequence[Formula] = ()
+    make: Callable[..., Quantity] | None = None
+    size: int = 1
+    depth: int = 0
+
+
+class Scope:
+    """Numbers fold as far as they can, and what is left of them becomes constants of `mesh`.
+
+    So changing a number changes no form. The one exception is the exponent 2, which is fast.
+    """
+
+    def __init__(self) -> None:
+        self.mesh: Any = None
+        self.spellings: list[Callable[[str], str | None]] = []  # as a table knows its columns
+        self._definitions = {"pi": Definition("the constant π", make=lambda: np.float64(np.pi))}
+        self._values: dict[str, Quantity] = {}
+        self._uses: dict[str, list[str]] = {}
+        self._order: list[str] = []
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._definitions or any(find(name) for find in self.spellings)
+
+    def define(
+        self, name: str, key: str, formulas: Sequence[Formula] = (), make: Callable | None = None
+    ) -> None:
+        if name in self._definitions or name in ARGUMENTS or name in CONDITIONS:
+            taken = self._definitions.get(name)
+            owner = taken.key if taken else "the expression language"
+            raise InputError(f"{key}: the name '{name}' is taken by {owner}")
+        if not re.fullmatch(NAME, name):
+            raise InputError(f"{key}: a name has letters, digits and _, and no digit first")
+        self._definitions[name] = Definition(key, formulas, make)
+
+    def bind(self, name: str, value: Expr) -> None:
+        """Give a defined name the value that it was waiting for."""
+        self._definitions[name].make = lambda: value
+
+    def check(self) -> None:
+        """Refuse unknown names, circles and runaway sizes, in definitions used or not."""
+        self._uses = {
+            name: self._names(definition.key, definition.formulas)
+            for name, definition in self._definitions.items()
+        }
+        try:
+            self._order = list(graphlib.TopologicalSorter(self._uses).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            raise InputError(
+                f"{self._definitions[circle[0]].key}: it is defined in a circle (a cycle): "
+                + " -> ".join(circle[:12])
+            ) from None
+        for name in self._order:
+            definition = self._definitions[name]
+            if definition.formulas:
+                definition.size, definition.depth = self._measure(
+                    definition.key, definition.formulas
+                )
+
+    def value(self, key: str, formula: Formula) -> float | Expr:
+        self._measure(key, [formula])
+        needed = set(self._names(key, [formula]))
+        for name in reversed(self._order):
+            if name in needed:
+                needed.update(self._uses[name])
+        for name in self._order:
+            if name in needed and name not in self._values:
+                definition = self._definitions[name]
+                if definition.make is None:
+                    raise InputError(f"{key}: it cannot depend on '{name}'")
+                parts = [self._finished(definition.key, f) for f in definition.formulas]
+                self._values[name] = definition.make(*parts)
+        result = self._finished(key, formula)
+        return float(result) if isinstance(result, np.float64) else result
+
+    def number(self, key: str, formula: Formula) -> float:
+        value = self.value(key, formula)
+        if not isinstance(value, float):
+            raise InputError(f"{key}: it must be a plain number, of parameters at most")
+        return value
+
+    def count(self, key: str, formula: Formula) -> int:
+        number = self.number(key, formula)
+        if number < 1 or abs(number - round(number)) > 1e-9:
+            raise InputError(f"{key}: it must be a whole number of at least 1, not {number:g}")
+        return round(number)
+
+    def in_ufl(self, value: Quantity | float) -> Expr:
+        if isinstance(value, np.bool_):
+            return ufl.gt(fem.Constant(self.mesh, float(value)), 0)
+        return fem.Constant(self.mesh, value) if isinstance(value, float) else value
+
+    def _resolve(self, key: str, name: str) -> str:
+        for spelling in (name, *(find(name) for find in self.spellings)):
+            if spelling in self._definitions:
+                return spelling
+        hints = {"t": "it needs a [time] section", "psi_norm": "it needs field.geqdsk"}
+        hint = f"write {name}(...)" if name in ARGUMENTS else hints.get(name)
+        raise InputError(
+            f"{key}: unknown name '{name:.40}'; {hint or suggestion(name, self._definitions)}"
+        )
+
+    def _names(self, key: str, formulas: Sequence[Formula]) -> list[str]:
+        return [self._resolve(key, name) for formula in formulas for name in formula.names]
+
+    def _measure(self, key: str, formulas: Sequence[Formula]) -> tuple[int, int]:
+        """The size and depth with names written out. Plain numbers fold away to nothing."""
+        size, depth, is_number = 0, 0, True
+        for node, level in (item for formula in formulas for item in formula.nodes()):
+            inner = self._definitions[self._resolve(key, node)] if isinstance(node, str) else None
+            is_number &= inner is None or inner.size == 0 or node == "pi"
+            size += max(inner.size, 1) if inner else 1
+            depth = max(depth, level + (inner.depth if inner else 0))
+        if size > MOST_NODES or depth > 2 * DEEPEST:
+            raise InputError(
+                f"{key}: with its parameters written out it is too long or too deeply nested; "
+                f"the limits are {MOST_NODES:,} terms and {2 * DEEPEST} levels"
+            )
+        return (0, 0) if is_number else (size, depth)
+
+    def _finished(self, key: str, formula: Formula) -> Quantity:
+        with np.errstate(all="ignore"):
+            return _finite(key, self._evaluate(key, formula.tree))
+
+    def _evaluate(self, key: str, tree: Tree) -> Quantity:
+        if isinstance(tree, float):
+            return np.float64(tree)
+        if isinstance(tree, str):
+            return self._values[self._resolve(key, tree)]
+        arguments = [self._evaluate(key, argument) for argument in tree.arguments]
+        if all(isinstance(argument, np.generic) for argument in arguments):
+            return ON_NUMBERS[tree.operation](*arguments)
+        if tree.operation == "**" and tree.arguments[1] == 2:
+            return arguments[0] ** 2
+        if tree.operation != "where":
+            arguments = [_finite(key, argument) for argument in arguments]
+        return ON_UFL[tree.operation](*map(self.in_ufl, arguments))
+
+
+def _finite(key: str, value: Quantity) -> Quantity:
+    if isinstance(value, np.float64) and not np.isfinite(value):
+        raise InputError(f"{key}: it must be finite, but a part of it comes to {value:g}")
+    return value

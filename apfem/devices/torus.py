@@ -1,0 +1,34 @@
+"""A torus of circular section."""
+
+from dataclasses import dataclass
+
+import ufl
+
+from apfem.geometry.domain import Expr
+from apfem.geometry.shape import Shape, Size, revolved
+
+
+@dataclass(frozen=True)
+class Torus(Shape):
+    """A map for the axes minor radius, poloidal angle and toroidal angle, in radians.
+
+    Without the last it gives the (R, Z) plane, for an axisymmetric grid.
+
+    Args:
+        major_radius: In m.
+        twist: The poloidal turns that a line along the third axis makes in each toroidal one.
+            The line closes if this is a whole number.
+
+    Examples:
+        >>> apfem.Torus(major_radius=3)(1.0, 0.0)
+        [4.0, 0.0]
+    """
+
+    name = "torus"
+    major_radius: Size = 3.0
+    twist: Size = 0.0
+
+    def __call__(self, r: Expr, theta: Expr, zeta: Expr | None = None) -> list[Expr]:
+        if zeta is None:
+            return [self.major_radius + r * ufl.cos(theta), r * ufl.sin(theta)]
+        return revolved(self(r, theta + self.twist * zeta), zeta)

@@ -1,0 +1,166 @@
+"""Newton's method, with steps that keep the coefficients valid.
+
+Where a term cannot be linearised it lags by one iteration, and convergence is only linear.
+PETSc's Anderson acceleration then takes over.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from apfem.drivers.engine import Engine
+from apfem.drivers.step_limit import StepLimit
+from apfem.errors import InputError, SolveError
+from apfem.fem.functions import assign, from_values
+from apfem.fem.state import State
+from apfem.linalg.options import Options, OptionValue
+from apfem.runtime.parallel import largest, norm, total
+from apfem.schemes.settings import Iterate, Settings
+
+PRESETS: dict[str, OptionValue] = {
+    "snes_type": "anderson",
+    "snes_anderson_m": 10,
+    "snes_divergence_tolerance": -3,
+}
+DAMPINGS = (1.0, 0.5, 0.2)
+MOST_SOLVES, MOST_PLAIN_STEPS, MOST_HALVINGS = 200, 25, 30
+NEAR = 1e-2  # a relative change below which Newton's method should converge fast
+MARGIN = 10  # for the error, which can exceed the last change
+ADVICE = "Try solver.guess, or smaller time steps"
+
+
+def linear_tolerance(tolerance: float) -> float:
+    """Each linear solve must be quieter than the changes that the iteration looks for."""
+    return max(tolerance / MARGIN**2, min(tolerance, 1e-12))
+
+
+class Newton:
+    def __init__(self, engine: Engine, settings: Settings) -> None:
+        self.engine, self.settings, self.comm = engine, settings, engine.discrete.comm
+        self._limit = StepLimit(engine.discrete)
+        self._target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
+        self._state: State | None = None
+        self._history: list[float] = []
+        self._iterate = self._step = np.zeros(0)  # of the last solve that succeeded
+
+    def solve(self, guess: np.ndarray | None) -> State:
+        """The state's history has the relative change in each iteration."""
+        self._history = []
+        try:
+            self._start(self._default_guesses() if guess is None else [guess])
+            while not self._is_over() and not self._is_slow():
+                self._advance()
+            # An extrapolation may leave the range in which the coefficients make sense.
+            for damping in DAMPINGS:
+                fault = self._accelerate(damping)
+                if not isinstance(fault, InputError):
+                    break
+            if fault:
+                raise fault
+        except (InputError, SolveError) as error:
+            keys = tuple(self.engine.discrete.problem.nonlinear_keys)
+            if isinstance(error, InputError) and not (self._state or str(error).startswith(keys)):
+                raise
+            number = len(self._history) + 1
+            raise SolveError(f"nonlinear iteration {number}: {error}. {ADVICE}") from error
+        assert self._state
+        if self._history[-1] > self._target:
+            raise SolveError(
+                f"the nonlinear iteration did not converge: after {len(self._history)} solves φ "
+                f"still changes by {self._history[-1]:.1e}{self._obstacle(self._state)}. {ADVICE}"
+            )
+        return replace(self._state, history=tuple(self._history))
+
+    def _default_guesses(self) -> list[np.ndarray]:
+        """Uniform states: the boundary's mean, its largest value, and then powers of ten."""
+        discrete = self.engine.discrete
+        assign(discrete.iterate, zeros := np.zeros(len(discrete.given.fixed)))
+        given = discrete.given.values()
+        mean = total(self.comm, given) / max(total(self.comm, discrete.given.fixed), 1)
+        levels = [mean, largest(self.comm, given), 1, 10, 100, 1000]
+        return [zeros + level for level in dict.fromkeys(levels)]
+
+    def _start(self, guesses: list[np.ndarray]) -> None:
+        faults: list[Exception] = []
+        for guess in guesses:
+            try:
+                return self._solve_at(guess)
+            except (InputError, SolveError) as fault:
+                faults.append(fault)
+        raise faults[0]
+
+    def _advance(self) -> None:
+        """The limit knows only the nodes, so a coefficient may still fail between them."""
+        step = self._step
+        for _ in range(MOST_HALVINGS):
+            try:
+                return self._solve_at(self._iterate + step)
+            except (InputError, SolveError) as error:
+                step, fault = step / 2, error
+        raise fault
+
+    def _solve_at(self, x: np.ndarray) -> None:
+        """Solve the problem linearised at x, and keep the step that it asks for."""
+        engine, history = self.engine, self._history
+        assign(engine.discrete.iterate, x)
+        is_near = bool(history) and min(history) < NEAR
+        try:
+            state = engine.solve(newton=bool(history), is_near=is_near)
+        except SolveError:
+            if not engine.discrete.is_newton:
+                raise
+            state = engine.solve(is_near=is_near)
+        engine.measure_trust(state)
+        self._state, step = state, state.phi - x
+        history.append(norm(self.comm, step) / (norm(self.comm, state.phi) or 1))
+        if self.settings.monitor:
+            phi = partial(from_values, engine.discrete.V, state.phi)
+            self.settings.monitor(Iterate(len(history), history[-1], phi))
+        self._iterate, self._step = x.copy(), step if self._is_over() else self._limit(x, step)
+
+    def _is_over(self) -> bool:
+        limit = min(self.settings.max_iterations, MOST_SOLVES)
+        return self._history[-1] <= self._target or len(self._history) >= limit
+
+    def _is_slow(self) -> bool:
+        *_, before, last = [np.inf, *self._history]
+        return before / 4 < last < NEAR or len(self._history) >= MOST_PLAIN_STEPS
+
+    def _accelerate(self, damping: float) -> BaseException | None:
+        """Iterate to the end, unless it has been reached, and return what stopped that."""
+        known, faults = [self._step], list[BaseException]()
+
+        def residual(_: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+            f.array[:] = 0
+            try:
+                if not (faults or self._is_over()):
+                    if not known:
+                        self._solve_at(x.array_r)
+                    f.array[:] = -(known.pop() if known else self._step)
+            except BaseException as error:  # an interrupt too, which PETSc would garble
+                faults.append(error)
+
+        x = PETSc.Vec().createWithArray(self._iterate.copy(), comm=self.comm)
+        snes = PETSc.SNES().create(self.comm)
+        snes.setOptionsPrefix(prefix := Options.new_prefix())
+        snes.setFunction(residual, x.duplicate())
+        snes.setTolerances(rtol=0, stol=0, max_it=MOST_SOLVES)
+        presets = PRESETS | {"snes_anderson_beta": damping}
+        with self.engine.options.applied(prefix, presets, withheld=("ksp_", "pc_", "mat_")):
+            snes.setFromOptions()
+            snes.solve(None, x)
+        snes.destroy()
+        return faults[0] if faults else None
+
+    def _obstacle(self, state: State) -> str:
+        """What is wrong with the coefficients at the last solution, if anything."""
+        discrete = self.engine.discrete
+        assign(discrete.iterate, state.phi)
+        try:
+            discrete.checks.update()
+        except InputError as error:
+            return f", and heads for a state where {error}"
+        return ""

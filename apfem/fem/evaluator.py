@@ -1,0 +1,87 @@
+"""The values of UFL expressions at points of the reference cell, a block of cells at a time."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.geometry.domain import Domain, Expr
+from apfem.model.sampled import sampled_in, with_chain_rule
+from apfem.runtime import compiler, native
+from apfem.runtime.parallel import sharing_errors
+
+BLOCK = 8192
+
+type Sampler = Callable[[np.ndarray], np.ndarray]
+
+
+def blocks(cells: np.ndarray) -> Iterator[np.ndarray]:
+    """Sorted cells, in runs within which no two are equal modulo BLOCK."""
+    return iter(np.split(cells, np.flatnonzero(np.diff(cells // BLOCK)) + 1))
+
+
+class Evaluator:
+    def __init__(self, domain: Domain, symbols: Mapping[Expr, Expr]) -> None:
+        self.domain, self._symbols = domain, dict(symbols)
+        self._samplers: dict[tuple[Expr, bytes], Sampler] = {}
+        self._spaces: dict[bytes, fem.FunctionSpace] = {}
+
+    def __call__(
+        self, expression: Expr, points: np.ndarray, cells: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The values in these sorted cells, or in all, with shape (cells, points, ...)."""
+        sample = self.sampler(expression, points)
+        with sharing_errors(self.domain.comm):
+            parts = [sample(run) for run in blocks(self.domain.cells if cells is None else cells)]
+        return np.concatenate(parts)
+
+    def at_nodes(self, expression: Expr, space: fem.FunctionSpace) -> np.ndarray:
+        """The values at the nodes of a Lagrange space that this rank owns."""
+        sample, nodes = self.sampler(expression, space.element.interpolation_points), space.dofmap
+        size = nodes.index_map.size_local
+        values = np.zeros((size + nodes.index_map.num_ghosts, *expression.ufl_shape))
+        with sharing_errors(self.domain.comm):
+            # Earlier cells are written last, so that a periodic axis has its start and not its end.
+            for run in reversed(list(blocks(self.domain.cells))):
+                values[nodes.list[run[::-1], ::-1]] = sample(run)[::-1, ::-1]
+        return values[:size]
+
+    def sampler(self, expression: Expr, points: np.ndarray) -> Sampler:
+        """A function of a run of cells. Making it is collective, and calling it is not."""
+        if (key := (expression, points.tobytes())) not in self._samplers:
+            self._samplers[key] = self._compile(expression, points)
+        return self._samplers[key]
+
+    def _compile(self, expression: Expr, points: np.ndarray) -> Sampler:
+        mesh = self.domain.mesh
+        if isinstance(expression, fem.Constant):
+            constant = self._symbols.get(expression, expression)
+            return lambda cells: np.full((len(cells), len(points)), float(constant))
+        terms = sampled_in(expression := with_chain_rule(expression))
+        tables = {term: native.function(self._block_space(points)) for term in terms}
+        arguments = {term: self.sampler(term.arguments_at, points) for term in tables}
+        expression = ufl.replace(expression, self._symbols | tables)
+        if not ufl.domain.extract_domains(expression):
+            expression += fem.Constant(mesh, np.zeros(expression.ufl_shape))
+        compiled = compiler.expression(self.domain.comm, expression, points)
+
+        def sample(cells: np.ndarray) -> np.ndarray:
+            if not len(cells):
+                return np.zeros((0, len(points), *expression.ufl_shape))
+            for term, table in tables.items():
+                at = arguments[term](cells)
+                values = term.data(at.reshape(-1, at.shape[2])).reshape(at.shape[:2])
+                table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
+            return compiled.eval(mesh, cells)
+
+        return sample
+
+    def _block_space(self, points: np.ndarray) -> fem.FunctionSpace:
+        if (key := points.tobytes()) not in self._spaces:
+            element = basix.ufl.quadrature_element(
+                self.domain.cell_name, points=points, weights=np.ones(len(points))
+            )
+            self._spaces[key] = self.domain.cell_space(element, period=BLOCK)
+        return self._spaces[key]

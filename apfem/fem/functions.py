@@ -1,0 +1,48 @@
+"""Between DOLFINx functions and the arrays of the nodes that a rank owns."""
+
+import numpy as np
+from dolfinx import fem, la
+
+from apfem.runtime import native
+
+
+def owned(function: fem.Function) -> np.ndarray:
+    return function.x.array[: function.x.index_map.size_local * function.x.block_size]
+
+
+def assign(function: fem.Function, values: np.ndarray) -> None:
+    owned(function)[:] = values.ravel()
+    function.x.scatter_forward()
+
+
+def from_values(space: fem.FunctionSpace, values: np.ndarray, name: str = "f") -> fem.Function:
+    function = native.function(space, name)
+    assign(function, values)
+    return function
+
+
+def facet_nodes(element: native.Element, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (cell, facet) pairs, an index that picks their nodes out of a (cell, node) array."""
+    closure = np.array(element.entity_closure_dofs[-2])
+    return facets[:, :1], closure[facets[:, 1]]
+
+
+def side_nodes(element: native.Element, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells at some facets, in order, and a (cell, node) mask of the nodes on those facets."""
+    cells, position = np.unique(facets[:, 0], return_inverse=True)
+    on_side = np.zeros((len(cells), element.dim), dtype=bool)
+    on_side[facet_nodes(element, np.c_[position, facets[:, 1]])] = True
+    return cells, on_side
+
+
+def nodal_sum(space: fem.FunctionSpace, dofs: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+    """At each owned node, the sum of the values that any rank gives for it."""
+    total = native.function(space)
+    np.add.at(total.x.array, dofs, values)
+    total.x.scatter_reverse(la.InsertMode.add)
+    return owned(total)
+
+
+def facets_at_nodes(space: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
+    """How many of these facets, whichever rank holds them, meet at each owned node."""
+    return nodal_sum(space, space.dofmap.list[facet_nodes(space.ufl_element(), facets)], 1.0)

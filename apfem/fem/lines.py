@@ -1,0 +1,199 @@
+"""A problem on an aligned grid, as a system for the values and differences along its lines."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.errors import InputError
+from apfem.fem.bands import BandAssembler
+from apfem.fem.discretization import Discretization
+from apfem.fem.functions import owned
+from apfem.fem.state import State
+from apfem.geometry.domain import Expr
+from apfem.linalg.coarsening import interpolations, section_matrix
+from apfem.linalg.cycle import LimitFirst, VCycle
+from apfem.linalg.direct import times
+from apfem.linalg.iteration import Operator
+from apfem.linalg.pairs import Line, PairOperator
+from apfem.model.boundary import Patch, Value
+from apfem.runtime import clock, native
+from apfem.runtime.parallel import largest, total
+
+# Where the conductivity jumps inside a cell, its few strong Gauss points alone would make the
+# cell's matrix singular to rounding. So no point counts for less than this share of the peak.
+LEAST_SHARE_OF_PEAK = 1e-3
+NOISE = 1e-13
+
+
+def line_conductivity(discrete: Discretization) -> Expr:
+    floor = LEAST_SHARE_OF_PEAK * discrete.checks.peak_conductivity
+    return ufl.max_value(discrete.terms.conductivity, floor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineState(State):
+    """With the differences of φ from each node of a line to the next."""
+
+    differences: np.ndarray
+
+    def parallel_conduction(self, discrete: Discretization) -> Expr:
+        field = discrete.field.aligned("a line's state")
+        space = field.grid.difference_space(discrete.degree)
+        g = discrete.function("differences", space, self.differences)
+        return line_conductivity(discrete) * field.slope_from_differences(g)
+
+    def offsets(self, nodes_per_line: int) -> np.ndarray:
+        return np.c_[np.zeros(len(self.differences)), self.differences[:, :-1].cumsum(axis=1)]
+
+
+class LineSystem:
+    """See `apfem.linalg.pairs` for the states and loads. A wall is a line of fixed nodes."""
+
+    def __init__(self, discrete: Discretization, scheme: str) -> None:
+        self.field = discrete.field.aligned(f"solver.scheme: '{scheme}', unlike 'relaxed',")
+        if discrete.degree > 2:
+            raise InputError(f"solver.degree: '{scheme}' goes up to 2; 'relaxed' goes higher")
+        self.discrete, self.grid, self.comm = discrete, self.field.grid, discrete.comm
+        self._scheme = scheme
+        terms, degree, axis = discrete.terms, discrete.degree, self.grid.line_axis
+        self.S = self.grid.difference_space(degree)
+
+        sides = {patch.side: patch for patch in discrete.given.patches}
+        first, last = (sides.pop(f"{self.grid.along}_{end}", None) for end in ("min", "max"))
+        self.wall_patches = list(sides.values())
+        fixed_ends = first is not None, last is not None
+        self.line = Line(axis.nodes(degree), degree, axis.periodic, fixed_ends)
+        self.walls = self.by_line(discrete.given.fixed).all(axis=1)
+
+        self._bands = BandAssembler(self.grid, degree)
+        self.conductivity = line_conductivity(discrete)
+        dg, dw = map(
+            self.field.slope_from_differences, (ufl.TrialFunction(self.S), ufl.TestFunction(self.S))
+        )
+        self.parallel_form = terms.parallel(dg, dw, self.conductivity)
+        self._parallel_load_form = terms.parallel_load(dw)
+
+    def by_line(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, self.line.nodes)
+
+    def operator(self) -> PairOperator:
+        compile = self.discrete.assembler.form
+        with clock.phase("assemble"):
+            A = self._bands.assemble(compile(self.discrete.non_parallel_form), differences=False)
+            C = self._bands.assemble(compile(self.parallel_form), differences=True)
+        return PairOperator(A, C, self.line, self._tangent() if self.discrete.is_newton else None)
+
+    def _tangent(self) -> Operator:
+        discrete, dw = self.discrete, self.field.slope_from_differences(ufl.TestFunction(self.S))
+        forms = (
+            discrete.tangent.across(discrete.u, discrete.v),
+            discrete.tangent.along(discrete.u, dw),
+        )
+        matrices = [None if form.empty() else discrete.assembler.matrix(form) for form in forms]
+        return lambda values: np.stack(
+            [0 * values if M is None else self.by_line(times(M, values)) for M in matrices]
+        )
+
+    def load(self, operator: PairOperator, floating: bool) -> np.ndarray:
+        discrete = self.discrete
+        parallel = discrete.assembler.vector(self._parallel_load_form, self.S)
+        load = np.stack([self.by_line(discrete.load.vector(floating)), self.by_line(parallel)])
+        if operator.tangent:
+            load += operator.tangent(self.by_line(owned(discrete.iterate)))
+        return load
+
+    def cycle(self, operator: PairOperator, floating: bool) -> Operator:
+        free = ~np.concatenate(self.comm.allgather(self.walls))
+        section = section_matrix(*self._section_elements(), len(free))
+        levels = interpolations(section, free, operator.A.pattern.starts)
+        symmetric = self.discrete.problem.hall is None
+        cycle = VCycle(operator, ~self.walls, levels, floating, symmetric)
+        if symmetric or any(self.line.fixed_ends):
+            return cycle
+        return LimitFirst(
+            operator, self.by_line(self.discrete.given.pinned(floating)).any(axis=1), cycle
+        )
+
+    def lifting(self, operator: PairOperator) -> np.ndarray:
+        """A state with the boundary values, and no parallel flux that they do not force.
+
+        Any other would have to be cancelled later, at a loss of all the digits of the true flux.
+        """
+        given = self.by_line(self.discrete.given.values())
+        state = np.zeros((2, *given.shape))
+        fixed_first, fixed_last = self.line.fixed_ends
+        state[0] = given[:, :1] if fixed_first else given[:, -1:]
+        if fixed_first and fixed_last:
+            rise = given[:, -1:] - given[:, :1]
+            rise[np.abs(rise) < 1e-15 * largest(self.comm, np.abs(given))] = 0
+            resistance = 1 / operator.diagonals[1][:, :-1]
+            state[1, :, :-1] = rise * (resistance / resistance.sum(axis=1, keepdims=True))
+            state[0, :, 1:] += state[1, :, :-1].cumsum(axis=1)
+            state[0, :, -1] = given[:, -1]
+        state[0, self.walls] = given[self.walls]
+        state[1, self.walls] = self.line.differences(given[self.walls])
+        for patch in self.wall_patches:
+            self._refine_differences(patch, state[1])
+        return state
+
+    def state(
+        self, pair: np.ndarray, A: PairOperator, load: np.ndarray, history: list[float]
+    ) -> LineState:
+        """In a time step φ is shifted to balance the total, lest each lose a tolerance of it."""
+        values, differences = pair
+        is_closed = self.discrete.terms.stage and not self.discrete.given.patches
+        # The parallel fluxes cancel in a total.
+        if is_closed and (stiffness := total(self.comm, A.A.times(np.ones_like(values)))) > 0:
+            values = values + total(self.comm, A.A.times(values, taken_from=load[0])) / stiffness
+        return LineState(
+            scheme=self._scheme, phi=values.ravel(), differences=differences, history=tuple(history)
+        )
+
+    def _refine_differences(self, patch: Patch, differences: np.ndarray) -> None:
+        """A wall's differences may be below the rounding of its values: integrate their slope."""
+        assert isinstance(patch.condition, Value)
+        value, i = ufl.as_ufl(patch.condition.value), self.grid.line_index
+        if isinstance(value, fem.Constant):
+            return
+        is_formula = not ufl.algorithms.extract_coefficients(value)
+        slope = value.dx(i) * ufl.Jacobian(self.grid.mesh)[i, i] if is_formula else 0
+        element, cells = self.S.ufl_element().basix_element, patch.facets[:, 0]
+        both = self.discrete.assembler.evaluate(
+            ufl.as_vector([value, slope]), element.points, cells
+        )
+        noise = NOISE * largest(self.comm, np.abs(both[..., 0][np.isfinite(both[..., 0])]))
+
+        integrated = native.function(self.S)
+        integrated.x.array[self.S.dofmap.list[cells]] = (
+            both[..., 1] @ element.interpolation_matrix.T
+        )
+        finer = self.by_line(integrated.x.array[: differences.size])
+        on_wall = self.by_line(self.discrete.given.nodes[patch.side])
+        np.copyto(differences, finer, where=on_wall & (np.abs(finer - differences) <= noise))
+
+    @cached_property
+    def _section_tensor(self) -> ufl.core.expr.Expr:
+        """The conductance of a cell between the lines at its corners."""
+        grid, J = self.grid, ufl.Jacobian(self.grid.mesh)
+        size = np.prod([J[i, i] for i in range(grid.dim)]) * grid.volume
+        duals = [grid.duals[i] / J[i, i] for i in grid.across]
+        weight = self.discrete.problem.perpendicular * size
+        return ufl.as_matrix([[weight * ufl.dot(a, b) for b in duals] for a in duals])
+
+    def _section_elements(self) -> tuple[np.ndarray, np.ndarray]:
+        """Linear elements between all neighbouring lines, with conductances summed along them."""
+        grid, degree, dim = self.grid, self.discrete.degree, len(self.grid.across)
+        centre = self.discrete.assembler.gauss_points.mean(axis=0, keepdims=True)
+        in_cells = self.discrete.assembler.evaluate(self._section_tensor, centre)
+        in_columns = np.nan_to_num(in_cells, posinf=0, neginf=0)
+        in_columns = in_columns.reshape(-1, grid.line_axis.cells, dim, dim).sum(axis=1)
+        columns = np.hstack(self.comm.allgather(grid.tiling.columns))
+        conductance = np.concatenate(self.comm.allgather(in_columns))
+
+        parts = np.indices((degree,) * dim).reshape(dim, 1, -1, 1)
+        corners = np.indices((2,) * dim).reshape(dim, 1, 1, -1)
+        lines = grid.lines(degree).number(degree * columns[:, :, None, None] + parts + corners)
+        return np.repeat(conductance, degree**dim, axis=0), lines.reshape(-1, 2**dim)

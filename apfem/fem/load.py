@@ -1,0 +1,81 @@
+"""The load on the nodes, and its balance where nothing sets the level of φ."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from apfem.errors import AccuracyWarning, CoefficientError, InputError
+from apfem.fem.assembler import Assembler
+from apfem.fem.checks import DataChecks
+from apfem.fem.terms import Terms
+from apfem.geometry.domain import Expr
+from apfem.model.boundary import Value
+from apfem.runtime.parallel import anywhere, total
+
+
+class Load:
+    def __init__(self, terms: Terms, assembler: Assembler, checks: DataChecks, v: Expr) -> None:
+        self._terms, self._assembler, self._checks, self._v = terms, assembler, checks, v
+        self._comm, self._form = assembler.comm, terms.load(v)
+        self._sinks = [(x.slope, x.measure) for x in terms.sinks if x.slope is not None]
+
+    def is_floating(self) -> bool:
+        """Whether a constant can be added to φ."""
+        has_values = any(isinstance(p.condition, Value) for p in self._terms.problem.patches)
+        sinks = (self._assembler.scalar(abs(slope) * dx) for slope, dx in self._sinks)
+        return not (has_values or self._terms.stage or any(sinks))
+
+    def vector(self, floating: bool) -> np.ndarray:
+        """Without its parallel part, and in exact balance if the level floats."""
+        load = self._assembled(self._form)
+        self.require_finite(load)
+        if not floating:
+            return load
+        net, gross = total(self._comm, load), total(self._comm, np.abs(load))
+        if abs(net) > 1e-10 * gross:
+            self._require_balance(net, gross)
+        volumes = self.volumes()
+        return load - net * volumes / total(self._comm, volumes)
+
+    def volumes(self) -> np.ndarray:
+        """The load of a unit source."""
+        return self._assembled(self._v * self._terms.dx)
+
+    def sinks(self) -> np.ndarray:
+        """What each node loses when φ is 1 everywhere."""
+        forms = (slope * self._v * dx for slope, dx in self._sinks)
+        return self._assembled(sum(forms, ufl.Form([])))
+
+    def require_finite(self, load: np.ndarray) -> None:
+        if anywhere(self._comm, ~np.isfinite(load)):
+            self._checks.check_loads()
+            raise CoefficientError(
+                "equation.source: the source, or a flux through the boundary, is not finite"
+            )
+
+    def _assembled(self, form: ufl.Form) -> np.ndarray:
+        return self._assembler.vector(form, self._v.ufl_function_space())
+
+    def _require_balance(self, net: float, gross: float) -> None:
+        """Tell a source that does not balance from the error of integrating one that does."""
+        finer = total(self._comm, self._assembled(self._finer_form))
+        if abs(finer) > max(1e-7 * gross, 4 * abs(finer - net)):
+            raise InputError(
+                f"boundary: no solution exists. With no value, transfer or reaction anywhere, "
+                f"equation.source must balance the boundary fluxes, but {finer:.6g} is left over"
+            )
+        if abs(net) > 1e-3 * gross:
+            warnings.warn(
+                f"equation.source: on this grid it balances only to {abs(net) / gross:.1%}; "
+                "the rest was taken out evenly",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    @cached_property
+    def _finer_form(self) -> ufl.Form:
+        """With three more Gauss points on each axis."""
+        terms, degree = self._terms, self._assembler.degree
+        return Terms(terms.problem, degree, quadrature=terms.quadrature + 6).load(self._v)

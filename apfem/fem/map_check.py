@@ -1,0 +1,82 @@
+"""Refuse a map that is singular or folds over, and warn of a seam that does not fit."""
+
+import warnings
+
+import numpy as np
+import ufl
+
+from apfem.errors import AccuracyWarning, InputError
+from apfem.fem.assembler import Assembler
+from apfem.fem.evaluator import blocks
+from apfem.fem.places import place
+from apfem.geometry.grid import Grid
+from apfem.runtime.parallel import sharing_errors
+
+SEAM_TOLERANCE = 1e-3  # lets 6.283 stand for 2π
+
+
+def check_map(assembler: Assembler) -> None:
+    """The Jacobian may vanish at the corners of cells, as on a cylinder's axis, but not inside."""
+    domain, gauss = assembler.domain, len(assembler.gauss_points)
+    points = np.vstack([assembler.gauss_points, domain.vertices])
+    is_inside = np.arange(len(points)) < gauss
+    stack = ufl.as_vector([domain.jacobian, domain.position[0], sum(domain.position)])
+    sample = assembler.evaluate.sampler(stack, points)
+
+    counts = np.zeros(2)  # of points with each sign of the Jacobian
+    smallest = [(np.inf, "")] * 2  # and, for each sign, the one nearest to a fold
+    with sharing_errors(domain.comm):
+        for cells in filter(len, blocks(domain.cells)):
+            jacobian, R, position = np.moveaxis(sample(cells), 2, 0)
+            faults = {
+                "geometry.map: it is not finite": ~np.isfinite(position),
+                "geometry.map: it is singular": is_inside & ~(np.abs(jacobian) > 0),
+                "geometry.axisymmetric: the radius is negative": domain.axisymmetric
+                & (-1e-12 * np.abs(R).max() > R),
+            }
+            for fault, bad in faults.items():
+                if bad.any():
+                    raise InputError(f"{fault} at {place(domain, bad, cells, points)}")
+            size = np.abs(jacobian[:, :gauss]).max(axis=1, keepdims=True)
+            for i, signed in enumerate((jacobian, -jacobian)):
+                clear = np.where(signed > 1e-8 * size, signed, np.inf)
+                counts[i] += np.isfinite(clear).sum()
+                if clear.min() < smallest[i][0]:
+                    smallest[i] = clear.min(), place(domain, clear == clear.min(), cells, points)
+    counts = domain.comm.allreduce(counts)
+    if counts.all():
+        _, where = min(domain.comm.allgather(smallest[np.argmin(counts)]))
+        raise InputError(f"geometry.map: it folds over near {where}: its Jacobian changes sign")
+    if isinstance(domain, Grid) and domain.is_mapped:
+        for i, (name, axis) in enumerate(domain.axes.items()):
+            if axis.periodic and not _ends_fit(domain, i):
+                warnings.warn(
+                    f"grid.{name}.periodic: the map gives the two ends of this axis different "
+                    "shapes, so lines that do not meet are joined. Does the range span one period, "
+                    "and is any twist a whole number of turns?",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+
+
+def _ends_fit(grid: Grid, i: int) -> bool:
+    """They do if one is the other moved, or turned together with the lines that cross it."""
+    axes, chart = list(grid.axes.values()), grid.chart()
+    fractions = np.random.default_rng(0).uniform(size=(100, grid.dim))
+    starts, spans = np.array([[axis.start, axis.end - axis.start] for axis in axes]).T
+
+    def end(fraction: int) -> tuple[np.ndarray, np.ndarray]:
+        fractions[:, i] = fraction
+        position, tangents = chart(starts + spans * fractions)
+        return position, tangents * spans
+
+    def metric(tangents: np.ndarray) -> np.ndarray:
+        """Cells may change their length across the seam, so only their direction counts."""
+        tangents = tangents / size
+        tangents[..., i] /= np.linalg.norm(tangents[..., i], axis=1, keepdims=True).clip(1e-300)
+        return tangents.transpose(0, 2, 1) @ tangents
+
+    (first, at_first), (last, at_last) = end(0), end(1)
+    size = np.abs(np.delete(at_first, i, axis=2)).max()
+    is_moved = np.ptp(last - first, axis=0).max() <= SEAM_TOLERANCE * size
+    return is_moved or np.abs(metric(at_last) - metric(at_first)).max() <= SEAM_TOLERANCE

@@ -1,0 +1,51 @@
+"""Where nodes and cells lie, for output and pictures."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.fem.evaluator import Evaluator, blocks
+from apfem.geometry.domain import Domain
+
+
+class Nodes:
+    """The nodes of a Lagrange space that this rank owns."""
+
+    def __init__(self, domain: Domain, space: fem.FunctionSpace) -> None:
+        self.domain, self.space, self._map = domain, space, space.dofmap.index_map
+        self._cells = space.dofmap.list[: len(domain.cells)]
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        """In the mesh's own coordinates. A periodic axis has its start, and not its end."""
+        domain, points = self.domain, self.space.element.interpolation_points
+        values = np.zeros((self._map.size_local + self._map.num_ghosts, domain.dim))
+        for run in reversed(list(blocks(domain.cells))):
+            values[self._cells[run[::-1], ::-1]] = domain.coordinates_in(run[::-1], points[::-1])
+        return values[: self._map.size_local]
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """In physical space."""
+        if not self.domain.is_mapped:
+            return self.coordinates
+        return Evaluator(self.domain, {}).at_nodes(ufl.as_vector(self.domain.position), self.space)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The global numbers of the nodes of this rank's cells."""
+        return self._map.local_to_global(self._cells.ravel()).reshape(self._cells.shape)
+
+    def values(self, function: fem.Function) -> np.ndarray:
+        """The values of a function of the same element, which may have periodic axes joined."""
+        values = np.zeros(self._map.size_local + self._map.num_ghosts)
+        values[self._cells] = function.x.array[
+            function.function_space.dofmap.list[self.domain.cells]
+        ]
+        return values[: self._map.size_local]
+
+
+def cell_centres(domain: Domain) -> np.ndarray:
+    return domain.coordinates_in(domain.cells, domain.vertices.mean(axis=0, keepdims=True))[:, 0]

@@ -1,0 +1,47 @@
+"""What a solve gives: arrays alone, which nothing changes afterwards."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from apfem.fem.discretization import Discretization
+from apfem.geometry.domain import Expr
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """φ at the nodes that this rank owns, and the estimated error after each iteration.
+
+    The slope of φ along the field may be far below its rounding. So a scheme that knows the
+    parallel flux at its own scale adds that, in a subclass.
+    """
+
+    scheme: str
+    phi: np.ndarray
+    history: tuple[float, ...] = ()
+    multiplier: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def function(self, discrete: Discretization) -> fem.Function:
+        return discrete.function("phi", discrete.V, self.phi)
+
+    def parallel_conduction(self, discrete: Discretization) -> Expr:
+        """(parallel / ε) ∇∥φ."""
+        return discrete.terms.conductivity * discrete.field.slope(self.function(discrete))
+
+    def parallel_loss(self, discrete: Discretization, conduction: Expr) -> np.ndarray:
+        """What each node loses along the field, by the scheme's own equations."""
+        terms, drive = discrete.terms, discrete.terms.parallel_drive
+        net = conduction if drive is None else conduction - drive
+        form = net * discrete.field.slope(discrete.v) * terms.dx
+        return discrete.assembler.vector(form, discrete.V)
+
+    def offsets(self, nodes_per_line: int) -> np.ndarray:
+        """φ less its value at the start of each line."""
+        values = self.phi.reshape(-1, nodes_per_line)
+        return values - values[:, :1]

@@ -1,1 +1,0 @@
-"""What users write and get: case files, tables, meshes, and results."""

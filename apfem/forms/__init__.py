@@ -1,1 +1,0 @@
-"""The weak forms, in UFL alone."""

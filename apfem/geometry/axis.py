@@ -1,0 +1,74 @@
+"""One axis of a grid."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+
+from apfem.errors import InputError
+
+
+class Axis:
+    """One axis of a grid, in whatever unit the grid's map takes.
+
+    Args:
+        start: The first coordinate of an evenly spaced axis.
+        end: Its last.
+        cells: The number of cells between them.
+        points: In place of those three, the increasing cell edges.
+        periodic: Whether the end is the start again.
+
+    Examples:
+        >>> apfem.Axis(0, 1, 4).points
+        array([0.  , 0.25, 0.5 , 0.75, 1.  ])
+        >>> apfem.Axis(points=[0, 0.1, 1]).cells
+        2
+    """
+
+    cells: int
+    _given: np.ndarray
+
+    def __init__(
+        self,
+        start: float | None = None,
+        end: float | None = None,
+        cells: int | None = None,
+        *,
+        points: Sequence[float] | np.ndarray | None = None,
+        periodic: bool = False,
+    ) -> None:
+        if points is None and start is not None and end is not None and cells is not None:
+            if isinstance(cells, bool) or not isinstance(cells, Integral) or cells < 1:
+                raise InputError(f"cells must be a whole number of at least 1, not {cells!r}")
+            self._given, self.cells = _increasing("range", [start, end]), int(cells)
+        elif points is not None and start is end is cells is None:
+            self._given = _increasing("points", points)
+            self.cells = len(self._given) - 1
+        else:
+            raise InputError("an axis takes either a range and cells, or points")
+        self.start, self.end = float(self._given[0]), float(self._given[-1])
+        self.periodic = periodic
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The cell edges, made on first use so that a huge grid can be refused first."""
+        if len(self._given) > 2:
+            return self._given
+        return _increasing("range", np.linspace(self.start, self.end, self.cells + 1))
+
+    def nodes(self, degree: int) -> int:
+        return degree * self.cells + (not self.periodic)
+
+    def __repr__(self) -> str:
+        return f"Axis({self.start:g}, {self.end:g}, {self.cells}, periodic={self.periodic})"
+
+
+def _increasing(name: str, values: Sequence[float] | np.ndarray) -> np.ndarray:
+    points = np.array(values, dtype=float)
+    if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all():
+        raise InputError(f"{name} must hold at least two numbers, all finite")
+    if len(wrong := np.flatnonzero(np.diff(points) <= 0)):
+        before, after = points[wrong[0] : wrong[0] + 2]
+        raise InputError(f"{name} must increase, but {after:g} follows {before:g}")
+    return points

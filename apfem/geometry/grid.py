@@ -1,0 +1,204 @@
+"""A structured grid, cut between field lines so that every rank holds whole lines."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.errors import InputError, suggestion
+from apfem.geometry import elements
+from apfem.geometry.axis import Axis
+from apfem.geometry.chart import Chart
+from apfem.geometry.domain import Domain, Expr
+from apfem.geometry.inverse import InverseMap
+from apfem.geometry.section import Lines, Tiling
+from apfem.runtime import garbage, machine, native
+from apfem.runtime.communicators import Rebuildable, shared
+
+type Map = Callable[..., Sequence[Expr]]
+
+MOST_MESHES = 40  # that are kept built, each with its spaces
+
+
+class Grid(Domain):
+    """The product of two or three named axes. Its sides are `NAME_min` and `NAME_max`.
+
+    Args:
+        axes: An `Axis` for each name.
+        along: The axis that the field follows. Leave it out for a field that crosses the grid.
+        map: A function from the axes' coordinates to the physical position in m, both in UFL.
+            Without it the axes are Cartesian.
+        axisymmetric: Whether it is the (R, Z) section of a body of revolution.
+        comm: The ranks that share the grid.
+
+    Examples:
+        >>> axes = {"psi": apfem.Axis(0, 1, 30), "s": apfem.Axis(-2, 2, 60)}
+        >>> mirror = apfem.Grid(axes, "s", map=lambda psi, s: [psi / ufl.sqrt(1 + s**2), s])
+        >>> sorted(mirror.sides)
+        ['psi_max', 'psi_min', 's_max', 's_min']
+    """
+
+    def __init__(
+        self,
+        axes: Mapping[str, Axis],
+        along: str | None = None,
+        *,
+        map: Map | None = None,
+        axisymmetric: bool = False,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> None:
+        if len(axes) not in (2, 3):
+            raise InputError(f"grid: it takes two or three axes, not {len(axes)}")
+        if along is not None and along not in axes:
+            raise InputError(f"field.along: there is no axis '{along}'; {suggestion(along, axes)}")
+        self.axes, self.along = dict(axes), along
+        self._axes = list(axes.values())
+        self.line_index = list(axes).index(along) if along else len(axes) - 1
+        self.line_axis = self._axes[self.line_index]
+        self.across = [i for i in range(len(axes)) if i != self.line_index]
+        machine.require_room(comm, "grid", self.count_nodes(1), len(axes))
+
+        comm = shared(comm)
+        self.tiling = Tiling(comm, [self._axes[i] for i in self.across])
+        self._mesh = Rebuildable(comm, self._build_mesh, "mesh", MOST_MESHES)
+        cell_name = "quadrilateral" if len(axes) == 2 else "hexahedron"
+        cells = self.tiling.columns.shape[1] * self.line_axis.cells
+        super().__init__(comm, native.MeshSymbol(cell_name, len(axes), self._mesh), [*axes], cells)
+        self._mesh()
+        position = None
+        if map is not None:
+            position = [ufl.as_ufl(x) for x in map(*self.coordinates)]
+            if not len(axes) <= len(position) <= 3:
+                raise InputError(
+                    f"geometry.map: {len(position)} component(s) cannot place {len(axes)} axes"
+                )
+        self.place(position, axisymmetric)
+        self.sides = self._find_sides()
+        self.boundary = np.concatenate([np.zeros((0, 2), np.int32), *self.sides.values()])
+
+    @property
+    def mesh(self) -> native.meshes.Mesh:
+        return self._mesh()
+
+    def _store(self) -> dict:
+        """On the mesh, so that the grid itself holds no communicator."""
+        return vars(self.mesh).setdefault("kept", {})
+
+    def chart(self) -> Chart:
+        return Chart(self.position, self.dim)
+
+    def lines(self, degree: int) -> Lines:
+        return Lines(self.tiling, degree)
+
+    def space(self, degree: int) -> fem.FunctionSpace:
+        """V: nodes are numbered along the line first."""
+        return self._lagrange("V", self.lines(degree), self.line_axis.nodes(degree))
+
+    def line_space(self, degree: int) -> fem.FunctionSpace:
+        """W: the functions that are constant along lines, with one unknown to a line."""
+        return self._lagrange("W", self.lines(degree), 1)
+
+    def difference_space(self, degree: int) -> fem.FunctionSpace:
+        """The differences from each node of V to the next, numbered as the first of the two."""
+        element = elements.difference_element(self.cell_name, self.line_index, degree)
+        offsets = elements.difference_offsets(self.dim, self.line_index, degree)
+        return self._space("S", element, offsets, self.lines(degree), self.line_axis.nodes(degree))
+
+    def unrolled_space(self, degree: int) -> fem.FunctionSpace:
+        lines = Lines(self.tiling, degree, periodic=False)
+        return self._lagrange("unrolled", lines, degree * self.line_axis.cells + 1)
+
+    def unrolled_indices(self, degree: int) -> np.ndarray:
+        """The index on each axis of each node that this rank owns in `unrolled_space`."""
+        lines = Lines(self.tiling, degree, periodic=False)
+        owned = lines.indices[:, : lines.owned]
+        return np.stack(self._indices(owned, degree * self.line_axis.cells + 1), axis=1)
+
+    def count_nodes(self, degree: int) -> int:
+        return math.prod(axis.nodes(degree) for axis in self._axes)
+
+    def covering_cells(self) -> np.ndarray:
+        indices = self._indices(self.tiling.columns, self.line_axis.cells)
+        needed = [
+            (i % 2 == 0) | (i == a.cells - 1) for i, a in zip(indices, self._axes, strict=True)
+        ]
+        return self.cells[np.all(needed, axis=0)]
+
+    def cut_size(self, degree: int) -> float:
+        return self.count_nodes(degree) / max(axis.nodes(degree) for axis in self._axes)
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        coordinates = InverseMap(self.chart(), self._axes)(points) if self.is_mapped else points
+        inside = np.ones(len(points), dtype=bool)
+        clipped, indices = [], []
+        for axis, x in zip(self._axes, coordinates.T, strict=True):
+            span = axis.end - axis.start
+            x = axis.start + (x - axis.start) % span if axis.periodic else x
+            clipped.append(np.nan_to_num(x).clip(axis.start, axis.end))
+            inside &= np.abs(clipped[-1] - x) <= 1e-9 * span
+            indices.append(np.searchsorted(axis.points, clipped[-1]).clip(1, axis.cells) - 1)
+        numbers = self._cell_numbers(indices)
+        mine = np.append(self.mesh.topology.original_cell_index, np.iinfo(np.int64).max)
+        order = np.argsort(mine)
+        cells = order[np.searchsorted(mine[order], numbers)]
+        return np.where(inside & (mine[cells] == numbers), cells, -1), np.stack(clipped, axis=1)
+
+    def _lagrange(self, kind: str, lines: Lines, per_line: int) -> fem.FunctionSpace:
+        element = elements.lagrange(self.cell_name, lines.degree)
+        return self._space(kind, element, elements.node_offsets(element), lines, per_line)
+
+    def _space(
+        self, kind: str, element: native.Element, offsets: np.ndarray, lines: Lines, per_line: int
+    ) -> fem.FunctionSpace:
+        def make() -> fem.FunctionSpace:
+            dofs = self._cell_dofs(offsets, lines, per_line)
+            return native.space(self.mesh, element, lines.index_map(per_line), dofs)
+
+        return self.kept((kind, lines.degree), make)
+
+    def _cell_dofs(self, offsets: np.ndarray, lines: Lines, per_line: int) -> np.ndarray:
+        """Wrapping round `per_line` closes a periodic line, or gives a line a single unknown."""
+        layers = lines.degree * np.arange(self.line_axis.cells)[:, None] + offsets[self.line_index]
+        starts = (per_line * lines.through(offsets[self.across])).astype(np.int32)
+        return (starts[:, None] + (layers % per_line).astype(np.int32)).reshape(-1, len(offsets.T))
+
+    def _indices(self, across: np.ndarray, per_line: int) -> list[np.ndarray]:
+        """The index on each axis of every item of the given lines or columns."""
+        indices = [np.repeat(index, per_line) for index in across]
+        indices.insert(self.line_index, np.tile(np.arange(per_line), across.shape[1]))
+        return indices
+
+    def _cell_numbers(self, indices: list[np.ndarray]) -> np.ndarray:
+        """Numbers that are the same on any number of ranks."""
+        return np.asarray(np.ravel_multi_index(tuple(indices), [axis.cells for axis in self._axes]))
+
+    def _build_mesh(self) -> native.meshes.Mesh:
+        garbage.count_mesh(len(self.cells))
+        lines, layers = Lines(self.tiling, 1, periodic=False), self.line_axis.cells + 1
+        nodes = self._indices(lines.indices, layers)
+        points = np.stack([axis.points[i] for axis, i in zip(self._axes, nodes, strict=True)], 1)
+        corners = elements.node_offsets(elements.lagrange(self.cell_name, 1))
+        cell_numbers = self._cell_numbers(self._indices(self.tiling.columns, layers - 1))
+        cells = self._cell_dofs(corners, lines, layers)
+        parts = lines.index_map(layers), points, cells, cell_numbers, self.ufl_domain
+        return native.mesh(self.comm, self.cell_name, *parts)
+
+    def _find_sides(self) -> dict[str, np.ndarray]:
+        """Line ends come first: where two values meet, the later side's holds."""
+        indices = self._indices(self.tiling.columns, self.line_axis.cells)
+        facets = self.vertices[basix.topology(self.mesh.basix_cell())[self.dim - 1]]
+        sides = {}
+        for i in [self.line_index, *self.across]:
+            if self._axes[i].periodic:
+                continue
+            for end, suffix in enumerate(("min", "max")):
+                (facet,) = np.flatnonzero((facets[:, :, i] == end).all(axis=1))
+                cells = np.flatnonzero(indices[i] == end * (self._axes[i].cells - 1))
+                pairs = np.stack([cells, np.full_like(cells, facet)], axis=1)
+                sides[f"{self.names[i]}_{suffix}"] = pairs.astype(np.int32)
+        return sides

@@ -1,0 +1,64 @@
+"""From physical points back to a mapped grid's own coordinates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from apfem.geometry.axis import Axis
+from apfem.geometry.chart import Chart
+
+SEEDS = 30_000
+ATTEMPTS = 8
+
+
+class InverseMap:
+    """Newton's method on the exact map, started from the nearest of a lattice of seeds."""
+
+    def __init__(self, chart: Chart, axes: Sequence[Axis]) -> None:
+        self.dim, self._chart = len(axes), chart
+        self.lower = np.array([axis.start for axis in axes])
+        self.upper = np.array([axis.end for axis in axes])
+        self.periodic = np.array([axis.periodic for axis in axes])
+
+        count = round(SEEDS ** (1 / self.dim))
+        fractions = (np.arange(count) + 0.5) / count
+        ticks = [np.quantile(axis.points, fractions) for axis in axes]
+        self._seeds = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, self.dim)
+        images = self._chart(self._seeds)[0]
+        self._tree = KDTree(images)
+        self._tolerance = 1e-9 * np.ptp(images, axis=0).max() + 1e-14 * np.abs(images).max()
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The coordinates of each point, or NaN where it lies outside the grid."""
+        found = np.full((len(points), self.dim), np.nan)
+        for attempt in range(ATTEMPTS):
+            todo = np.flatnonzero(np.isnan(found[:, 0]))
+            if len(todo):
+                nearest = self._tree.query(points[todo], [2**attempt])[1][:, 0]
+                # Newton's method may cross a periodic seam, and goes on from the far side.
+                x = self._newton(points[todo], self._seeds[nearest])
+                x = self._newton(points[todo], self._wrapped(x))
+                x = self._wrapped(x).clip(self.lower, self.upper)
+                miss = np.linalg.norm(self._chart(x)[0] - points[todo], axis=1)
+                found[todo] = np.where(miss[:, None] <= self._tolerance, x, np.nan)
+        return found
+
+    def _newton(self, points: np.ndarray, x: np.ndarray) -> np.ndarray:
+        span = self.upper - self.lower
+        for _ in range(30):
+            image, jacobian = self._chart(x)
+            step = (np.linalg.pinv(jacobian * span) @ (points - image)[..., None])[..., 0]
+            x = x + span * step.clip(-0.1, 0.1)
+            # On an axis itself the Jacobian would not say which way to turn.
+            x = np.where(
+                self.periodic, x, x.clip(self.lower + 1e-12 * span, self.upper - 1e-12 * span)
+            )
+            if np.abs(step).max() < 1e-11:
+                break
+        return x
+
+    def _wrapped(self, x: np.ndarray) -> np.ndarray:
+        span = self.upper - self.lower
+        is_beyond = np.abs(x - x.clip(self.lower, self.upper)) > 1e-11 * span
+        return np.where(is_beyond, self.lower + (x - self.lower) % span, x)

@@ -1,0 +1,107 @@
+"""Any DOLFINx mesh as a domain, for a field that need not follow it."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx import mesh as meshes
+
+from apfem.errors import InputError
+from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
+from apfem.geometry.elements import lagrange
+from apfem.runtime.communicators import shared
+from apfem.runtime.parallel import anywhere
+
+CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+class Mesh(Domain):
+    """Any DOLFINx mesh as a domain, whose sides are the tagged parts of its boundary.
+
+    Args:
+        mesh: Of triangles, quadrilaterals, tetrahedra or hexahedra, with coordinates in m.
+        facet_tags: A `MeshTags`, or each tag's local facets. A side goes by its number.
+        names: Names for those numbers, such as `{"wall": 7}`.
+        axisymmetric: Whether it is the (R, Z) section of a body of revolution.
+        axes: The names of the coordinates.
+
+    Examples:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> floor = dolfinx.mesh.locate_entities_boundary(square, 1, lambda x: x[1] < 1e-9)
+        >>> domain = apfem.Mesh(square, {7: floor}, {"floor": 7})
+        >>> sides = {"floor": apfem.Value(0)}
+        >>> problem = apfem.Problem(domain, direction=[1, 0], source=2, boundary=sides)
+        >>> round(apfem.solve(problem).max, 6)
+        1.0
+    """
+
+    def __init__(
+        self,
+        mesh: meshes.Mesh,
+        facet_tags: meshes.MeshTags | Mapping[int, np.ndarray] | None = None,
+        names: Mapping[str, int] | None = None,
+        *,
+        axisymmetric: bool = False,
+        axes: Sequence[str] = "xyz",
+    ) -> None:
+        dim = mesh.topology.dim
+        if mesh.topology.cell_name() not in CELL_NAMES or mesh.geometry.dim != dim:
+            raise InputError(
+                f"mesh: expected a flat 2D mesh or a 3D one, with one of {', '.join(CELL_NAMES)}"
+            )
+        cells = mesh.topology.index_map(dim).size_local
+        super().__init__(shared(mesh.comm), mesh.ufl_domain(), axes[:dim], cells)
+        self._mesh, self._kept = mesh, dict[object, object]()
+        self.place(None, axisymmetric)
+        outside = outer_facets(mesh)
+        pairs = fem.compute_integration_domains(
+            fem.IntegralType.exterior_facet, mesh.topology, outside
+        )
+        self.boundary = np.array(pairs, dtype=np.int32).reshape(-1, 2)
+
+        if isinstance(facet_tags, meshes.MeshTags):
+            tags = np.unique(np.concatenate(mesh.comm.allgather(np.unique(facet_tags.values))))
+            facet_tags = {int(tag): facet_tags.find(tag) for tag in tags}
+        parts = {tag: self.boundary[np.isin(outside, f)] for tag, f in (facet_tags or {}).items()}
+        parts = {tag: part for tag, part in parts.items() if anywhere(self.comm, len(part) > 0)}
+        name_of = {tag: name for name, tag in (names or {}).items() if name != WHOLE_BOUNDARY}
+        self.sides = {name_of.get(tag, str(tag)): part for tag, part in parts.items()}
+        self._by_number = {str(tag): part for tag, part in parts.items()}
+
+    @property
+    def mesh(self) -> meshes.Mesh:
+        return self._mesh
+
+    def _store(self) -> dict:
+        return self._kept
+
+    def side(self, name: str) -> np.ndarray | None:
+        found = super().side(name)
+        return self._by_number.get(name) if found is None else found
+
+    def space(self, degree: int) -> fem.FunctionSpace:
+        element = lagrange(self.cell_name, degree)
+        return self.kept(("V", degree), lambda: fem.functionspace(self.mesh, element))
+
+    def count_nodes(self, degree: int) -> int:
+        return self.mesh.topology.index_map(0).size_global * degree**self.dim
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        padded = np.pad(points, [(0, 0), (0, 3 - self.dim)])
+        near = geometry.compute_collisions_points(self._tree, padded)
+        found = geometry.compute_colliding_cells(self.mesh, near, padded)
+        first = np.append(found.array, -1)[found.offsets[:-1]]
+        return np.where(np.diff(found.offsets) > 0, first, -1), points
+
+    @cached_property
+    def _tree(self) -> geometry.BoundingBoxTree:
+        padding = 1e-9 * np.abs(self.mesh.geometry.x).max(initial=0)
+        return geometry.bb_tree(self.mesh, self.dim, padding=padding, entities=self.cells)
+
+
+def outer_facets(mesh: meshes.Mesh) -> np.ndarray:
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    return meshes.exterior_facet_indices(mesh.topology)

@@ -1,0 +1,1 @@
+"""Readers of tables, meshes and equilibria, and writers of results."""

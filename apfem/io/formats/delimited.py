@@ -1,0 +1,300 @@
+"""Tables of numbers with named columns, as people, spreadsheets and programs save them."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from apfem.errors import InputError, suggestion
+from apfem.io.format import TableFormat
+from apfem.io.text import read_text
+
+MAX_LINES = 1_100_000
+MAX_LINE_LENGTH = 20_000
+MAX_CELLS = 10_000_000
+MAX_TITLE_LINES = 1000
+
+type Line = tuple[int, str]
+
+_DELIMITERS = ";\t|, "
+_LOOKALIKES = dict.fromkeys("−–", "-") | dict.fromkeys("\xa0\u2009\u202f\f", " ")
+_COMMENT = re.compile(r'\s*"?(?!#(?:N/A|[A-Z/0]+[!?]))(?:[#%!]+|//)')  # but not Excel's #N/A
+_REMARK = re.compile(r'(?<=\d) +[#!] [^"]*$')
+_BLANK = re.compile(r'[\s,;|"]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*|```\w*')  # or a ruled line
+_NUMBER = re.compile(r"(?i)[+-]?(?:[.,]?\d(?:[.,'’ ]?\d)*\.?(?:[ed]?[+-]|[ed])?\d{0,4}|nan|inf)")
+_UNIT = re.compile(
+    r"(?i)[\[(].*|.*[/^%°].*|-*|deg\w*|rad|sec|\w*met(?:er|re)s?|kelvin|tesla|siemens"
+    r"|[kmcµμunpg]?(?:[msgkvatwjnΩ]|ev|pa|hz|wb|ohm)(?:-?\d)?"
+)
+# What shows that {mark} is the decimal mark, and what shows that it groups thousands.
+_DOUBTFUL = r"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}"
+_DECIMAL = rf"(?mi)^(?!{_DOUBTFUL}$)[+-]?[\d{{other}}'’ ]*[{{mark}}]\d+(?:[ed][+-]?\d+)?$"
+_GROUPING = rf"(?m)^{_DOUBTFUL}(?:(?:[{{mark}}]\d{{{{3}}}})+|(?:[{{mark}}]\d+)*[{{other}}]\d+)$"
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,'’ ])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)?")
+_PLAIN = re.compile(r"(?i)([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[ed]([+-]?\d+)|([+-]\d{3}))?")
+
+
+class TextTable:
+    """Named columns, which stay text until they are used. `lines` has each row's line number."""
+
+    def __init__(
+        self, path: Path, header: list[str], rows: list[list[str]], lines: list[int], delimiter: str
+    ) -> None:
+        self.path, self.lines, self._delimiter = path, np.array(lines), delimiter
+        self._header = [_identifier(title) for title in header]
+        self.names = [name for name in dict.fromkeys(self._header) if name]
+        # One string a column pickles far faster than one a cell.
+        self._columns = ["\n".join([row[i] for row in rows]) for i in range(len(header))]
+
+    def find(self, name: str) -> str | None:
+        """The entry of `names` that a user's spelling means."""
+        return wanted if (wanted := _identifier(name)) in self.names else None
+
+    def column(self, name: str) -> np.ndarray:
+        found = self.find(name)
+        if found is None:
+            raise InputError(f"{self.path}: no column '{name}'; {suggestion(name, self.names)}")
+        if self._header.count(found) > 1:
+            raise InputError(
+                f"{self.path}: more than one column is named '{found}', since letter case and "
+                "punctuation do not count; rename one"
+            )
+        text = self._columns[self._header.index(found)]
+        cells, roles = text.split("\n"), self._roles | _roles_shown([text])
+        with suppress(ValueError):
+            values = np.array(cells, dtype=float)
+            if np.isfinite(values).all() and "_" not in text and roles.get(".") == "decimal":
+                return values
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            try:
+                values[row] = _number(cell, roles)
+            except ValueError as fault:
+                place = f"{self.path}, line {self.lines[row]}"
+                raise InputError(f"{place}: column '{found}' {fault}") from None
+        return values
+
+    @cached_property
+    def _roles(self) -> dict[str, str]:
+        # Semicolons suggest a country where a point may group thousands.
+        usual = {} if self._delimiter == ";" else {".": "decimal"}
+        return _roles_shown(self._columns) or usual
+
+
+def read_delimited(path: Path) -> TextTable:
+    """Read delimited text, or a Nektar++ points file."""
+    lines = _lines(path)
+    if lines and (stated := re.fullmatch(r'(?i)"?sep=(.)"?[,;\s]*', lines[0][1])):
+        return _parse(path, lines[1:], stated[1])
+    body = [text for _, text in lines if not _COMMENT.match(text)]
+    sample = body[len(body) // 2 :: len(body) // 60 + 1]
+    scores = {d: sum(_share_in_numbers(text, d) for text in sample) for d in _DELIMITERS}
+    faults: list[InputError] = []
+    # Where the rows suit two delimiters, as tabs and spaces do, the header decides.
+    for delimiter in sorted(scores, key=lambda d: -scores[d]):
+        if not faults or scores[delimiter] > 0.9 * max(scores.values()):
+            try:
+                return _parse(path, lines, delimiter)
+            except InputError as fault:
+                faults.append(fault)
+    raise faults[0]
+
+
+def _lines(path: Path) -> list[Line]:
+    """The lines that are not blank, with their numbers."""
+    text = read_text(path)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: more than the limit of {MAX_LINES:,} lines; thin the table out")
+    for lookalike, plain in _LOOKALIKES.items():
+        text = text.replace(lookalike, plain)
+    if re.match(r"(?i)\s*<(\?xml|!--|nektar)", text):
+        text = _nektar_points(path, text)
+    lines: list[Line] = []
+    in_quotes = False
+    for number, line in enumerate(text.split("\n"), start=1):
+        continued = in_quotes
+        if continued:  # a spreadsheet's cell may hold line breaks
+            number, start = lines.pop()
+            line = f"{start} {line}"
+        if len(line) > MAX_LINE_LENGTH:
+            fix = "close its quotation mark" if continued else "write one row a line"
+            raise InputError(f"{path}, line {number}: over {MAX_LINE_LENGTH:,} characters; {fix}")
+        in_quotes = line.count('"') % 2 == 1 and bool(re.match(r'([^#%!].*)?(?<![^,;\t])"', line))
+        if in_quotes or not _BLANK.fullmatch(line):
+            lines.append((number, line))
+    if in_quotes:
+        raise InputError(f"{path}, line {lines[-1][0]}: a quotation mark is left open; close it")
+    return lines
+
+
+def _nektar_points(path: Path, text: str) -> str:
+    """The points as a plain table, each on its original line."""
+    start, end = re.search(r"<POINTS\s[^<>]*>", text), text.find("</POINTS")
+    dimension = start and re.search(r"DIM\s*=\s*[\"']([123])[\"']", start[0])
+    fields = start and re.search(r"FIELDS\s*=\s*[\"']([^\"']*)", start[0])
+    if not (start and dimension and fields and end > 0):
+        raise InputError(
+            f'{path}: this XML has no complete <POINTS DIM="2" FIELDS="a,b"> ... </POINTS>; '
+            "give a whole Nektar++ points file, or a CSV file"
+        )
+    names = [*"xyz"[: int(dimension[1])], *fields[1].replace(",", " ").split()]
+    first, _, rest = text[start.end() : end].partition("\n")
+    padding = "\n" * (text.count("\n", 0, start.end()) - bool(first.strip()))
+    return padding + " ".join(names) + (f"\n{first}\n" if first.strip() else "\n") + rest
+
+
+def _parse(path: Path, lines: list[Line], delimiter: str) -> TextTable:
+    body = [(number, text) for number, text in lines if not _COMMENT.match(text)]
+    sample = [_split(text, delimiter) for _, text in body[len(body) // 2 :: len(body) // 60 + 1]]
+    shapes = Counter((_numeric(row), len(row)) for row in sample if len(row) > 1 and _numeric(row))
+    if not shapes:
+        raise InputError(
+            f"{path}: found no rows of numbers; a table needs a header and at least two columns, "
+            "separated by commas, semicolons, tabs or spaces"
+        )
+    (numeric, width), _ = shapes.most_common(1)[0]
+    if width * len(body) > MAX_CELLS:
+        raise InputError(f"{path}: more than the limit of {MAX_CELLS:,} cells; thin the table out")
+    first = _first_row(body, delimiter, numeric)
+    above = [text for number, text in lines if number < body[first][0]][-MAX_TITLE_LINES:]
+    header = _header(above, delimiter, numeric, width)
+    if header is None:
+        number, text = body[first]
+        raise InputError(
+            f"{path}, line {number}: no header above {text[:60]!r} names its {width} columns; "
+            "give each column one name, on the line above"
+            + (", and use semicolons if the numbers hold commas" if delimiter == "," else "")
+        )
+    rows, numbers, repeated = [], [], set(above)
+    named = len(header)
+    for number, text in body[first:]:
+        row = _split(text, delimiter)
+        if text in repeated and not _numeric(row):  # joined files repeat their header
+            continue
+        # A row of another length is safe only if its numbers cannot have moved to other columns.
+        if (len(row) != width or any(row[named:])) and _numeric(row) != numeric:
+            raise InputError(
+                f"{path}, line {number}: {text[:60]!r} does not fit the {named} columns of the "
+                "header; give one value for each, or start a comment with #"
+            )
+        rows.append(row if len(row) >= named else row + [""] * (named - len(row)))
+        numbers.append(number)
+    return TextTable(path, header, rows, numbers, delimiter)
+
+
+def _first_row(body: list[Line], delimiter: str, numeric: frozenset[int]) -> int:
+    """Where the data start: at the first full row, or at the faulty rows just above it."""
+    first = next(
+        i for i, line in enumerate(body) if _numeric(_split(line[1], delimiter)) >= numeric
+    )
+    while first > 1:
+        text = body[first - 1][1]
+        if not (_numeric(_split(text, delimiter)) & numeric or re.match(r'[\s"+.-]*\d(?!/)', text)):
+            break
+        first -= 1
+    return first
+
+
+def _header(
+    above: list[str], delimiter: str, numeric: frozenset[int], width: int
+) -> list[str] | None:
+    """The nearest line that names every column of numbers, and is not a row of units."""
+    plain, comments = [], []
+    for text in above:
+        if comment := _COMMENT.match(text):
+            comments.append(re.sub(r"(?i)^\s*(columns|fields)\s*:", "", text[comment.end() :]))
+        else:
+            plain.append(text)
+            comments.clear()
+    fitting = []
+    for text in plain[::-1][:3] + comments[::-1]:
+        # A header is often typed by hand, with other separators than the rows have.
+        spaced = [re.split(gap, text.strip()) for gap in (r"\s\s+|\t", r"\s+(?![\s\[(])")]
+        others = [_split(text.rstrip(",; "), other) for other in _DELIMITERS] + spaced
+        options = [] if delimiter == " " else [_split(text, delimiter)]
+        if not (options and comments and text in plain):  # a title above a commented header
+            options += [cells for cells in others if len(cells) == width]
+        for cells in options:
+            # The first column may have no name, like the index that pandas writes.
+            named = len(cells) > max(numeric) and all(cells[i] for i in numeric - {0})
+            if named and len(cells) > 1 and not _numeric(cells) >= numeric:
+                fitting.append(cells)
+                break
+    if len(fitting) > 1 and 2 * sum(map(bool, map(_UNIT.fullmatch, fitting[0]))) > len(fitting[0]):
+        return fitting[1]
+    return fitting[0] if fitting else None
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    if "#" in text or "!" in text:
+        text = _REMARK.sub("", text)
+    if delimiter == " ":
+        if '"' not in text:
+            return text.split()
+        text = text.replace("\t", " ").strip()
+    if '"' in text and delimiter != '"':
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = text.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _numeric(cells: list[str]) -> frozenset[int]:
+    return frozenset(i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell))
+
+
+def _share_in_numbers(text: str, delimiter: str) -> float:
+    """The share of a line's digits that end up in numbers: 1 for the right delimiter."""
+    cells = _split(text, delimiter)
+    digits = [sum(map(str.isdigit, cell)) for cell in cells]
+    return sum(digits[i] for i in _numeric(cells)) / max(sum(digits), 1) if len(cells) > 1 else 0
+
+
+def _identifier(title: str) -> str:
+    name = "_".join(re.findall(r"\w+", unicodedata.normalize("NFKC", title).casefold()))
+    return f"_{name}" if name[:1].isdigit() else name
+
+
+def _roles_shown(columns: list[str]) -> dict[str, str]:
+    """What the point and the comma do in 1.234 and 1,234, as the other numbers show it."""
+    roles = {}
+    for mark, other in (".,", ",."):
+        for role, pattern in (("grouping", _GROUPING), ("decimal", _DECIMAL)):
+            search = re.compile(pattern.format(mark=mark, other=other)).search
+            if any(mark in text and search(text) for text in columns):
+                roles[mark] = role
+    return dict.fromkeys(roles, "unknown") if roles.get(".") == roles.get(",") else roles
+
+
+def _number(cell: str, roles: dict[str, str]) -> float:
+    """The cell's value, or a ValueError that ends a sentence about its column."""
+    if not cell:
+        raise ValueError("has a gap; fill it in, or delete the row")
+    spelling = cell
+    if grouped := _GROUPED.fullmatch(cell):
+        whole, mark, fraction = grouped.groups("")
+        doubtful = mark in ".," and whole.count(mark) == 1 and not fraction
+        role = roles.get(mark, "unknown") if doubtful else "grouping"
+        if role == "unknown":
+            raise ValueError(
+                f"holds '{cell}', which is ambiguous: '{mark}' may mark decimals or thousands, "
+                f"and the other numbers do not settle it; write {cell}0 or "
+                f"{cell.replace(mark, '')}, with one decimal mark throughout"
+            )
+        if role != "decimal":
+            spelling = whole.replace(mark, "") + fraction
+    plain = _PLAIN.fullmatch(spelling.replace(",", "."))
+    # Fortran drops the E from an exponent of three digits, but never the point.
+    if plain and (not plain[3] or "." in plain[1]):
+        value = float(f"{plain[1]}e{plain[2] or plain[3] or 0}")
+        if abs(value) < np.inf:
+            return value
+    raise ValueError(f"holds {cell[:40]!r}, which is not a finite number; write one like 1.5e-3")
+
+
+DELIMITED = TableFormat("", read_delimited)

@@ -1,0 +1,137 @@
+"""The VTKHDF file for ParaView: the mesh in physical space, with one state or a time series."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+import numpy as np
+from dolfinx import fem
+from scipy.spatial import KDTree
+
+from apfem.fem.functions import from_values, owned
+from apfem.fem.nodes import Nodes
+from apfem.geometry.domain import Domain
+from apfem.io import hdf5
+from apfem.io.format import Output
+from apfem.io.results import fields as stored_fields
+from apfem.post.solution import Solution
+from apfem.runtime import native
+from apfem.runtime.parallel import on_root
+
+# VTK's numbers for the linear cell, and for the Lagrange cell of any degree.
+CELL_TYPES = {
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
+
+type Fields = Mapping[str, fem.Function]
+
+
+class ParaViewFile:
+    def __init__(self, path: Path, domain: Domain, degree: int) -> None:
+        self.path, self.comm, self._domain, self._degree = path, domain.comm, domain, degree
+        self._nodes = Nodes(domain, domain.unrolled_space(degree))
+        self._vtk_order = native.vtk_order(domain.mesh, self._nodes.space.ufl_element().dim)
+
+    def create(self, fields: Fields, steps: int = 0) -> None:
+        """Write the mesh, and make room for these fields once, or for so many time steps."""
+        comm, cells, points = self.comm, self._nodes.cells, self._nodes.points
+        count, size = len(cells), cells.shape[1]
+        first = comm.scan(count) - count
+        mesh = {
+            "Points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
+            "Connectivity": cells[:, self._vtk_order].ravel(),
+            "Offsets": size * np.arange(first + (comm.rank > 0), first + count + 1),
+            "Types": np.full(count, CELL_TYPES[self._domain.cell_name][self._degree > 1], np.uint8),
+        }
+        data = self._arrays(fields)
+        rows = {name: comm.allreduce(len(array)) for name, array in (mesh | data).items()}
+
+        def lay_out(file: h5py.File) -> None:
+            root = file.create_group("VTKHDF")
+            root.attrs["Version"] = (2, 2)
+            root.attrs["Type"] = np.bytes_("UnstructuredGrid")
+            root["NumberOfPoints"] = [rows["Points"]]
+            root["NumberOfCells"] = [rows["Types"]]
+            root["NumberOfConnectivityIds"] = [rows["Connectivity"]]
+            for name, array in (mesh | data).items():
+                copies = max(steps, 1) if name in data else 1
+                hdf5.reserve(root, name, (copies * rows[name], *array.shape[1:]), array.dtype.type)
+
+        hdf5.edit(comm, self.path, "w", lay_out)
+        hdf5.fill(comm, self.path, {f"VTKHDF/{name}": array for name, array in mesh.items()})
+
+    def write(self, fields: Fields, slot: int = 0, time: float | None = None) -> None:
+        """A step is listed only once it is whole, so a run that is killed leaves a valid file."""
+        self._write(self._arrays(fields), slot, time)
+
+    def take_over(self, fields: Fields, steps: int) -> None:
+        """Go on with a series. Other ranks may have begun it, in another order of its nodes."""
+        nodes, path = self._nodes, self.path
+        local = nodes.space.dofmap.list[self._domain.cells][:, self._vtk_order]
+        points = [from_values(nodes.space, x).x.array[local] for x in nodes.points.T]
+        with h5py.File(path, "r", locking=False) as file:
+            old = file["VTKHDF"]
+            stored = old["Connectivity"][:].reshape(-1, local.shape[1])
+            centres = old["Points"][:, : len(points)][stored].mean(axis=1)
+            cells = KDTree(centres).query(np.mean(points, axis=2).T)[1]
+            rows = np.zeros(local.max(initial=0) + 1, dtype=int)
+            rows[local] = stored[cells]
+            places = {"PointData": rows[: len(nodes.points)], "CellData": cells}
+            counts = {"PointData": len(old["Points"]), "CellData": len(stored)}
+
+            self.path = path.with_name(f".{path.name}")
+            self.create(fields, steps)
+            for slot, time in enumerate(old["Steps/Values"][: old["Steps"].attrs["NSteps"]]):
+                data = {}
+                for name in self._arrays(fields):
+                    kind = name.partition("/")[0]
+                    data[name] = old[name][slot * (n := counts[kind]) : (slot + 1) * n][
+                        places[kind]
+                    ]
+                self._write(data, slot, float(time))
+        self.comm.Barrier()
+        on_root(self.comm, lambda: self.path.replace(path))
+        self.path = path
+
+    def _write(self, data: dict[str, np.ndarray], slot: int, time: float | None) -> None:
+        hdf5.fill(self.comm, self.path, {f"VTKHDF/{name}": a for name, a in data.items()}, slot)
+        if time is not None:
+            rows = {name: self.comm.allreduce(len(array)) for name, array in data.items()}
+            hdf5.edit(self.comm, self.path, "r+", lambda file: _list_step(file, slot, time, rows))
+
+    def _arrays(self, fields: Fields) -> dict[str, np.ndarray]:
+        arrays = {}
+        for name, function in fields.items():
+            if function.function_space is self._domain.cell_constants:
+                arrays[f"CellData/{name}"] = owned(function)
+            else:
+                arrays[f"PointData/{name}"] = self._nodes.values(function)
+        return arrays
+
+
+def _list_step(file: h5py.File, slot: int, time: float, rows: Mapping[str, int]) -> None:
+    """Make this the last step. The mesh is the same in all, so its offsets are zero."""
+    entries: dict[str, float] = {"Values": time, "NumberOfParts": 1}
+    entries |= dict.fromkeys(
+        ["PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"], 0
+    )
+    entries |= {name.replace("Data/", "DataOffsets/"): slot * n for name, n in rows.items()}
+    steps = file.require_group("VTKHDF/Steps")
+    for name, value in entries.items():
+        if name not in steps:
+            steps.create_dataset(name, (0,), type(value), maxshape=(None,))
+        steps[name].resize((slot + 1,))
+        steps[name][slot] = value
+    steps.attrs.modify("NSteps", slot + 1)
+
+
+def write_paraview(path: Path, solution: Solution) -> None:
+    file = ParaViewFile(path, solution.domain, solution.degree)
+    file.create(stored_fields(solution))
+    file.write(stored_fields(solution))
+
+
+PARAVIEW = Output("solution.vtkhdf", write_paraview)

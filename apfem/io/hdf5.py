@@ -1,0 +1,56 @@
+"""HDF5 files that all ranks write at once, with the ordinary, serial h5py.
+
+One rank lays the file out with room for each array, and MPI-IO fills that room.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from mpi4py import MPI
+
+import h5py
+import numpy as np
+
+from apfem.runtime.parallel import on_root, sharing_errors
+
+
+def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: type) -> None:
+    """Room for an array, in one piece and not yet written."""
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    file.create_dataset(name, shape, dtype, dcpl=layout, fill_time="never")
+
+
+def edit[T](comm: MPI.Comm, path: Path, mode: str, work: Callable[[h5py.File], T]) -> T:
+    """Open the file on the first rank for some work, and share its result."""
+
+    def opened() -> T:
+        with h5py.File(path, mode, locking=False) as file:
+            return work(file)
+
+    return on_root(comm, opened)
+
+
+def fill(comm: MPI.Comm, path: Path, arrays: Mapping[str, np.ndarray], slot: int = 0) -> None:
+    """Write each rank's rows, in order of rank, as the `slot`-th copy in each reserved array."""
+    places = edit(
+        comm, path, "r", lambda f: {n: (f[n].id.get_offset(), f[n].dtype) for n in arrays}
+    )
+    counts = np.array(comm.allgather([len(rows) for rows in arrays.values()]))
+    firsts = slot * counts.sum(axis=0) + counts[: comm.rank].sum(axis=0)
+    # MPI-IO would take anything before a colon in a path for the name of a file system.
+    with contextlib.chdir(path.parent):
+        file = MPI.File.Open(MPI.Intracomm(comm), path.name, MPI.MODE_WRONLY)
+    try:
+        with sharing_errors(comm):
+            for (name, rows), first in zip(arrays.items(), firsts, strict=True):
+                offset, dtype = places[name]
+                row_size = math.prod(rows.shape[1:]) * dtype.itemsize
+                if len(rows):
+                    file.Write_at(offset + first * row_size, np.ascontiguousarray(rows, dtype))
+    except MPI.Exception as error:
+        raise OSError(f"{path.name} could not be written: {error}") from None
+    finally:
+        file.Close()

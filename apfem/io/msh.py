@@ -1,0 +1,209 @@
+"""Gmsh's MSH format, versions 2.2 and 4.1, text and binary, as plain arrays.
+
+Gmsh's own library needs OpenGL, and meshio drops all but one group of an element, and refuses
+binary files with gaps in their node numbers.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from apfem.errors import InputError
+from apfem.io.text import read_text
+
+
+class Shape(NamedTuple):
+    name: str
+    dim: int
+    nodes: int
+    corners: int
+
+
+SHAPES = {
+    15: Shape("point", 0, 1, 1),
+    1: Shape("interval", 1, 2, 2),
+    8: Shape("interval", 1, 3, 2),
+    2: Shape("triangle", 2, 3, 3),
+    9: Shape("triangle", 2, 6, 3),
+    3: Shape("quadrilateral", 2, 4, 4),
+    10: Shape("quadrilateral", 2, 9, 4),
+    4: Shape("tetrahedron", 3, 4, 4),
+    11: Shape("tetrahedron", 3, 10, 4),
+    5: Shape("hexahedron", 3, 8, 8),
+    12: Shape("hexahedron", 3, 27, 8),
+}
+
+
+class Block(NamedTuple):
+    """Elements of one shape in the same physical groups, by the file's node numbers."""
+
+    shape: Shape
+    groups: tuple[int, ...]
+    elements: np.ndarray
+
+
+@dataclass
+class Contents:
+    numbers: np.ndarray
+    points: np.ndarray
+    blocks: list[Block]
+    names: dict[tuple[int, str], int]  # (dimension, name): number
+
+
+def read_msh(path: Path) -> Contents:
+    try:
+        return _parse(_bytes(path))
+    except InputError:
+        raise
+    except _FormatError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    except (ValueError, IndexError, KeyError, OverflowError):
+        raise InputError(f"{path.name}: this Gmsh file is truncated or damaged") from None
+
+
+class _FormatError(Exception):
+    pass
+
+
+def _bytes(path: Path) -> bytes:
+    """Text that an editor saved again goes through the reader that knows its encodings."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(11) == b"$MeshFormat":
+                return b"$MeshFormat" + file.read()
+    return read_text(path).encode()
+
+
+class _Numbers:
+    """The numbers of one section, taken in order."""
+
+    def __init__(self, data: bytes, is_binary: bool) -> None:
+        self._data, self._at = data, 0
+        self._text = None if is_binary else np.array(data.split(), dtype=float)
+
+    def take(self, kind: str, count: int = 1) -> np.ndarray:
+        if count < 0:
+            raise ValueError
+        if self._text is None:
+            values = np.frombuffer(self._data, kind, count, self._at)
+            self._at += values.nbytes
+        else:
+            values = self._text[self._at : self._at + count].reshape(count)
+            self._at += count
+        return values.astype(np.int64) if kind in ("<i4", "<i8") else values
+
+    def ints(self, count: int) -> list[int]:
+        return self.take("<i4", count).tolist()
+
+    def sizes(self, count: int) -> list[int]:
+        return self.take("<i8", count).tolist()
+
+
+def _parse(data: bytes) -> Contents:
+    header = re.search(rb"\$MeshFormat\s+([\d.]+)\s+(\d)\s+(\d+)", data[:10_000])
+    if not header:
+        raise _FormatError("it is not a Gmsh mesh, which starts with $MeshFormat")
+    version, is_binary = float(header[1]), header[2] == b"1"
+    if not (2 <= version < 3 or version == 4.1):
+        raise _FormatError(f"it has MSH version {version:g}; save it as 4.1 or 2.2")
+    if is_binary and (header[3] != b"8" or b"\1\0\0\0" not in data[header.end() :][:6]):
+        raise _FormatError("it was written in another machine's binary format; save it as text")
+
+    def section(name: str, required: bool = True) -> bytes:
+        start = re.search(rb"\n\$%s[ \t\r]*\n" % name.encode(), data)
+        end = data.find(b"$End" + name.encode(), start.end()) if start else -1
+        if start and end >= 0:
+            return data[start.end() : end]
+        if start or required:
+            raise _FormatError(f"it is truncated: its section ${name} is missing or has no end")
+        return b""
+
+    if section("PartitionedEntities", required=False):
+        raise _FormatError("it is partitioned; save it whole, and apfem will partition it")
+    rows = re.findall(
+        rb"(?m)^ *(\d)[ \t]+(\d+)[ \t]+(.+?)\s*$", section("PhysicalNames", required=False)
+    )
+    names = {(int(d), n.strip(b'"').decode(errors="replace")): int(tag) for d, tag, n in rows}
+    if version < 3:
+        blocks = _elements_2(section("Elements"), is_binary)
+        return Contents(*_nodes_2(section("Nodes"), is_binary), blocks, names)
+    entities = section("Entities", required=False)
+    groups = dict(_entities_4(_Numbers(entities, is_binary))) if entities else {}
+    nodes, elements = (_Numbers(section(name), is_binary) for name in ("Nodes", "Elements"))
+    return Contents(*_nodes_4(nodes), list(_elements_4(elements, groups)), names)
+
+
+def _shape(kind: int) -> Shape:
+    if kind not in SHAPES:
+        raise _FormatError(
+            f"it has elements of Gmsh's type {kind}; apfem reads triangles, quadrilaterals, "
+            "tetrahedra and hexahedra, of order 1 or complete order 2"
+        )
+    return SHAPES[kind]
+
+
+def _nodes_2(data: bytes, is_binary: bool) -> tuple[np.ndarray, np.ndarray]:
+    count, _, data = data.lstrip().partition(b"\n")
+    if is_binary:
+        rows = np.frombuffer(data, "<i4, <3f8", int(count))
+        return rows["f0"].astype(np.int64), rows["f1"]
+    table = np.array(data.split(), dtype=float).reshape(int(count), 4)
+    return table[:, 0].astype(np.int64), table[:, 1:]
+
+
+def _elements_2(data: bytes, is_binary: bool) -> list[Block]:
+    count, _, data = data.lstrip().partition(b"\n")
+    flat = np.frombuffer(data, "<i4", len(data) // 4) if is_binary else np.array(data.split(), int)
+    numbers, at, left = flat.tolist(), 0, int(count)
+    found: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
+    while left > 0:
+        # Binary files have a header for each run of elements, and text repeats it in each.
+        kind, run, tags = (
+            numbers[at : at + 3] if is_binary else (numbers[at + 1], 1, numbers[at + 2])
+        )
+        if run < 1 or tags < 0:
+            raise ValueError
+        at, left, nodes = at + 3, left - run, _shape(kind).nodes
+        for _ in range(run):
+            at += is_binary
+            found[kind, numbers[at] if tags else 0].append(numbers[at + tags : at + tags + nodes])
+            at += tags + nodes
+    return [
+        Block(
+            SHAPES[kind], (group,) * bool(group), np.reshape(rows, (len(rows), SHAPES[kind].nodes))
+        )
+        for (kind, group), rows in found.items()
+    ]
+
+
+def _entities_4(numbers: _Numbers) -> Iterator[tuple[tuple[int, int], tuple[int, ...]]]:
+    for dim, count in enumerate(numbers.sizes(4)):
+        for _ in range(count):
+            (tag,) = numbers.ints(1)
+            numbers.take("<f8", 6 if dim else 3)
+            yield (dim, tag), tuple(map(abs, numbers.ints(*numbers.sizes(1))))
+            if dim:
+                numbers.ints(*numbers.sizes(1))
+
+
+def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    tags, points = [], []
+    for _ in range(numbers.sizes(4)[0]):
+        (dim, _, is_parametric), (count,) = numbers.ints(3), numbers.sizes(1)
+        width = 3 + dim * is_parametric
+        tags.append(numbers.take("<i8", count))
+        points.append(numbers.take("<f8", count * width).reshape(count, width)[:, :3])
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_4(numbers: _Numbers, groups: dict) -> Iterator[Block]:
+    for _ in range(numbers.sizes(4)[0]):
+        (dim, entity, kind), (count,) = numbers.ints(3), numbers.sizes(1)
+        width = 1 + _shape(kind).nodes
+        elements = numbers.take("<i8", count * width).reshape(count, width)[:, 1:]
+        yield Block(SHAPES[kind], groups.get((dim, entity), ()), elements)

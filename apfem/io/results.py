@@ -1,0 +1,53 @@
+"""What all result files share, and the summary."""
+
+import json
+import platform
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from apfem.post.solution import Solution
+from apfem.runtime import machine
+from apfem.runtime.parallel import on_root
+
+FORMAT_VERSION = 1
+LIBRARIES = ("apfem", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy")
+
+
+def fields(solution: Solution) -> dict[str, fem.Function]:
+    names = ["phi", *(quantity.name for quantity in solution.stored("nodes", "cells"))]
+    return {name: getattr(solution, name) for name in names}
+
+
+def summary(solution: Solution) -> dict[str, Any]:
+    comm = solution.domain.comm
+    errors = {"error": solution.errors._asdict()} if solution.errors else {}
+    totals = {q.name: getattr(solution, q.name) for q in solution.stored("whole")}
+    memory = machine.peak_memory_mb()
+    versions = {name: import_module(name).__version__ for name in LIBRARIES}
+    return {
+        "format_version": FORMAT_VERSION,
+        "scheme": solution.scheme,
+        "degree": solution.degree,
+        "nodes": solution.nodes,
+        "ranks": comm.size,
+        "iterations": solution.iterations,
+        "converged": True,  # a solve that is not raises an error, and leaves no results
+        **({"steps": solution.step, "time": solution.time} if solution.step else {}),
+        "min": solution.min,
+        "max": solution.max,
+        **errors,
+        **totals,
+        "seconds": solution.seconds,
+        "peak_memory_mb": comm.allreduce(memory, MPI.MAX),
+        "total_memory_mb": comm.allreduce(memory),
+        "versions": versions | {"python": platform.python_version()},
+    }
+
+
+def write_json(comm: MPI.Comm, path: Path, content: dict[str, Any]) -> None:
+    on_root(comm, lambda: path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8"))

@@ -1,0 +1,1 @@
+"""What is to be solved: the field, coefficients and boundary conditions."""

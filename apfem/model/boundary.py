@@ -1,0 +1,120 @@
+"""Boundary conditions. A side without one has no flux."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from apfem.errors import InputError, suggestion
+from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
+from apfem.model.coefficients import Coefficient, as_expression
+from apfem.runtime.parallel import anywhere
+
+
+@dataclass(frozen=True)
+class Value:
+    """φ = value on a side.
+
+    Args:
+        value: A coefficient, in the unit of φ.
+
+    Examples:
+        >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
+        >>> problem = apfem.Problem(grid, source=2, boundary={"x_min": apfem.Value(300)})
+        >>> round(apfem.solve(problem).max, 4)
+        301.0
+    """
+
+    value: Coefficient
+
+
+@dataclass(frozen=True)
+class Flux:
+    """The outward J·n = flux on a side.
+
+    Args:
+        flux: A coefficient, in W/m² for heat. It is negative for an inflow.
+
+    Examples:
+        >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
+        >>> sides = {"x_min": apfem.Value(0), "x_max": apfem.Flux(-5)}
+        >>> round(apfem.solve(apfem.Problem(grid, boundary=sides)).max, 6)
+        5.0
+    """
+
+    flux: Coefficient
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """The outward J·n = transfer (φ − ambient) on a side, as at a sheath.
+
+    Args:
+        transfer: A coefficient that is not negative, in W/(m² K) for heat.
+        ambient: A coefficient, in the unit of φ.
+
+    Examples:
+        >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
+        >>> problem = apfem.Problem(grid, source=2, boundary={"x_min": apfem.Transfer(4, 10)})
+        >>> round(apfem.solve(problem).min, 5)
+        10.5
+    """
+
+    transfer: Coefficient
+    ambient: Coefficient = 0.0
+
+
+type Condition = Value | Flux | Transfer
+
+
+class Patch(NamedTuple):
+    """A condition, and the facets on which it holds."""
+
+    side: str
+    condition: Condition
+    facets: np.ndarray
+
+
+def checked(domain: Domain, side: str, condition: Condition) -> Condition:
+    """With its data as UFL expressions."""
+    if not isinstance(condition, Value | Flux | Transfer):
+        raise InputError(f"boundary.{side}: expected a Value, a Flux or a Transfer")
+    data = vars(condition).items()
+    return replace(
+        condition, **{n: as_expression(domain, f"boundary.{side}.{n}", x) for n, x in data}
+    )
+
+
+def patches(domain: Domain, boundary: Mapping[str, Condition]) -> list[Patch]:
+    """Give each facet one condition. The side `boundary` takes those that no other side has."""
+    if domain.along and WHOLE_BOUNDARY in boundary:
+        # The schemes for aligned grids tell line ends from walls by their names.
+        boundary = dict.fromkeys(domain.sides, boundary[WHOLE_BOUNDARY]) | dict(boundary)
+        del boundary[WHOLE_BOUNDARY]
+    named: list[Patch] = []
+    for name, condition in boundary.items():
+        side = str(name)
+        if (facets := domain.side(side)) is None:
+            hint = suggestion(side, [*domain.sides, WHOLE_BOUNDARY])
+            if side.rpartition("_")[0] in domain.names and side.endswith(("_min", "_max")):
+                hint = "a periodic axis has no sides"
+            raise InputError(f"boundary.{side}: there is no such side; {hint}")
+        named.append(Patch(side, condition, facets))
+
+    defaults = [patch for patch in named if patch.side == WHOLE_BOUNDARY]
+    named = [patch for patch in named if patch.side != WHOLE_BOUNDARY]
+    order = {side: i for i, side in enumerate(domain.sides)}
+    named.sort(key=lambda patch: order.get(patch.side, -1))
+    for i, patch in enumerate(named):
+        for other in named[:i]:
+            if anywhere(domain.comm, among(patch.facets, other.facets)):
+                raise InputError(f"boundary.{patch.side}: it overlaps boundary.{other.side}")
+        defaults = [d._replace(facets=d.facets[~among(d.facets, patch.facets)]) for d in defaults]
+    return [patch for patch in defaults if anywhere(domain.comm, len(patch.facets) > 0)] + named
+
+
+def among(facets: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which of the (cell, facet) pairs are also among the others."""
+    key = np.array([8, 1], dtype=np.int64)
+    return np.isin(facets @ key, others @ key)

@@ -1,0 +1,98 @@
+"""The field along which conduction is strong."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import ClassVar
+
+import ufl
+
+from apfem.errors import InputError
+from apfem.geometry.domain import Domain, Expr, length
+from apfem.geometry.grid import Grid
+
+
+class Field(ABC):
+    """`b` is its unit vector, and `least_degree` the lowest degree that does not lock on it."""
+
+    is_aligned: ClassVar[bool]
+    least_degree: ClassVar[int]
+    b: Expr
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+
+    @abstractmethod
+    def slope(self, u: Expr) -> Expr:
+        """∇∥u."""
+
+    @abstractmethod
+    def in_cell(self) -> Expr:
+        """∇∥ξ, for the coordinates ξ of the reference cell."""
+
+    @abstractmethod
+    def may_end_on(self, sides: Collection[str]) -> bool: ...
+
+    @abstractmethod
+    def aligned(self, needed_by: str) -> "AlignedField":
+        """The field itself, for work that goes line by line."""
+
+    def across(self, vector: Expr) -> Expr:
+        return (ufl.Identity(3) - ufl.outer(self.b, self.b)) * vector
+
+
+class AlignedField(Field):
+    """Along an axis of a grid. A slope then has no part across lines, not even from rounding."""
+
+    is_aligned, least_degree = True, 1
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid)
+        self.grid, self._axis = grid, grid.line_index
+        self._length = length(grid.tangents[self._axis])
+        self.b = grid.tangents[self._axis] / self._length
+
+    def slope(self, u: Expr) -> Expr:
+        return u.dx(self._axis) / self._length
+
+    def slope_from_differences(self, g: Expr) -> Expr:
+        """∇∥u, from the function that holds the differences of u from node to node."""
+        return g / (ufl.Jacobian(self.grid.ufl_domain)[self._axis, self._axis] * self._length)
+
+    def in_cell(self) -> Expr:
+        return ufl.unit_vector(self._axis, self.grid.dim) * self.slope_from_differences(1)
+
+    def may_end_on(self, sides: Collection[str]) -> bool:
+        return any(f"{self.grid.along}_{end}" in sides for end in ("min", "max"))
+
+    def aligned(self, needed_by: str) -> "AlignedField":
+        return self
+
+
+class GeneralField(Field):
+    """In any direction. Where that vanishes b is zero, and conduction is the same all round."""
+
+    is_aligned, least_degree = False, 2
+
+    def __init__(self, domain: Domain, direction: Expr) -> None:
+        super().__init__(domain)
+        self.b = direction / ufl.max_value(length(direction), 1e-150)
+
+    def slope(self, u: Expr) -> Expr:
+        return ufl.dot(self.b, self.domain.grad(u))
+
+    def in_cell(self) -> Expr:
+        return self.domain.cell_gradients() * self.b
+
+    def may_end_on(self, sides: Collection[str]) -> bool:
+        return True
+
+    def aligned(self, needed_by: str) -> AlignedField:
+        raise InputError(f"{needed_by} needs a field along an axis of the grid (field.along)")
+
+
+def field_on(domain: Domain, direction: Expr | None) -> Field:
+    if (direction is None) == (domain.along is None):
+        raise InputError("field: give either the axis that it runs along, or its direction")
+    if direction is None and isinstance(domain, Grid):
+        return AlignedField(domain)
+    return GeneralField(domain, direction)

@@ -1,0 +1,200 @@
+"""The equation, with its coefficients and boundary conditions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from types import MappingProxyType
+from typing import Any, Literal
+
+import ufl
+
+from apfem.errors import InputError
+from apfem.geometry.axis import Axis
+from apfem.geometry.domain import Domain, Expr, vector
+from apfem.geometry.grid import Grid
+from apfem.model.boundary import Condition, Flux, Transfer, Value, checked, patches
+from apfem.model.coefficients import Coefficient, as_expression, inputs
+from apfem.model.field import field_on
+from apfem.model.restate import Translation
+from apfem.model.time import Time
+
+
+class Problem:
+    """capacity ∂φ/∂t + ∇·J + reaction φ = source, with J = −K∇φ + drive and
+
+        K v = (parallel / epsilon) (b·v) b + perpendicular (v − (b·v) b) + hall b × v.
+
+    Any consistent units will do. Those below are for heat, with φ in K. For a current, φ is in V,
+    the conductivities in S/m, and J in A/m².
+
+    A coefficient is a number, a UFL expression, a `fem.Constant` or a `fem.Function` on
+    `domain.mesh`, and may use `domain.time` and `domain.unknown`. A number inside a UFL expression
+    is compiled in, so make it a constant if it will change. Each argument is also an attribute.
+    It may be assigned, and a `Solver` follows the change.
+
+    Args:
+        domain: A `Grid` or a `Mesh`.
+        epsilon: Divides `parallel`. It has no unit.
+        parallel: The conductivity along the field, in W/(m K).
+        perpendicular: The conductivity across the field.
+        hall: The Hall conductivity.
+        reaction: The loss per unit of φ, in W/(m³ K).
+        capacity: In J/(m³ K).
+        source: In W/m³, or `"manufactured"` for the source that `exact` solves.
+        drive: The flux at φ = 0, in W/m², by its physical components.
+        direction: The field, of any length, unless it follows the grid's `along` axis.
+        exact: The exact solution, against which errors are then reported.
+        boundary: A `Value`, `Flux` or `Transfer` for each side that has a flux.
+        time: Makes the problem transient.
+        settings: Defaults for the arguments of `Solver`.
+
+    Examples:
+        >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
+        >>> problem = apfem.Problem(grid, source=2, boundary={"x_min": apfem.Value(0)})
+        >>> problem.perpendicular = 4
+        >>> round(apfem.solve(problem).max, 6)
+        0.25
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        epsilon: Coefficient = 1.0,
+        parallel: Coefficient = 1.0,
+        perpendicular: Coefficient = 1.0,
+        hall: Coefficient | None = 0.0,
+        reaction: Coefficient | None = 0.0,
+        capacity: Coefficient = 1.0,
+        source: Coefficient | Literal["manufactured"] = 0.0,
+        drive: Sequence[Coefficient] | Expr | None = None,
+        direction: Sequence[Coefficient] | Expr | None = None,
+        exact: Coefficient | None = None,
+        boundary: Mapping[str, Condition] | None = None,
+        time: Time | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(domain, Domain):
+            raise InputError(f"expected a Grid or a Mesh, not {domain!r:.60}")
+        self.domain, self.settings = domain, dict(settings or {})
+        self.data: dict[str, Expr] = {}  # every scalar that was given, by its case-file key
+        self._given: dict[str, Any] = {}
+
+        self.epsilon = self._scalar("equation.epsilon", epsilon)
+        self.parallel = self._scalar("equation.parallel", parallel)
+        self.perpendicular = self._scalar("equation.perpendicular", perpendicular)
+        self.capacity = self._scalar("equation.capacity", capacity)
+        self.hall = self._optional("equation.hall", _unless_zero(hall))
+        self.reaction = self._optional("equation.reaction", _unless_zero(reaction))
+        self.drive = self._vector("equation.drive", drive)
+        self.direction = self._vector("field.direction", direction)
+        self.exact = self._optional("equation.exact", exact)
+        self.field = field_on(domain, self.direction)
+
+        self.is_manufactured = isinstance(source, str) and source == "manufactured"
+        if self.is_manufactured and exact is None:
+            raise InputError('equation.source: "manufactured" needs equation.exact')
+        self.source = self._scalar("equation.source", 0.0 if self.is_manufactured else source)
+        if self.is_manufactured:
+            self._given["source"] = source
+
+        conditions = {side: checked(domain, side, x) for side, x in (boundary or {}).items()}
+        self.boundary, self.patches = MappingProxyType(conditions), patches(domain, conditions)
+        for side, condition, _ in self.patches:
+            self.data |= {f"boundary.{side}.{name}": x for name, x in vars(condition).items()}
+
+        initial = next(x for x in (time and time.initial, self.exact, 0.0) if x is not None)
+        self.time, self.initial = time, as_expression(domain, "time.initial", initial)
+        if time and time.initial is not None:
+            time = replace(time, initial=self.initial)
+
+        self.nonlinear_keys = [k for k, v in self.data.items() if domain.unknown in inputs([v])]
+        if "equation.exact" in self.nonlinear_keys:
+            raise InputError("equation.exact: it cannot depend on phi")
+        self.is_nonlinear = bool(self.nonlinear_keys)
+        self.arguments = self._given | {"domain": domain, "boundary": conditions, "time": time}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """All that follows from an argument is worked out anew, and `arguments` shows that."""
+        arguments = vars(self).get("arguments", {})
+        if name == "initial" and arguments.get("time"):
+            name, value = "time", replace(arguments["time"], initial=value)
+        if name in arguments:
+            vars(self).update(vars(Problem(**arguments | {name: value}, settings=self.settings)))
+        else:
+            super().__setattr__(name, value)
+
+    def restated(self, domain: Domain | Mapping[str, Axis]) -> "Problem":
+        """The same problem on another mesh, with the values that its constants have now.
+
+        Args:
+            domain: A domain with the same coordinates and sides. For a grid, new axes by their
+                names will do, and keep its map. A `fem.Function` is interpolated.
+
+        Examples:
+            >>> coarse = apfem.load(apfem.examples.case("paper"), {"grid.*.cells": 10})
+            >>> fine = coarse.restated({"x": apfem.Axis(0, 10, 20), "z": apfem.Axis(0, 10, 20)})
+            >>> round(apfem.solve(coarse).errors.linf / apfem.solve(fine).errors.linf)
+            4
+        """
+        old, axes = self.domain, None if isinstance(domain, Domain) else domain
+        if not isinstance(domain, Domain):
+            if not isinstance(old, Grid) or set(domain) - set(old.axes):
+                raise InputError(f"restated: the domain has no axes {', '.join(domain)}")
+            domain = Grid(old.axes | dict(domain), old.along, comm=old.comm)
+        translate = Translation(old, domain, self.expressions())
+        if axes is not None:
+            translate.carry_map()
+        return self.translated(translate)
+
+    def expressions(self) -> list[Expr]:
+        """All that a solution depends on."""
+        conditions = [x for condition in self.boundary.values() for x in vars(condition).values()]
+        starts = [self.initial, self.settings.get("guess")]
+        everything = [*self.data.values(), *conditions, *self.domain.position, *starts]
+        return [x for x in everything if isinstance(x, ufl.core.expr.Expr)]
+
+    def translated(self, translate: Translation) -> "Problem":
+        def moved(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: moved(x) for key, x in value.items()}
+            if isinstance(value, list):
+                return [moved(x) for x in value]
+            if isinstance(value, Value | Flux | Transfer | Time):
+                return replace(value, **moved(vars(value)))
+            return translate(value) if isinstance(value, ufl.core.expr.Expr) else value
+
+        arguments = moved(self.arguments | {"settings": self.settings})
+        return Problem(**arguments | {"domain": translate.domain})
+
+    def _scalar(self, key: str, value: Coefficient) -> Expr:
+        self.data[key] = self._given[_name(key)] = as_expression(self.domain, key, value)
+        return self.data[key]
+
+    def _optional(self, key: str, value: Coefficient | None) -> Expr | None:
+        self._given[_name(key)] = None
+        return None if value is None else self._scalar(key, value)
+
+    def _vector(self, key: str, components: Sequence[Coefficient] | Expr | None) -> Expr | None:
+        if components is None:
+            return self._optional(key, None)
+        is_scalar = isinstance(components, Real | ufl.core.expr.Expr) and not getattr(
+            components, "ufl_shape", ()
+        )
+        least = len(self.domain.position)
+        if is_scalar or not least <= len(components) <= 3:
+            raise InputError(f"{key}: expected {'2 or 3' if least == 2 else '3'} components")
+        keys = [f"{key}[{i}]" for i in range(len(components))]
+        scalars = [as_expression(self.domain, *pair) for pair in zip(keys, components, strict=True)]
+        self.data |= dict(zip(keys, scalars, strict=True))
+        self._given[_name(key)] = scalars
+        return vector(scalars)
+
+
+def _name(key: str) -> str:
+    return key.partition(".")[2]
+
+
+def _unless_zero(value: Coefficient | None) -> Coefficient | None:
+    """A term that is plainly zero is left out of the forms."""
+    return None if isinstance(value, Real) and value == 0 else value

@@ -1,0 +1,47 @@
+"""The time span of a transient problem."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from apfem.errors import InputError
+from apfem.model.coefficients import Coefficient
+
+MOST_STEPS = 10**7
+
+
+@dataclass(frozen=True)
+class Time:
+    """The time span of a transient problem.
+
+    Args:
+        end: The last time, in s. The first is 0.
+        steps: The number of equal steps.
+        initial: φ at t = 0. By default it is the problem's `exact`, or else 0.
+        save_every: The steps from one field that the command line saves to the next.
+
+    Examples:
+        >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
+        >>> problem = apfem.Problem(grid, source=2, time=apfem.Time(end=3, steps=4, initial=1))
+        >>> round(apfem.solve(problem).max, 6)
+        7.0
+    """
+
+    end: float
+    steps: int
+    initial: Coefficient | None = None
+    save_every: int = 1
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.end, Real) and 0 < self.end < math.inf):
+            raise InputError(f"time.end: it must be a positive number, not {self.end!r}")
+        for key, count in ("steps", self.steps), ("save_every", self.save_every):
+            if not (isinstance(count, Integral) and 1 <= count <= MOST_STEPS):
+                raise InputError(f"time.{key}: it must be a whole number from 1 to {MOST_STEPS:,}")
+
+    def at(self, step: int) -> float:
+        return self.end * (step / self.steps)
+
+    @property
+    def saved_steps(self) -> list[int]:
+        return [*range(0, self.steps, self.save_every), self.steps]

@@ -1,0 +1,1 @@
+"""What follows from a solve: the solution, its derived quantities, and pictures."""

@@ -1,0 +1,100 @@
+"""The surfaces that a picture shows, gathered on the first rank: a 2D domain, or slices in 3D."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from scipy.spatial import Delaunay
+
+from apfem.fem.functions import owned
+from apfem.fem.nodes import Nodes
+from apfem.geometry.domain import Domain
+from apfem.geometry.grid import Grid
+from apfem.post.probe import values_or_nan
+from apfem.runtime.parallel import gathered, largest, smallest, total
+
+MOST_ON_AN_AXIS = 500
+RASTER = 120
+
+
+@dataclass
+class Sheet:
+    """Triangles between physical points, and for each function its values there."""
+
+    title: str
+    points: np.ndarray
+    triangles: np.ndarray
+    values: list[np.ndarray]
+
+
+def sheets(domain: Domain, functions: list[fem.Function]) -> list[Sheet]:
+    degree = functions[0].function_space.ufl_element().degree
+    nodes = Nodes(domain, domain.unrolled_space(degree))
+    columns = np.column_stack([nodes.points, *map(nodes.values, functions)])
+    if isinstance(domain, Grid):
+        return _grid_sheets(domain, nodes, degree, columns)
+    if domain.dim == 3:
+        return _raster_sheets(domain, nodes, functions)
+    within_cell = Delaunay(nodes.space.element.interpolation_points).simplices
+    triangles = gathered(domain.comm, nodes.cells[:, within_cell].reshape(-1, 3))
+    columns = gathered(domain.comm, columns)
+    return [Sheet("", columns[:, :2], triangles, list(columns[:, 2:].T))]
+
+
+def _grid_sheets(grid: Grid, nodes: Nodes, degree: int, columns: np.ndarray) -> list[Sheet]:
+    indices, dim = grid.unrolled_indices(degree), len(grid.position)
+    last = degree * np.array([axis.cells for axis in grid.axes.values()])
+    shown = (indices % (1 + last // MOST_ON_AN_AXIS) == 0) | (indices == last)
+
+    def sheet(axes: list[int], on_it: np.ndarray, title: str) -> Sheet:
+        rows = on_it & shown[:, axes].all(axis=1)
+        index, data = (
+            gathered(grid.comm, indices[rows][:, axes]),
+            gathered(grid.comm, columns[rows]),
+        )
+        data = data[np.lexsort(index.T[::-1])]
+        triangles = _lattice_triangles(*(len(np.unique(i)) for i in index.T))
+        return Sheet(title, data[:, :dim], triangles, list(data[:, dim:].T))
+
+    if grid.dim == 2:
+        return [sheet([0, 1], np.ones(len(indices), dtype=bool), "")]
+    # The slices stay clear of the sides, where the map may be singular.
+    middle = _at_extreme(grid, columns[:, dim], indices).clip(-(-last // 8), last - last // 8)
+    result = []
+    for i in (2, 1, 0):
+        on_it = indices[:, i] == middle[i]
+        position = largest(grid.comm, nodes.coordinates[on_it, i])
+        title = f"{grid.names[i]} = {round(position, 12):.4g}"
+        result.append(sheet([j for j in range(3) if j != i], on_it, title))
+    return result
+
+
+def _raster_sheets(domain: Domain, nodes: Nodes, functions: list[fem.Function]) -> list[Sheet]:
+    low, high = (np.array([f(domain.comm, x) for x in nodes.points.T]) for f in (smallest, largest))
+    margin = (high - low) / 8
+    middle = _at_extreme(domain, owned(functions[0]), nodes.points).clip(
+        low + margin, high - margin
+    )
+    result = []
+    for i in (2, 1, 0):
+        ticks = [middle[[j]] if j == i else np.linspace(low[j], high[j], RASTER) for j in range(3)]
+        points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 3)
+        values = [values_or_nan(domain, function, points) for function in functions]
+        triangles = _lattice_triangles(RASTER, RASTER)
+        inside = triangles[np.isfinite(values[0][triangles]).all(axis=1)]
+        title = f"{domain.names[i]} = {middle[i]:.4g}"
+        result.append(Sheet(title, points, inside, [np.nan_to_num(v) for v in values]))
+    return [sheet for sheet in result if len(sheet.triangles)]
+
+
+def _at_extreme(domain: Domain, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The row of the value farthest from the mean. A slice through the middle may show nothing."""
+    comm = domain.comm
+    distance = np.abs(values - total(comm, values) / comm.allreduce(len(values)))
+    mine = [(distance.max(), rows[distance.argmax()].tolist())] if len(values) else []
+    return np.array(max(comm.allreduce(mine))[1])
+
+
+def _lattice_triangles(rows: int, columns: int) -> np.ndarray:
+    corners = np.arange(rows * columns).reshape(rows, columns)[:-1, :-1].reshape(-1, 1, 1)
+    return (corners + np.array([[0, 1, columns], [1, columns + 1, columns]])).reshape(-1, 3)

@@ -1,0 +1,1 @@
+"""What a `Solution` works out on first use."""

@@ -1,0 +1,69 @@
+"""A private copy of a discrete problem, on which its solutions work out what they are asked for.
+
+They set its constants and functions to the values that they were solved with. The user's are
+never written to, and the solver is not needed.
+"""
+
+from copy import copy
+
+import numpy as np
+from dolfinx import fem
+
+from apfem.fem.discretization import Discretization
+from apfem.fem.fluxes import Fluxes
+from apfem.fem.state import State
+from apfem.geometry.domain import Expr
+from apfem.model.coefficients import substituted
+from apfem.model.problem import Problem
+from apfem.model.restate import Translation, array_of, settable
+from apfem.runtime.communicators import Rebuildable
+
+MOST_BUILT = 4
+
+
+class Replica:
+    """The solutions of one solver share it. It is built when first needed."""
+
+    def __init__(self, discrete: Discretization) -> None:
+        self.problem = problem = discrete.problem
+        self._inputs = inputs = settable(problem.expressions())
+        degree = discrete.degree
+        self._built = Rebuildable(
+            discrete.comm, lambda: Workspace(problem, degree, inputs), "replica", MOST_BUILT
+        )
+
+    def record(self, discrete: Discretization) -> list[np.ndarray]:
+        """All the values that a state was computed from."""
+        return [array_of(term).copy() for term in [*self._inputs, *discrete.variables]]
+
+    def at(self, state: State, values: list[np.ndarray]) -> "Workspace":
+        (workspace := self._built()).take(state, values)
+        return workspace
+
+
+class Workspace:
+    fluxes: Fluxes
+
+    def __init__(self, problem: Problem, degree: int, inputs: list[Expr]) -> None:
+        old, self.domain = problem.domain, copy(problem.domain)
+        self.domain.time = fem.Constant(old.ufl_domain, 0.0)
+        self._translate = translate = Translation(old, self.domain, problem.expressions())
+        translate.carry_map()
+        self.problem = problem.translated(translate)
+        self.discrete = Discretization(self.problem, degree)
+        self._settable = [*(translate.copies[term] for term in inputs), *self.discrete.variables]
+        self.state: State | None = None
+
+    def take(self, state: State, values: list[np.ndarray]) -> None:
+        if state is not self.state:
+            for term, array in zip(self._settable, values, strict=True):
+                array_of(term)[...] = array
+            self.state, self.fluxes = state, Fluxes(self.discrete, state)
+
+    def at_nodes(self, expression: Expr) -> np.ndarray:
+        return self.discrete.assembler.evaluate.at_nodes(expression, self.discrete.V)
+
+    def own(self, expression: Expr) -> Expr:
+        """An expression of the user's, as it was at the solve, with φ for the unknown."""
+        unknown = {self.domain.unknown: self.fluxes.phi}
+        return substituted(expression, self.domain, self._translate.copies | unknown)

@@ -1,0 +1,182 @@
+"""The result of a solve."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from apfem.errors import InputError
+from apfem.fem.discretization import Discretization
+from apfem.fem.functions import from_values
+from apfem.fem.state import State
+from apfem.geometry.domain import Expr
+from apfem.model.problem import Problem
+from apfem.post.probe import values_at
+from apfem.post.quantity import Place, Quantity
+from apfem.post.replica import Replica, Workspace
+from apfem.runtime import native
+from apfem.runtime.discovery import defined_in
+from apfem.runtime.parallel import largest, smallest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+QUANTITIES: dict[str, Quantity] = defined_in("apfem.post.quantities", Quantity)
+
+
+class Solution:
+    """φ, with the values that the problem's coefficients had. Later changes leave it as it is.
+
+    It is data: it holds no solver or matrix, and any number can be kept. What follows from φ is
+    worked out on first use, by all ranks together. Functions live on the domain's mesh.
+
+    Attributes:
+        min: The least φ at any node.
+        max: The greatest.
+        problem: The problem, which may have changed since.
+        scheme: The name of the scheme that gave it.
+        degree: The polynomial degree.
+        nodes: The number of nodes, on all ranks.
+        history: The estimated relative error after each iteration; empty for a direct solve.
+        iterations: Their number, or 1.
+        seconds: The time to `compile`, `assemble` and `solve`, and the `total`.
+        step: The number of the time step, or `None`.
+        time: Its time.
+
+    Examples:
+        >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
+        >>> problem = apfem.Problem(grid, source=2, boundary={"x_min": apfem.Value(0)})
+        >>> solution = apfem.solve(problem)
+        >>> solution([[0.5, 0.2], [1.0, 0.2]]).round(6)
+        array([0.75, 1.  ])
+        >>> round(solution.boundary_flux["x_min"], 6)
+        2.0
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        discrete: Discretization,
+        replica: Replica,
+        state: State,
+        seconds: dict[str, float],
+        step: int | None,
+    ) -> None:
+        self.problem, self.scheme, self.degree = problem, state.scheme, discrete.degree
+        self.history, self.iterations = list(state.history), max(len(state.history), 1)
+        self.seconds, self.step, self.time = seconds, step, float(discrete.time)
+        self.nodes: int = discrete.V.dofmap.index_map.size_global
+        self.min, self.max = smallest(discrete.comm, state.phi), largest(discrete.comm, state.phi)
+        self.domain, self._state, self._replica = discrete.domain, state, replica
+        self._values, self._known = replica.record(discrete), dict[str, Any]()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution by {self.scheme}: {self.nodes:,} nodes, {self.iterations} iteration(s), "
+            f"φ from {self.min:.6g} to {self.max:.6g}>"
+        )
+
+    @property
+    def phi(self) -> fem.Function:
+        """φ."""
+        return self._function("phi", "nodes", self._state.phi)
+
+    @property
+    def multiplier(self) -> fem.Function | None:
+        """P̄, from `fixed-point`; else `None`."""
+        P = self._state.multiplier
+        return None if P is None else self._function("multiplier", "nodes", P)
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        """φ at physical points, one to a row. Each rank passes its own, and gets their values."""
+        return values_at(self._workspace().domain, self.phi, points)
+
+    def at_nodes(self, expression: Expr) -> np.ndarray:
+        """A UFL expression at this rank's nodes, in the order of `phi`, as it was when solved."""
+        at = self._workspace()
+        return at.at_nodes(at.own(expression))
+
+    def error_norms(self) -> tuple[float, float]:
+        """The L² and H¹ norms of the error, by a finer quadrature than the solve's."""
+        at = self._workspace()
+        if at.problem.exact is None:
+            raise InputError("equation.exact: the norms of the error need it")
+        error = at.fluxes.phi - at.problem.exact
+        dx = at.domain.dx(degree=at.discrete.terms.quadrature + 6)
+        l2, h1 = (
+            at.discrete.assembler.scalar(ufl.inner(e, e) * dx)
+            for e in (error, at.domain.grad(error))
+        )
+        return l2**0.5, (l2 + h1) ** 0.5
+
+    def plot(self, path: str | Path | None = None, *beside: "Solution") -> "Figure | None":
+        """A picture in physical space, with slices in 3D. The first rank gets the figure.
+
+        Args:
+            path: Where to save it.
+            *beside: Other solutions to draw, in the same colours.
+        """
+        from apfem.post.pictures import draw  # Matplotlib is slow to load
+
+        when, at = "" if self.step is None else f", t = {self.time:g}", self._workspace()
+        functions = [(f"{s.scheme} scheme{when}", s.phi) for s in (self, *beside)]
+        b = None if at.problem.field.is_aligned else at.at_nodes(at.problem.field.b)
+        return draw(at.domain, functions, b, path)
+
+    def stored(self, *places: Place) -> list[Quantity]:
+        """The quantities at these places that go into result files."""
+        problem = self._replica.problem
+        return [
+            q for p in places for q in QUANTITIES.values() if q.place == p and q.is_stored(problem)
+        ]
+
+    def _derived(self, quantity: Quantity) -> Any:
+        if quantity.needs_flux and self.step == 0:
+            raise InputError("the initial state was not solved for, and has no fluxes")
+        if quantity.name not in self._known:
+            self._known[quantity.name] = quantity.compute(self._workspace())
+        value = self._known[quantity.name]
+        return (
+            value
+            if quantity.place == "whole"
+            else self._function(quantity.name, quantity.place, value)
+        )
+
+    def _workspace(self) -> Workspace:
+        return self._replica.at(self._state, self._values)
+
+    def _function(self, name: str, place: Place, values: np.ndarray) -> fem.Function:
+        """A function holds the mesh and its communicators, so it is kept with the mesh."""
+        domain = self.domain
+        functions = domain.kept("solutions", WeakKeyDictionary[Solution, dict]).setdefault(self, {})
+        if name not in functions:
+            if values.ndim == 1:
+                space = domain.space(self.degree) if place == "nodes" else domain.cell_constants
+                functions[name] = from_values(space, values, name)
+            else:
+                functions[name] = self._vector_in_cells(name, values)
+        return functions[name]
+
+    def _vector_in_cells(self, name: str, values: np.ndarray) -> fem.Function:
+        domain = self.domain
+        element = basix.ufl.element("DG", domain.cell_name, 0, shape=values.shape[1:])
+        space = domain.kept(element, lambda: fem.functionspace(domain.mesh, element))
+        function = native.function(space, name)
+        function.x.array.reshape(-1, values.shape[1])[space.dofmap.list[domain.cells, 0]] = values
+        function.x.scatter_forward()
+        return function
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+
+for _quantity in QUANTITIES.values():
+    _getter = partial(Solution._derived, quantity=_quantity)
+    setattr(Solution, _quantity.name, property(_getter, doc=_quantity.compute.__doc__))

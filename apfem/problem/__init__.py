@@ -1,1 +1,0 @@
-"""What is to be solved: coefficients and boundary conditions."""
