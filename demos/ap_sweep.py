@@ -36,7 +36,8 @@ def solve(comm: MPI.Comm, scheme: str, cells: int, epsilon: float) -> Row:
         warnings.simplefilter("ignore", apfem.AccuracyWarning)
         solution = apfem.solve(gallery.paper(cells, epsilon, comm=comm), scheme, formulation="ap2")
     seconds = solution.seconds["assemble"] + solution.seconds["solve"]
-    row = {"scheme": scheme, "cells": cells, "epsilon": epsilon, **solution.errors._asdict()}
+    row = {"scheme": scheme, "cells": cells, "epsilon": epsilon}
+    row |= {"l2": solution.errors.l2, "linf": solution.errors.linf}
     return row | {"iterations": solution.iterations, "seconds": round(seconds, 4)}
 
 

@@ -18,7 +18,11 @@ from dolfinx import fem
 from apfem import examples
 from apfem.case.case import Case
 from apfem.case.document import changed, read_document
+from apfem.fem.discretization import Discretization
 from apfem.fem.functions import owned
+from apfem.linalg.options import Options
+from apfem.schemes.fixed_point import FixedPoint
+from apfem.schemes.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 WORLD = MPI.COMM_WORLD
@@ -129,3 +133,12 @@ def order(coarse_error, fine_error, refinement=2):
 
 def integral(form):
     return WORLD.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def paper_scheme(problem, formulation):
+    """`fixed-point`, set up, for tests of its loop."""
+    discrete = Discretization(problem, 1)
+    discrete.checks.update()
+    scheme = FixedPoint(discrete, Settings(formulation=formulation), Options())
+    scheme.set_up(floating=False)
+    return scheme

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from helpers import ROOT, demo, python
 
+import apfem
+
 
 def column(rows, name, **where):
     return [row[name] for row in rows if where.items() <= row.items()]
@@ -132,3 +134,13 @@ def test_the_rivals_in_the_benchmark_solve_the_same_problem(monkeypatch):
     rivals = [benchmark.MUMPS, *(variants[0] for variants in benchmark.AMG.values())]
     errors = [measurements.rival([20, 20], epsilon=1, **rival)["error"] for rival in rivals]
     assert errors == pytest.approx([measurements.ours([20, 20], 1)["error"]] * 3, rel=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.name)
+def test_demos_use_only_public_names(path):
+    text = path.read_text("utf-8")
+    imported = [
+        name for names in re.findall(r"from apfem import (.*)", text) for name in names.split(", ")
+    ]
+    assert {*imported, *re.findall(r"\bapfem\.(\w+)", text)} <= set(apfem.__all__)
+    assert not re.findall(r"\w\._[a-z]\w*", text)

@@ -1,13 +1,22 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
+import json
 import re
+import shutil
+import warnings
 
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
 import pytest
-from helpers import ROOT
+import ufl
+from helpers import ROOT, cli
 
 import apfem
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -22,8 +31,48 @@ def test_the_python_page(capsys):
     ]
     assert lines[:2] == [pytest.approx([1, 1]), pytest.approx([2, 1])]
     assert lines[-1] == pytest.approx([1, 4 + 2 * 1.1752012])  # 4 + ∫∫ t eˣ
-    text = (ROOT / "docs/python.md").read_text("utf-8")
-    assert [name for name in apfem.__all__ if f"`{name}" not in text] == []
+    assert lines[2] == pytest.approx([2 * np.pi / np.log(2)])
+
+
+@pytest.mark.parametrize("name", apfem.__all__)
+def test_a_public_name_is_in_the_reference_with_an_example_that_runs(name, monkeypatch):
+    monkeypatch.chdir(ROOT / "tests/data")
+    thing = getattr(apfem, name)
+    assert re.search(
+        rf"^::: apfem\.{name}\b", (ROOT / "docs/reference.md").read_text("utf-8"), re.M
+    )
+    names = {"apfem": apfem, "np": np, "ufl": ufl, "dolfinx": dolfinx, "fem": dolfinx.fem}
+    names |= {"MPI": MPI, "warnings": warnings}
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for documented in [thing, apfem.Grid.__base__][: 1 + (name == "Grid")]:
+        for test in doctest.DocTestFinder().find(documented, globs=names):
+            runner.run(test)
+    assert runner.tries and not runner.failures
+
+
+def test_the_gallery_has_every_example():
+    text = (ROOT / "docs/gallery.md").read_text("utf-8")
+    assert sorted(re.findall(r"images/examples/(\w+)\.png", text)) == [
+        *apfem.examples.descriptions()
+    ]
+
+
+def test_a_scheme_a_geometry_a_format_and_an_output_are_each_one_file(tmp_path):
+    shutil.copytree(ROOT / "apfem", tmp_path / "apfem")
+    for code in blocks("architecture.md", "python"):
+        (tmp_path / code.partition("\n")[0].removeprefix("# ")).write_text(code, encoding="utf-8")
+    (tmp_path / "heat.json").write_text('{"x": [0, 3], "heat": [2, 2]}')
+    (tmp_path / "case.toml").write_text(
+        "grid = { x = { range = [0, 1], cells = 4 }, z = { range = [0, 1], cells = 2 } }\n"
+        'geometry.sheared.slope = 0\nfield.along = "z"\nequation.source = "heat"\n'
+        'boundary.x_min.value = 0\nsolver.scheme = "halved"\n'
+        'table = [{ file = "heat.json", at = { x = "X" } }]'
+    )
+    run = cli("solve", "case.toml", "--no-plot", "-o", "out", cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert (summary["scheme"], summary["max"]) == ("halved", pytest.approx(0.5))
+    assert np.load(tmp_path / "out/solution.npz")["square"].max() == pytest.approx(0.25)
 
 
 def test_the_mirror_is_the_same_in_a_case_file_and_in_python(tmp_path):

@@ -10,7 +10,6 @@ from helpers import PUBLIC, ROOT, WORLD, case, cli, difference, needs_public_dat
 
 import apfem
 from apfem import examples
-from apfem.errors import OptionWarning
 from apfem.io.formats.paraview import write_paraview
 from apfem.runtime.parallel import on_root
 
@@ -94,7 +93,7 @@ def test_the_sign_and_unit_of_the_flux_do_not_matter(shared_path, factor):
 
 
 @pytest.mark.ranks
-@pytest.mark.filterwarnings("ignore", category=OptionWarning)
+@pytest.mark.filterwarnings("ignore::apfem.errors.OptionWarning")
 @pytest.mark.parametrize(
     "path",
     [

@@ -69,14 +69,21 @@ LINES = {
 }
 
 
-@pytest.mark.parametrize("scheme", ["multigrid", "fixed-point"])
-@pytest.mark.parametrize("name", LINES)
+UNIFORM = [name for name, (decades, *_) in LINES.items() if decades != ZONES]
+
+
+@pytest.mark.parametrize("name", sorted(LINES.keys() - UNIFORM))
+def test_fixed_point_refuses_zones_thirty_decades_apart(name):
+    with pytest.raises(apfem.SolveError, match="'multigrid'"):
+        apfem.solve(zoned(*LINES[name]), "fixed-point", tolerance=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme"),
+    [*itertools.product(LINES, ["multigrid"]), *itertools.product(UNIFORM, ["fixed-point"])],
+)
 def test_phi_and_the_parallel_flux_keep_their_digits(name, scheme):
-    try:
-        solution = apfem.solve(zoned(*LINES[name]), scheme, tolerance=1e-10)
-    except (apfem.InputError, apfem.SolveError) as error:
-        assert (scheme, LINES[name][0]) == ("fixed-point", ZONES) and "'multigrid'" in str(error)
-        return
+    solution = apfem.solve(zoned(*LINES[name]), scheme, tolerance=1e-10)
     phi, flux = in_80_digits(*LINES[name])
     assert nodal(solution.phi) == pytest.approx(phi, abs=1e-9 * np.abs(phi).max())
     assert nodal(solution.parallel_flux) == pytest.approx(flux, abs=1e-8 * np.abs(flux).max())
@@ -125,13 +132,13 @@ def test_fixed_point_takes_a_moderate_variation_and_is_never_silently_wrong():
         boundary = {"x_min": Value(0), "z_max": Transfer(transfer, 1)}
         return apfem.Problem(grid, epsilon=eps, source=x + 5 * z, boundary=boundary)
 
-    for decades, transfer in itertools.product([0.0, 8.0, 13.0, 16.0, 20.0], [0, 1e13]):
-        try:
-            paper = apfem.solve(problem(decades, transfer), "fixed-point")
-        except (apfem.InputError, apfem.SolveError) as error:
-            assert "'multigrid'" in str(error) and (decades > 8 or transfer)
-        else:
-            assert difference(paper.phi, apfem.solve(problem(decades, transfer)).phi) < 1e-6
+    for decades in 0.0, 8.0, 14.0:
+        paper = apfem.solve(problem(decades, 0), "fixed-point")
+        assert difference(paper.phi, apfem.solve(problem(decades, 0)).phi) < 1e-7
+        assert paper.iterations <= 10
+    for decades, transfer in (20.0, 0), (0.0, 1e13), (8.0, 1e13):
+        with pytest.raises((apfem.InputError, apfem.SolveError), match="'multigrid'"):
+            apfem.solve(problem(decades, transfer), "fixed-point")
 
 
 @pytest.mark.parametrize("scheme", ["multigrid", "fixed-point"])

@@ -98,3 +98,12 @@ def test_spitzer_conduction_in_a_tokamak():
     solution = apfem.solve(case(keys | {"equation": equation}, "tokamak"))
     limit = apfem.solve(case(keys | {"equation": equation | {"parallel": 1e12}}, "tokamak"))
     assert solution.max == pytest.approx(limit.max, rel=2e-3) and solution.iterations <= 15
+
+
+def test_a_hot_tube_that_suddenly_meets_a_cold_target():
+    keys = {"grid.s": {"points": [*(50 * np.linspace(0, 1, 25) ** 2).tolist()]}}
+    keys |= {"boundary": {"s_min": {"value": 5}}, "equation.capacity": 7.2}
+    keys["time"] = {"end": 1e-4, "steps": 10, "initial": 100}
+    with pytest.warns(apfem.AccuracyWarning, match="order 1"):
+        solution = apfem.solve(textbook("cold_target", keys))
+    assert (solution.min, solution.max) == pytest.approx((5, 69.1), rel=3e-3)  # by a stiff ODE code

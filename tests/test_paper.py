@@ -1,5 +1,6 @@
 """The paper's test problem, against errors from a separate Galerkin code."""
 
+import itertools
 import warnings
 
 from mpi4py import MPI
@@ -59,17 +60,20 @@ def test_multigrid_takes_at_most_12_iterations(cells):
     assert max(solution.iterations for solution in solutions) <= 12
 
 
-@pytest.mark.parametrize("scheme", ["multigrid", "fixed-point", "standard", "limit"])
-@pytest.mark.parametrize("cells", [(11, 6), (1, 3), (2, 1), (5, 3, 4), (2, 1, 3)])
-def test_any_number_of_ranks_gives_the_serial_answer(scheme, cells):
-    def values_in_order(comm, scheme):
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="test_ranks.py runs it on several ranks")
+def test_any_number_of_ranks_gives_the_serial_answer():
+    def values_in_order(comm, cells, scheme):
         solution = apfem.solve(gallery.paper(cells, 0.1, comm=comm), scheme)
         x = solution.at_nodes(ufl.as_vector(solution.problem.domain.coordinates))
         return nodal(solution.phi)[np.lexsort(everywhere(x.round(9), comm).T)]
 
-    direct = values_in_order(MPI.COMM_SELF, "limit" if scheme == "limit" else "standard")
-    error = np.linalg.norm(values_in_order(MPI.COMM_WORLD, scheme) - direct)
-    assert error <= 1e-8 * np.linalg.norm(direct) + 1e-14
+    grids = (11, 6), (1, 3), (2, 1), (5, 3, 4), (2, 1, 3)
+    for cells, scheme in itertools.product(
+        grids, ["multigrid", "fixed-point", "standard", "limit"]
+    ):
+        direct = values_in_order(MPI.COMM_SELF, cells, "limit" if scheme == "limit" else "standard")
+        error = np.linalg.norm(values_in_order(MPI.COMM_WORLD, cells, scheme) - direct)
+        assert error <= 1e-8 * np.linalg.norm(direct) + 1e-14
 
 
 def test_both_forms_of_the_fluctuation_equation_give_the_same_phi():

@@ -24,7 +24,9 @@ def error(*problem):
 @pytest.mark.parametrize("name", REFERENCE)
 def test_the_benchmarks_at_any_epsilon(name):
     assert max(error(name, 40, epsilon) for epsilon in (1e-6, 1e-30)) < 1.1 * REFERENCE[name]
-    assert order(error(name, 10, 1), fine := error(name, 20, 1)) > 2.9 and fine < 2e-4
+    for epsilon in 1, 1e-10:
+        assert order(error(name, 10, epsilon), fine := error(name, 20, epsilon)) > 2.9
+        assert fine < 2e-4
 
 
 def test_the_standard_scheme_locks_and_says_so():
@@ -95,11 +97,13 @@ def test_units_and_the_way_of_giving_the_anisotropy_do_not_matter():
 
 
 @pytest.mark.parametrize("name", ["curved", "island"])
-@pytest.mark.parametrize("decades", [(0, 0.5), (-10, 1), (0, -16)])
-def test_an_anisotropy_that_varies_along_the_lines(name, decades):
-    epsilon = "10^({:.1f} + {:.1f} * sin(pi*x)^2)".format(*decades).replace("+ -", "+ 0-")
+@pytest.mark.parametrize(
+    ("exponent", "ceiling"), [("0.5 * S", 7e-5), ("S - 10", 1e-5), ("-16 * S", 5e-4)]
+)
+def test_an_anisotropy_that_varies_along_the_lines(name, exponent, ceiling):
+    epsilon = f"10^({exponent})".replace("S", "sin(pi*x)^2")
     coarse, fine = error(name, 20, epsilon), error(name, 40, epsilon)
-    assert fine < min(coarse / 2.8, 1e-3)
+    assert order(coarse, fine) > 2.9 and fine < ceiling
 
 
 @pytest.mark.parametrize(

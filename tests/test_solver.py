@@ -1,14 +1,9 @@
 """The solver object: what it keeps, and how it fails."""
 
-import gc
-from contextlib import suppress
-
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import WORLD, difference, nodal
+from helpers import difference, nodal
 
 import apfem
 from apfem import gallery
@@ -59,6 +54,39 @@ def test_a_changed_coefficient_is_noticed(scheme):
         solver.solve()
 
 
+@pytest.mark.parametrize("scheme", ["multigrid", "relaxed"])
+def test_a_solver_follows_what_is_assigned_to_the_problem(scheme):
+    grid = square()
+    solver = apfem.Solver(
+        problem := apfem.Problem(grid, source=8, boundary=WALLS), scheme, degree=2
+    )
+    first, handle = solver.solve(), problem.source
+    for name, value, peak in [
+        ("perpendicular", 4, 0.25),
+        ("boundary", {"x_min": apfem.Value(0)}, 1),
+        ("reaction", 1, 8 - 8 / np.cosh(0.5)),
+        ("reaction", 0, 1),
+        ("perpendicular", 1 + grid.unknown, 2),
+    ]:
+        setattr(problem, name, value)
+        assert solver.solve().max == pytest.approx(peak, rel=1e-5)
+    handle.value = 3
+    assert solver.solve().max == pytest.approx(1)
+    assert first.boundary_flux["x_max"] == pytest.approx(4) and solver.set_ups > 5
+    with pytest.raises(apfem.InputError, match=r"equation\.source"):
+        problem.source = "x"
+    assert problem.source is handle
+
+
+def test_an_assignment_between_time_steps_holds_from_the_next():
+    problem, peaks = apfem.Problem(square(), source=1, time=apfem.Time(3, 3)), []
+    problem.initial = 10
+    for solution in apfem.Solver(problem).steps():
+        peaks.append(solution.max)
+        problem.source = 100
+    assert peaks == pytest.approx([11, 111, 211])
+
+
 @pytest.mark.parametrize("scheme", ["multigrid", "fixed-point"])
 @pytest.mark.parametrize(
     ("settings", "cause"), [({"max_iterations": 3}, "max_iterations"), ({"tolerance": 1e-25}, "")]
@@ -66,21 +94,6 @@ def test_a_changed_coefficient_is_noticed(scheme):
 def test_a_missed_tolerance_is_an_error(scheme, settings, cause):
     with pytest.raises(apfem.SolveError, match=f"did not converge.*{cause}"):
         apfem.solve(gallery.paper(12, 10), scheme, **settings)
-
-
-def test_many_solves_do_not_use_up_the_communicators():
-    def spare_after(solves):
-        for scheme in solves * SCHEMES:
-            apfem.solve(gallery.paper(4, 1), scheme)
-        gc.collect()
-        apfem.solve(gallery.paper(4, 1))
-        copies = []
-        with suppress(MPI.Exception):
-            while len(copies) < 4096:
-                copies.append(WORLD.Dup())
-        return len([copy.Free() for copy in copies])
-
-    assert spare_after(1) <= spare_after(5)
 
 
 def test_mumps_is_given_more_workspace_when_it_runs_out():

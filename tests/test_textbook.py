@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+import ufl
+import unaligned
+from dolfinx import fem
 from helpers import PUBLIC, case, everywhere, needs_public_data, nodal, textbook
 
 import apfem
@@ -150,3 +153,53 @@ def test_a_warm_spot_on_closed_lines_spreads_only_across_them(steps):
     equation = {"parallel": 1e12, "exact": "exp(-(x^2 + y^2) / (4*t + 0.04)) / (100*t + 1)"}
     keys = {"grid.*.cells": 20, "equation": equation, "time": {"end": 0.01, "steps": steps}}
     assert apfem.solve(case(keys, "ring")).errors.linf < 6e-3
+
+
+@pytest.mark.parametrize("tilt", [1e-3, 1e-5])
+def test_a_slab_cools_along_lines_that_graze_its_wall(tilt):
+    capacity = (1e14 * tilt**2 + 1) / (1 + tilt**2) * np.pi**2 / 400
+    keys = {"grid.*.cells": 12, "grid.z.periodic": True, "field": {"direction": [tilt, 1]}}
+    keys |= {"equation": {"parallel": 1e14, "capacity": capacity}, "boundary.x_max": None}
+    solution = apfem.solve(case(keys | {"time": {"end": 1, "steps": 10, "initial": 1}}))
+    assert solution.max == pytest.approx(4 / np.pi / np.e, rel=1e-3)
+
+
+def on_closed_oblique_lines(**equation):
+    """With a source for which cos 2π(x − 2z), which is constant along the lines, is the answer."""
+    keys = {"grid.*": {"range": [0, 1], "cells": 16, "periodic": True}, "boundary": {}}
+    equation["source"] = f"20*pi^2 * (cos(2*pi*(x - 2*z)) + {equation.get('source', 0)})"
+    equation = {"parallel": 1e9, "exact": "cos(2*pi*(x - 2*z))"} | equation
+    return case(keys | {"field": {"direction": [2, 1]}, "equation": equation})
+
+
+def test_a_strong_source_that_cancels_on_each_line_hides_no_other():
+    assert apfem.solve(on_closed_oblique_lines(source="1e4 * cos(2*pi*x)")).errors.linf < 0.02
+
+
+def test_a_source_of_the_order_of_k_on_closed_lines():
+    keys = {"parallel": 1e20, "source": "0.16e20 * cos(2*pi*x)", "exact": "cos(2*pi*x)"}
+    assert apfem.solve(on_closed_oblique_lines(**keys)).errors.linf < 1e-4
+
+
+def test_a_loop_voltage_drives_a_current_and_leaves_phi_alone():
+    solution = apfem.solve(on_closed_oblique_lines(drive=[2e9, 1e9]))
+    assert solution.errors.linf < 2e-3
+    assert nodal(solution.parallel_flux) == pytest.approx(5**0.5 * 1e9)
+
+
+def test_one_load_leaves_no_stiffness_for_the_next():
+    problem = unaligned.on_triangles("sovinec", 16)
+    x, y = problem.domain.coordinates
+    psi, share = ufl.sin(np.pi * x) * ufl.sin(np.pi * y), fem.Constant(problem.domain.mesh, 0.0)
+    problem.source = psi * (2 * np.pi**2 * share + (1 - share) * (y - 0.5))
+    solver = apfem.Solver(problem)
+    solver.solve()
+    share.value = 1
+    assert solver.solve()([0.5, 0.5]) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_thin_isotropic_slab_between_two_baths():
+    keys = {"grid.z": {"range": [0, 0.01], "cells": 8, "periodic": True}, "grid.x.cells": 12}
+    keys |= {"field": {"direction": [0.05, 0.01, 1]}, "equation": {"exact": "2 + x / 10"}}
+    baths = {side: {"transfer": 0.1, "ambient": T} for side, T in (("x_min", 1), ("x_max", 4))}
+    assert apfem.solve(case(keys | {"boundary": baths})).errors.linf < 1e-6

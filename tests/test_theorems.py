@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import WORLD, difference, everywhere, nodal, order
+from helpers import difference, everywhere, integral, nodal, order, paper_scheme
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -33,24 +33,17 @@ def random_problem(seed, epsilon):
     return apfem.Problem(grid, epsilon=epsilon, **coefficients, boundary=walls)
 
 
-def integral(integrand):
-    return WORLD.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx(degree=5))))
-
-
 @few
 @given(seeds, exponents)
 def test_the_multiplier_is_zero_in_the_form_with_d_alone(seed, exponent):
     def first_multiplier(formulation):
-        solver = apfem.Solver(problem, "fixed-point", formulation=formulation)
-        solver.solve()
-        scheme = solver._engine.scheme
-        return np.abs(
-            everywhere(scheme.sweep(scheme.system.load(scheme.operator, False)).multiplier)
-        ).max()
+        """Over ε, after a sweep from a φ′ that is far from the fixed point."""
+        scheme = paper_scheme(random_problem(seed, 10**exponent), formulation)
+        f = scheme.system.by_line(scheme.discrete.load.vector(False))
+        start = f * np.cos(np.arange(f.shape[1]))
+        return np.abs(everywhere(scheme.loop.sweep(start, f, 0).multiplier)).max() / 10**exponent
 
-    problem = random_problem(seed, epsilon := 10**exponent)
-    assert first_multiplier("ap2") < 1e-10 * epsilon
-    assert first_multiplier("ap2-prime") > 1e-5 * epsilon**2 or epsilon < 1e-6
+    assert first_multiplier("ap2") < 1e-10 * first_multiplier("ap2-prime")
 
 
 @few
@@ -79,7 +72,7 @@ def test_the_plain_loop_contracts_in_the_energy_norm(seed, exponent):
         lines = (phi.x.array - exact.x.array).reshape(-1, len(z))
         e.x.array[:] = (lines - np.trapezoid(lines, z)[:, None] / np.ptp(z)).ravel()
         across = problem.epsilon * problem.perpendicular * e.dx(0) ** 2
-        norms.append(integral(problem.parallel * e.dx(1) ** 2 + across))
+        norms.append(integral((problem.parallel * e.dx(1) ** 2 + across) * ufl.dx(degree=5)))
     assert len(norms) > 1 and np.all(np.diff(norms) < 0)
 
 

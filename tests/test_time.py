@@ -9,6 +9,8 @@ from helpers import case, cli, difference, order, python, read_csv, read_vtk
 
 import apfem
 from apfem import examples
+from apfem.drivers.tableau import SDIRK2, TWO_EULER_STEPS
+from apfem.fem.state import State
 
 x, z, t, eps = sp.symbols("x z t epsilon")
 FIELDS = {"aligned": {"along": "z"}, "free": {"direction": [0, 1]}}
@@ -195,3 +197,17 @@ def test_a_transient_run_settles_to_the_steady_solution():
     keys = {"grid.*.cells": 6, "equation": {"epsilon": 1e-9, "source": "x * z"}}
     late = apfem.solve(case(keys | {"time": {"end": 1e4, "steps": 8}}))
     assert difference(late.phi, apfem.solve(case(keys)).phi) < 1e-6
+
+
+@pytest.mark.parametrize(("tableau", "expected"), [(SDIRK2, 2), (TWO_EULER_STEPS, 1)])
+def test_a_tableau_has_its_order(tableau, expected):
+    def stage(t, rate, base, _):  # of φ′ = cos t − φ
+        return State(scheme="", phi=(rate * base + np.cos(t)) / (rate + 1))
+
+    def error(steps):
+        phi = np.array([0.5])
+        for step in range(1, steps + 1):
+            phi = tableau.stages(stage, phi, step / steps, 1 / steps)[-1].phi
+        return abs(phi[0] - (np.cos(1) + np.sin(1)) / 2)
+
+    assert order(error(40), error(80)) == pytest.approx(expected, abs=0.05) and error(80) < 2e-3

@@ -30,9 +30,9 @@ class Equilibrium:
         >>> equilibrium = apfem.Equilibrium(apfem.examples.case("tokamak").with_suffix(".geqdsk"))
         >>> axes = {"R": apfem.Axis(2.5, 3.5, 8), "Z": apfem.Axis(-0.5, 0.5, 8)}
         >>> core = apfem.Grid(axes, axisymmetric=True)
-        >>> problem = apfem.Problem(core, direction=equilibrium.direction(core), epsilon=1e-12)
+        >>> problem = apfem.Problem(core, direction=equilibrium.direction(core))
         >>> round(fem.assemble_scalar(fem.form(equilibrium.psi_norm(core) * core.dx)), 2)
-        2.8
+        2.37
     """
 
     def __init__(self, path: str | Path) -> None:

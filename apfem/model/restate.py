@@ -50,7 +50,13 @@ class Translation:
             return fem.Constant(domain.ufl_domain, term.value.copy())
         if term.function_space.mesh is domain.mesh:
             return term.copy()
-        copy = fem.Function(space := fem.functionspace(domain.mesh, term.ufl_element()))
+        old = term.ufl_element()
+        element = (
+            "DG" if old.discontinuous else "Lagrange",
+            old.embedded_superdegree,
+            term.ufl_shape,
+        )
+        copy = fem.Function(space := fem.functionspace(domain.mesh, element))
         padding = 1e-9 * np.abs(term.function_space.mesh.geometry.x).max(initial=0)
         places = fem.create_interpolation_data(space, term.function_space, domain.cells, padding)
         copy.interpolate_nonmatching(term, domain.cells, places)

@@ -75,6 +75,7 @@ class Solution:
         self.min, self.max = smallest(discrete.comm, state.phi), largest(discrete.comm, state.phi)
         self.domain, self._state, self._replica = discrete.domain, state, replica
         self._values, self._known = replica.record(discrete), dict[str, Any]()
+        _ = self.phi, self.multiplier  # now, so that one rank alone may read them
 
     def __repr__(self) -> str:
         return (

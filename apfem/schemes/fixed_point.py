@@ -8,11 +8,12 @@ import numpy as np
 from dolfinx import fem
 
 from apfem.errors import InputError, SolveError
+from apfem.fem.checks import CONDUCTIVITY
 from apfem.fem.discretization import Discretization
 from apfem.fem.lines import LineSystem
 from apfem.fem.state import State
 from apfem.linalg.direct import Factors, ordering
-from apfem.linalg.iteration import Iteration
+from apfem.linalg.iteration import Iteration, Operator
 from apfem.linalg.options import Options
 from apfem.runtime.parallel import norm
 from apfem.schemes.paper import PaperForms, PaperLoop
@@ -20,7 +21,8 @@ from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
 
 ADVICE = "'multigrid' does not split φ into mean and fluctuation, and solves such problems"
-MOST_RUNS = 3
+MOST_REFINEMENTS = 2
+ROUNDING = 1e-5  # the most that factors of a uniform conductivity leave; more is not refined away
 
 
 class FixedPoint(Scheme):
@@ -32,6 +34,7 @@ class FixedPoint(Scheme):
         epsilon = fem.Constant(discrete.domain.ufl_domain, 1.0)
         self.forms = PaperForms(discrete, epsilon, epsilon * self.system.conductivity)
         self.takes_tangent = self._is_accelerated = settings.acceleration == "krylov"
+        self._history: list[float] = []
 
     def set_up(self, floating: bool) -> None:
         discrete, system, given = self.discrete, self.system, self.discrete.given
@@ -53,54 +56,73 @@ class FixedPoint(Scheme):
         except SolveError as error:
             raise SolveError(f"{error}; {ADVICE}") from error
         self._operator = system.operator()
-        self._check = system.cycle(self._operator, floating)
+        self._cycle = system.cycle(self._operator, floating)
 
     def solve(self, floating: bool) -> State:
-        """Where the split is ill-conditioned, rounding moves the loop's fixed point.
-
-        One multigrid cycle does not share that fault, and so measures the true error. If that is
-        too large, the loop runs again on what is left of the load.
-        """
-        A, tolerance, history = self._operator, self.settings.tolerance, list[float]()
+        """Run the loop as far as rounding lets it go, and check its answer by other means."""
+        A, tolerance, self._history = self._operator, self.settings.tolerance, []
         load, pair = self.system.load(A, floating), self.system.lifting(A)
-        left, target = load - A(pair), tolerance
-        for _ in range(MOST_RUNS):
-            try:
-                pair, multiplier = self.run(left, pair, target, history)
-            except SolveError as error:
-                raise SolveError(f"{error}; {ADVICE}") from error
-            left = load - A(pair)
-            if (missed := norm(self.comm, A.weights(pair) * self._check(left))) <= tolerance:
-                return replace(self.system.state(pair, A, load, history), multiplier=multiplier)
-            target = max(history[-1] * tolerance / missed / 2, tolerance / 100)
-        raise InputError(
-            f"solver.scheme: 'fixed-point' cannot get its error below {missed:.0e} here, "
-            f"as happens where the anisotropy varies greatly along a line; {ADVICE}"
-        )
+        least, most = self.discrete.checks.ranges[CONDUCTIVITY]
+        reachable = max(tolerance, 1e-16 * most / least * self.system.line.nodes**2)
+
+        def error() -> float:
+            """By one multigrid cycle, which the split's conditioning does not mislead."""
+            return norm(self.comm, A.weights(pair) * self._cycle(load - A(pair)))
+
+        try:
+            pair, multiplier = self.run(load - A(pair), pair, reachable)
+            for _ in range(MOST_REFINEMENTS):
+                if not tolerance < (missed := error()) <= max(100 * reachable, ROUNDING):
+                    break
+                pair = self._refined(load, pair, tolerance / 2)
+            else:
+                missed = error()
+        except SolveError as fault:
+            raise SolveError(f"{fault}; {ADVICE}") from fault
+        if not missed <= tolerance:
+            raise InputError(
+                f"solver.scheme: 'fixed-point' cannot get its error below {missed:.0e} here, "
+                f"as happens where the anisotropy varies greatly along a line; {ADVICE}"
+            )
+        return replace(self.system.state(pair, A, load, self._history), multiplier=multiplier)
 
     def run(
-        self, load: np.ndarray, start: np.ndarray, tolerance: float, history: list[float]
+        self, load: np.ndarray, start: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The start with the loop's fixed point for this load added, and P̄ at each node.
+        """The start with the loop's fixed point for this load added, and P̄ at each node."""
+        multiplier = np.zeros(0)
 
-        The unknown is (φ, Dφ′, φ′). A sweep needs the last, and the error is that of the others.
-        """
-        line, multipliers = self.system.line, list[np.ndarray]()
-        f, along = load[0], line.nodal(np.stack([0 * load[0], load[1]]))
-
-        def swept(x: np.ndarray, f: np.ndarray, along: np.ndarray | float) -> np.ndarray:
-            mean, fluctuation, multiplier = self.loop.sweep(x[2], f, along)
-            multipliers[:] = [multiplier]
-            return np.stack([mean + fluctuation, line.differences(fluctuation), fluctuation])
+        def change(x: np.ndarray) -> np.ndarray:
+            nonlocal multiplier
+            swept, multiplier = self._sweep(x[2], load)
+            return swept - x
 
         def weights(x: np.ndarray) -> np.ndarray:
             of_values, of_differences = self._operator.weights(start + x[:2])
             return np.stack([of_values, of_differences, of_values / 100])
 
-        limits = self.options, self.settings.max_iterations, self._is_accelerated
-        monitor = self.monitor(start[0])
-        loop = Iteration(
-            self.comm, lambda x: x - swept(x, 0 * f, 0), weights, *limits, monitor, history
+        loop = self._iteration(lambda x: x - self._sweep(x[2], 0 * load)[0], weights, start[0])
+        x = loop.solve(change, np.zeros((3, *start[0].shape)), tolerance)
+        return start + x[:2], np.repeat(multiplier, self.system.line.nodes)
+
+    def _sweep(self, fluctuation: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(φ, Dφ′, φ′) and P̄. The next sweep needs φ′, and the error is that of the first two."""
+        line, (f, fluxes) = self.system.line, load
+        mean, fluctuation, P = self.loop.sweep(
+            fluctuation, f, line.nodal(np.stack([0 * f, fluxes]))
         )
-        x = loop.solve(lambda x: swept(x, f, along) - x, np.zeros((3, *f.shape)), tolerance)
-        return start + x[:2], np.repeat(multipliers[0], line.nodes)
+        return np.stack([mean + fluctuation, line.differences(fluctuation), fluctuation]), P
+
+    def _refined(self, load: np.ndarray, pair: np.ndarray, tolerance: float) -> np.ndarray:
+        """Take out rounding, by sweeps on a residual that has none."""
+        A = self._operator
+
+        def swept(residual: np.ndarray) -> np.ndarray:
+            return self._sweep(0 * pair[0], residual)[0][:2]
+
+        loop = self._iteration(lambda x: swept(A(x)), A.weights, 0.0)
+        return loop.solve(lambda x: swept(load - A(x)), pair, tolerance)
+
+    def _iteration(self, MA: Operator, weights: Operator, start: np.ndarray | float) -> Iteration:
+        limits = self.options, self.settings.max_iterations, self._is_accelerated
+        return Iteration(self.comm, MA, weights, *limits, self.monitor(start), self._history)

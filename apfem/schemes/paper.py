@@ -99,7 +99,7 @@ class PaperLoop:
         saddle = discrete.assembler.block_matrix(ap2)
         self.saddle = factor(saddle, "VWW" if has_d else "VW", is_symmetric and not has_d)
 
-    def sweep(self, fluctuation: np.ndarray, f: np.ndarray, along: np.ndarray | float) -> Sweep:
+    def sweep(self, fluctuation: np.ndarray, f: np.ndarray, along: np.ndarray) -> Sweep:
         """From one φ′ to the next. `along` is a further load, which has no mean on any line."""
         # (AP1)   a₂(φ̄, ψ̄) = (f, ψ̄) − c(φ′, ψ̄)
         mean = self.A2.solve(f.sum(axis=1) - times(self.C, fluctuation))

@@ -7,13 +7,16 @@ from apfem.runtime.parallel import largest, total
 from apfem.schemes.relaxed.relaxation import Flow, Load, Part, Relaxation, Result
 
 ROUNDING = 1e-13  # of a difference of φ
+# Of the smooth energy to the rough. The mesh's error has 0.03 or less, and a true slope has 0.5 or
+# more, even if it is all within one cell.
+MOST_FROM_MESH = 0.2
 
 
 def resolved_defect(relaxation: Relaxation, result: Result) -> float:
-    """The energy of the slope that j does not account for, over that of the mesh's error.
+    """The energy of the slope that j does not account for, over what a mesh may cause.
 
-    That error changes sign within a cell, and so averages out round each vertex. The result is
-    zero if the slope is still falling fast.
+    The mesh's error changes sign within a cell, and so averages out round each vertex. The result
+    is zero if the slope is still falling fast.
     """
     comm, full, parts = relaxation.comm, relaxation.full, relaxation.parts
     left, before = (
@@ -34,7 +37,7 @@ def resolved_defect(relaxation: Relaxation, result: Result) -> float:
     weights = (stiffness > 0) * full.volumes.sum(axis=1, keepdims=True)
     weights = weights / (full.around_corners(stiffness) + TINY)
     signal, noise = (total(comm, weights * x) for x in (smooth**2, (whole - smooth**2).clip(0)))
-    return signal / (noise + 1e-16 * signal + TINY)
+    return signal / (MOST_FROM_MESH * noise + 1e-16 * signal + TINY)
 
 
 def helpful_rise(relaxation: Relaxation, result: Result) -> float:

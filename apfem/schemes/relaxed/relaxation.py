@@ -82,7 +82,6 @@ class Relaxation:
         parts = zip(self._r, rules, strict=True)
         self._form = sum(r * du * slope(v) * domain.dx(degree=rule) for r, rule in parts)
         self._factors: Factors | None = None
-        self.factorisations = 0
 
     def update(self, floating: bool) -> None:
         discrete, self.floating, self._factors = self.discrete, floating, None
@@ -90,6 +89,7 @@ class Relaxation:
         self.reduced.update()
         tangent = discrete.tangent.across(discrete.u, discrete.v)
         self._non_parallel = discrete.assembler.matrix(discrete.non_parallel_form + tangent)
+        discrete.load.require_finite(self._non_parallel.getDiagonal().array)
         self._free = ~discrete.given.pinned(floating)
         self._sinks = None if floating or discrete.given.patches else discrete.load.sinks()
         if self._sinks is not None and anywhere(self.comm, self._sinks < 0):
@@ -115,7 +115,6 @@ class Relaxation:
         matrix.axpy(1, self._non_parallel)
         presets = ordering(discrete.domain.dim) | ANSWER_IF_SINGULAR
         self._factors = Factors(matrix, ~self._free, self._options, discrete.is_symmetric, presets)
-        self.factorisations += 1
 
     def load(self) -> Load:
         discrete, terms, tangent = self.discrete, self.discrete.terms, self.discrete.tangent
