@@ -1,0 +1,49 @@
+site_name: apfem
+site_description: Strongly anisotropic diffusion, accurate and at the same cost for any anisotropy
+use_directory_urls: false
+
+theme:
+  name: readthedocs
+  highlightjs: false  # which would load from the network
+
+nav:
+  - Home: index.md
+  - Installing: install.md
+  - Tutorial: tutorial.md
+  - Gallery: gallery.md
+  - The case file: case-file.md
+  - Tables: tables.md
+  - Commands: commands.md
+  - Python: python.md
+  - Reference: reference.md
+  - Geometry: geometry.md
+  - Fields: fields.md
+  - Time: time.md
+  - The method: method.md
+  - The paper's results: paper.md
+  - Performance: performance.md
+  - Architecture: architecture.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            members_order: source
+            docstring_section_style: list
