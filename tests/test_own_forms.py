@@ -106,6 +106,18 @@ def test_a_problem_with_a_function_is_restated_on_another_kind_of_mesh():
     assert apfem.solve(other, degree=3).errors.linf < 1e-10
 
 
+def test_a_function_reaches_a_little_past_its_mesh_and_no_further():
+    grid = apfem.Grid(dict.fromkeys("xy", apfem.Axis(0, 1, 4)), along="y")
+    wall = fem.Function(fem.functionspace(grid.mesh, ("Q", 1)))
+    wall.x.array[:] = 300
+    problem = apfem.Problem(grid, boundary={"x_max": apfem.Value(wall)})
+    assert apfem.solve(problem.restated({"x": apfem.Axis(0, 1.02, 8)})).min == pytest.approx(300)
+    with pytest.raises(apfem.InputError, match="does not cover"):
+        problem.restated({"x": apfem.Axis(0, 2, 8)})
+    with pytest.raises(apfem.InputError, match="same axes in order"):
+        problem.restated(apfem.Grid(dict.fromkeys("yx", apfem.Axis(0, 1, 4)), along="y"))
+
+
 COUNTING = """
 import sys, mpi4py.MPI, ufl, basix.ufl
 mesh = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))

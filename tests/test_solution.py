@@ -46,12 +46,13 @@ def test_any_number_of_solutions_can_be_kept():
 
     kept = []
     early = apfem.solve(slab(5))
-    held = early.phi
+    held, edited = early.phi, apfem.solve(slab(2))
+    edited.phi.x.array[:] += 273
     assert keep(60) <= keep(120) + 4
     first, grid = kept[0], kept[0].problem.domain
     assert integral(first.phi * grid.coordinates[1] * ufl.dx) == pytest.approx(first.integral / 2)
     assert first([1, 0.5]) == pytest.approx(1) and nodal(first.flux).min() == pytest.approx(-5 / 3)
-    assert early.phi is held
+    assert early.phi is held and nodal(edited.phi).max() == pytest.approx(277)
 
 
 def test_many_solves_on_one_grid_take_no_communicators():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import difference, nodal
+from helpers import case, difference, nodal
 
 import apfem
 from apfem import gallery
@@ -76,6 +76,23 @@ def test_a_solver_follows_what_is_assigned_to_the_problem(scheme):
     with pytest.raises(apfem.InputError, match=r"equation\.source"):
         problem.source = "x"
     assert problem.source is handle
+
+
+def test_an_assigned_epsilon_or_setting_holds_everywhere():
+    solver = apfem.Solver(problem := case({"grid.*.cells": 8}))
+    problem.epsilon, problem.settings = 0.5, {"degree": 2}
+    stated = case({"grid.*.cells": 8, "equation.epsilon": 0.5, "solver.degree": 2})
+    assert difference(solver.solve().phi, apfem.solve(stated).phi) < 1e-12
+
+
+def test_steps_start_from_a_function_of_any_space():
+    problem = apfem.Problem(grid := square(), parallel=1e-20, perpendicular=1e-20)
+    problem.initial = 5
+    problem.time = apfem.Time(1, 1)
+    start = fem.Function(fem.functionspace(grid.mesh, ("Q", 2)))
+    start.interpolate(lambda x: x[0] + 2 * x[1])
+    (last,) = apfem.Solver(problem).steps((0, start))
+    assert (last([0.25, 0.75]), apfem.solve(problem).max) == pytest.approx((1.75, 5))
 
 
 def test_an_assignment_between_time_steps_holds_from_the_next():

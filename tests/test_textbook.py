@@ -172,13 +172,28 @@ def on_closed_oblique_lines(**equation):
     return case(keys | {"field": {"direction": [2, 1]}, "equation": equation})
 
 
-def test_a_strong_source_that_cancels_on_each_line_hides_no_other():
-    assert apfem.solve(on_closed_oblique_lines(source="1e4 * cos(2*pi*x)")).errors.linf < 0.02
+def test_a_strong_source_that_cancels_on_each_line_hides_another_less_as_the_mesh_is_refined():
+    problem = on_closed_oblique_lines(source="100 * cos(2*pi*x)")
+    coarse, fine = (
+        apfem.solve(problem.restated(dict.fromkeys("xz", apfem.Axis(0, 1, n, periodic=True))))
+        for n in (32, 64)
+    )
+    assert fine.errors.linf < min(coarse.errors.linf / 12, 5e-3)
 
 
 def test_a_source_of_the_order_of_k_on_closed_lines():
     keys = {"parallel": 1e20, "source": "0.16e20 * cos(2*pi*x)", "exact": "cos(2*pi*x)"}
     assert apfem.solve(on_closed_oblique_lines(**keys)).errors.linf < 1e-4
+
+
+@pytest.mark.parametrize("k", [1e4, 1e8, 1e15])
+def test_the_meshs_error_in_a_strong_source_is_not_taken_for_heating(k):
+    exact, keys = "cos(pi*z/5)", {"grid.*.cells": 12, "grid.z.periodic": True}
+    equation = {"parallel": k, "exact": exact, "source": f"{(4 * k + 1) / 5} * (pi/5)^2 * {exact}"}
+    flow = f"{(k - 1) * 2 / 5} * pi/5 * sin(pi*z/5)"
+    keys["boundary"] = {"x_min": {"flux": f"-{flow}"}, "x_max": {"flux": flow}}
+    solution = apfem.solve(case(keys | {"field": {"direction": [1, 2]}, "equation": equation}))
+    assert solution.errors.linf < 5e-3
 
 
 def test_a_loop_voltage_drives_a_current_and_leaves_phi_alone():
@@ -203,3 +218,19 @@ def test_a_thin_isotropic_slab_between_two_baths():
     keys |= {"field": {"direction": [0.05, 0.01, 1]}, "equation": {"exact": "2 + x / 10"}}
     baths = {side: {"transfer": 0.1, "ambient": T} for side, T in (("x_min", 1), ("x_max", 4))}
     assert apfem.solve(case(keys | {"boundary": baths})).errors.linf < 1e-6
+
+
+def test_a_flux_in_and_out_with_nothing_to_set_the_level():
+    keys = {"grid.*": {"range": [0, 1], "cells": 12}, "grid.z.periodic": True}
+    for k in 10.0 ** np.r_[-3, 2:16, 20, 30]:
+        sides = {"x_min": {"flux": (k + 4) / 5}, "x_max": {"flux": -(k + 4) / 5}}
+        keys |= {"equation": {"parallel": k, "exact": "x - 0.5"}, "boundary": sides}
+        assert apfem.solve(case(keys | {"field": {"direction": [1, 2]}})).errors.linf < 2e-5
+
+
+@pytest.mark.parametrize("field", [{"direction": [1, 2]}, {"along": "z"}])
+def test_a_level_that_rounding_decides_is_warned_of(field):
+    equation = {"parallel": 1e15, "reaction": 1, "source": "1 + 1e14 * cos(pi*z/5)"}
+    keys = {"grid.*.cells": 6, "field": field, "equation": equation, "boundary": {}}
+    with pytest.warns(apfem.AccuracyWarning, match="level of φ is lost to rounding"):
+        apfem.solve(case(keys | {"grid.z.periodic": True}), tolerance=0.1)

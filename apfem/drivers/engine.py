@@ -63,6 +63,7 @@ class Engine:
             state = self.scheme.solve(self._floating)
             garbage.collect(comm := discrete.comm)
             if not self._floating:
+                discrete.load.check_level(state.phi)
                 return state
             volumes = discrete.load.volumes()
             mean = total(comm, volumes * state.phi) / total(comm, volumes)

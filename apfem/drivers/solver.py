@@ -48,10 +48,12 @@ class Solver:
     """
 
     def __init__(self, problem: Problem, scheme: str | None = None, **settings: Any) -> None:
-        self.problem, settings = problem, problem.settings | settings
-        default = settings.pop("scheme", "auto")
-        self._scheme, self._settings = scheme or default, Settings(**settings)
-        self._earlier_set_ups = 0
+        self.problem, self._scheme, self._given, self._earlier_set_ups = (
+            problem,
+            scheme,
+            settings,
+            0,
+        )
         self._build()
 
     @property
@@ -86,6 +88,10 @@ class Solver:
         time = self._time()
         done, function = start or (0, self.initial().phi)
         phi, history = owned(function).copy(), list[float]()
+        if function.function_space is not self._discrete.V:
+            phi = self._discrete.given.start(
+                "start", as_expression(self.problem.domain, "start", function)
+            )
 
         def solve_stage(t: float, rate: float, base: np.ndarray, guess: np.ndarray) -> State:
             stage = self._discrete.terms.stage
@@ -123,10 +129,12 @@ class Solver:
         return state
 
     def _build(self) -> None:
-        problem, linear = copy(self.problem), self._settings
+        problem, settings = copy(self.problem), self.problem.settings | self._given
+        default = settings.pop("scheme", "auto")
+        self._settings = linear = Settings(**settings)
         if problem.is_nonlinear:
             linear = replace(linear, tolerance=linear_tolerance(linear.tolerance), monitor=None)
-        self._engine = Engine(problem, self._scheme, linear)
+        self._engine = Engine(problem, self._scheme or default, linear)
         self._discrete, self._replica = self._engine.discrete, Replica(self._engine.discrete)
         self._newton = Newton(self._engine, self._settings) if problem.is_nonlinear else None
 

@@ -12,7 +12,7 @@ from apfem.fem.checks import DataChecks
 from apfem.fem.terms import Terms
 from apfem.geometry.domain import Expr
 from apfem.model.boundary import Value
-from apfem.runtime.parallel import anywhere, total
+from apfem.runtime.parallel import anywhere, largest, total
 
 
 class Load:
@@ -20,20 +20,32 @@ class Load:
         self._terms, self._assembler, self._checks, self._v = terms, assembler, checks, v
         self._comm, self._form = assembler.comm, terms.load(v)
         self._sinks = [(x.slope, x.measure) for x in terms.sinks if x.slope is not None]
+        self._anchor = self._gross = np.inf  # how firmly the level is held, and the load's size
 
     def is_floating(self) -> bool:
         """Whether a constant can be added to φ."""
-        has_values = any(isinstance(p.condition, Value) for p in self._terms.problem.patches)
-        sinks = (self._assembler.scalar(abs(slope) * dx) for slope, dx in self._sinks)
-        return not (has_values or self._terms.stage or any(sinks))
+        if not any(isinstance(patch.condition, Value) for patch in self._terms.problem.patches):
+            self._anchor = sum(self._assembler.scalar(abs(slope) * dx) for slope, dx in self._sinks)
+        return not self._anchor
+
+    def check_level(self, phi: np.ndarray) -> None:
+        """Where sinks alone set the level, it follows from a total in which loads may cancel."""
+        if self._gross / 1e12 / largest(self._comm, np.abs(phi) + 1e-100) > self._anchor:
+            warnings.warn(
+                "the level of φ is lost to rounding: sources and fluxes cancel, and are over 1e12 "
+                "times the reaction, transfer or storage that sets it",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def vector(self, floating: bool) -> np.ndarray:
         """Without its parallel part, and in exact balance if the level floats."""
         load = self._assembled(self._form)
         self.require_finite(load)
+        self._gross = gross = total(self._comm, np.abs(load))
         if not floating:
             return load
-        net, gross = total(self._comm, load), total(self._comm, np.abs(load))
+        net = total(self._comm, load)
         if abs(net) > 1e-10 * gross:
             self._require_balance(net, gross)
         volumes = self.volumes()

@@ -81,12 +81,9 @@ class Rule:
             slopes += along * (differences @ derivative.T)
         return slopes
 
-    def values(self, phi: np.ndarray) -> np.ndarray:
-        return self.in_cells(phi) @ self._values.T
-
     def growth(self, phi: np.ndarray) -> np.ndarray:
         """Newton's part of `slopes`."""
-        return self._growth * self.values(phi)
+        return self._growth * (self.in_cells(phi) @ self._values.T)
 
     def loss(self, conduction: np.ndarray | float) -> np.ndarray:
         """∫ conduction ∇∥v, for each node's v."""

@@ -1,6 +1,6 @@
 """The equation, with its coefficients and boundary conditions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from types import MappingProxyType
@@ -13,7 +13,7 @@ from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Domain, Expr, vector
 from apfem.geometry.grid import Grid
 from apfem.model.boundary import Condition, Flux, Transfer, Value, checked, patches
-from apfem.model.coefficients import Coefficient, as_expression, inputs
+from apfem.model.coefficients import Coefficient, as_expression, inputs, substituted
 from apfem.model.field import field_on
 from apfem.model.restate import Translation
 from apfem.model.time import Time
@@ -30,7 +30,8 @@ class Problem:
     A coefficient is a number, a UFL expression, a `fem.Constant` or a `fem.Function` on
     `domain.mesh`, and may use `domain.time` and `domain.unknown`. A number inside a UFL expression
     is compiled in, so make it a constant if it will change. Each argument is also an attribute.
-    It may be assigned, and a `Solver` follows the change.
+    All but `domain` may be assigned, and a `Solver` follows the change. A new `epsilon` also takes
+    the old one's place in other coefficients.
 
     Args:
         domain: A `Grid` or a `Mesh`.
@@ -112,24 +113,32 @@ class Problem:
         if "equation.exact" in self.nonlinear_keys:
             raise InputError("equation.exact: it cannot depend on phi")
         self.is_nonlinear = bool(self.nonlinear_keys)
-        self.arguments = self._given | {"domain": domain, "boundary": conditions, "time": time}
+        others = {"boundary": conditions, "time": time, "settings": self.settings}
+        self.arguments = self._given | others
 
     def __setattr__(self, name: str, value: Any) -> None:
         """All that follows from an argument is worked out anew, and `arguments` shows that."""
-        arguments = vars(self).get("arguments", {})
-        if name == "initial" and arguments.get("time"):
-            name, value = "time", replace(arguments["time"], initial=value)
-        if name in arguments:
-            vars(self).update(vars(Problem(**arguments | {name: value}, settings=self.settings)))
-        else:
-            super().__setattr__(name, value)
+        arguments = vars(self).get("arguments")
+        if arguments is None or name not in [*arguments, "domain", "initial"]:
+            return super().__setattr__(name, value)
+        if name == "domain":
+            raise InputError("domain: it cannot be assigned; use problem.restated(domain)")
+        if name == "initial":
+            vars(self)[name] = as_expression(self.domain, "time.initial", value)
+            name, value = "time", self.time and replace(self.time, initial=self.initial)
+        if name == "epsilon":  # which other coefficients may use, as a case file's do by its name
+            mapping = {
+                self.epsilon: (value := as_expression(self.domain, "equation.epsilon", value))
+            }
+            arguments = _mapped(arguments, lambda x: substituted(x, self.domain, mapping))
+        vars(self).update(vars(self._like(self.domain, arguments | {name: value}, self.initial)))
 
     def restated(self, domain: Domain | Mapping[str, Axis]) -> "Problem":
         """The same problem on another mesh, with the values that its constants have now.
 
         Args:
-            domain: A domain with the same coordinates and sides. For a grid, new axes by their
-                names will do, and keep its map. A `fem.Function` is interpolated.
+            domain: New axes for a grid, by their names. Without a map, any domain with the same
+                coordinates and sides will do. A `fem.Function` is interpolated.
 
         Examples:
             >>> coarse = apfem.load(apfem.examples.case("paper"), {"grid.*.cells": 10})
@@ -137,14 +146,16 @@ class Problem:
             >>> round(apfem.solve(coarse).errors.linf / apfem.solve(fine).errors.linf)
             4
         """
-        old, axes = self.domain, None if isinstance(domain, Domain) else domain
-        if not isinstance(domain, Domain):
-            if not isinstance(old, Grid) or set(domain) - set(old.axes):
-                raise InputError(f"restated: the domain has no axes {', '.join(domain)}")
-            domain = Grid(old.axes | dict(domain), old.along, comm=old.comm)
-        translate = Translation(old, domain, self.expressions())
-        if axes is not None:
-            translate.carry_map()
+        old = self.domain
+        if isinstance(domain, Domain):
+            is_permuted = domain.names != old.names and set(domain.names) == set(old.names)
+            if old.is_mapped or domain.is_mapped or is_permuted or domain.dim != old.dim:
+                raise InputError("restated: give the same axes in order, and new axes for a map")
+            return self.translated(Translation(old, domain, self.expressions()))
+        if not isinstance(old, Grid) or set(domain) - set(old.axes):
+            raise InputError(f"restated: the domain has no axes {', '.join(domain)}")
+        grid = Grid(old.axes | dict(domain), old.along, comm=old.comm)
+        (translate := Translation(old, grid, self.expressions())).carry_map()
         return self.translated(translate)
 
     def expressions(self) -> list[Expr]:
@@ -155,17 +166,16 @@ class Problem:
         return [x for x in everything if isinstance(x, ufl.core.expr.Expr)]
 
     def translated(self, translate: Translation) -> "Problem":
-        def moved(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {key: moved(x) for key, x in value.items()}
-            if isinstance(value, list):
-                return [moved(x) for x in value]
-            if isinstance(value, Value | Flux | Transfer | Time):
-                return replace(value, **moved(vars(value)))
-            return translate(value) if isinstance(value, ufl.core.expr.Expr) else value
+        return self._like(
+            translate.domain, _mapped(self.arguments, translate), translate(self.initial)
+        )
 
-        arguments = moved(self.arguments | {"settings": self.settings})
-        return Problem(**arguments | {"domain": translate.domain})
+    def _like(self, domain: Domain, arguments: dict[str, Any], initial: Expr) -> "Problem":
+        """The default initial state is a constant, which may have been given a value."""
+        problem = Problem(domain, **arguments)
+        if self.exact is problem.exact is None and (problem.time and problem.time.initial) is None:
+            vars(problem)["initial"] = initial
+        return problem
 
     def _scalar(self, key: str, value: Coefficient) -> Expr:
         self.data[key] = self._given[_name(key)] = as_expression(self.domain, key, value)
@@ -189,6 +199,17 @@ class Problem:
         self.data |= dict(zip(keys, scalars, strict=True))
         self._given[_name(key)] = scalars
         return vector(scalars)
+
+
+def _mapped(value: Any, change: Callable[[Expr], Expr]) -> Any:
+    """With each expression in it changed."""
+    if isinstance(value, dict):
+        return {key: _mapped(x, change) for key, x in value.items()}
+    if isinstance(value, list):
+        return [_mapped(x, change) for x in value]
+    if isinstance(value, Value | Flux | Transfer | Time):
+        return replace(value, **_mapped(vars(value), change))
+    return change(value) if isinstance(value, ufl.core.expr.Expr) else value
 
 
 def _name(key: str) -> str:

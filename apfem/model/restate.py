@@ -6,9 +6,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from apfem.errors import InputError
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.coefficients import inputs, substituted
 from apfem.model.sampled import with_chain_rule
+from apfem.runtime.parallel import anywhere, largest
 
 GEOMETRY = ufl.classes.GeometricQuantity
 
@@ -50,15 +52,26 @@ class Translation:
             return fem.Constant(domain.ufl_domain, term.value.copy())
         if term.function_space.mesh is domain.mesh:
             return term.copy()
-        old = term.ufl_element()
-        element = (
-            "DG" if old.discontinuous else "Lagrange",
-            old.embedded_superdegree,
-            term.ufl_shape,
-        )
-        copy = fem.Function(space := fem.functionspace(domain.mesh, element))
-        padding = 1e-9 * np.abs(term.function_space.mesh.geometry.x).max(initial=0)
-        places = fem.create_interpolation_data(space, term.function_space, domain.cells, padding)
-        copy.interpolate_nonmatching(term, domain.cells, places)
+        return _interpolated(term, domain)
+
+
+def _interpolated(function: fem.Function, domain: Domain) -> fem.Function:
+    """It reaches a little past its mesh, as a finer one does at a curved wall."""
+    old, mesh = function.ufl_element(), function.function_space.mesh
+    if old.is_mixed:
+        raise InputError("restated: collapse a function of a mixed space first")
+    family = "DG" if old.discontinuous else "Lagrange"
+    space = fem.functionspace(domain.mesh, (family, old.embedded_superdegree, function.ufl_shape))
+    sizes = mesh.h(dim := mesh.topology.dim, np.arange(mesh.topology.index_map(dim).size_local))
+    reach = largest(domain.comm, sizes) / 4
+    places = fem.create_interpolation_data(space, function.function_space, domain.cells, reach)
+    ones, copy = function.copy(), fem.Function(space)
+    ones.x.array[:] = 1
+    for source in ones, function:
+        copy.interpolate_nonmatching(source, domain.cells, places)
         copy.x.scatter_forward()
-        return copy
+        if source is ones and anywhere(domain.comm, copy.x.array == 0):
+            raise InputError(
+                f"restated: the function '{function.name}' does not cover the new mesh"
+            )
+    return copy

@@ -75,6 +75,7 @@ class Solution:
         self.min, self.max = smallest(discrete.comm, state.phi), largest(discrete.comm, state.phi)
         self.domain, self._state, self._replica = discrete.domain, state, replica
         self._values, self._known = replica.record(discrete), dict[str, Any]()
+        self._as_left: dict[str, tuple[str, np.ndarray]] = {}
         _ = self.phi, self.multiplier  # now, so that one rank alone may read them
 
     def __repr__(self) -> str:
@@ -155,13 +156,16 @@ class Solution:
     def _function(self, name: str, place: Place, values: np.ndarray) -> fem.Function:
         """A function holds the mesh and its communicators, so it is kept with the mesh."""
         domain = self.domain
-        functions = domain.kept("solutions", WeakKeyDictionary[Solution, dict]).setdefault(self, {})
+        kept = domain.kept("solutions", WeakKeyDictionary[Solution, _Functions])
+        functions = kept.setdefault(self, _Functions(self._as_left))
         if name not in functions:
             if values.ndim == 1:
                 space = domain.space(self.degree) if place == "nodes" else domain.cell_constants
                 functions[name] = from_values(space, values, name)
             else:
                 functions[name] = self._vector_in_cells(name, values)
+            if name in self._as_left:
+                functions[name].name, functions[name].x.array[:] = self._as_left.pop(name)
         return functions[name]
 
     def _vector_in_cells(self, name: str, values: np.ndarray) -> fem.Function:
@@ -176,6 +180,16 @@ class Solution:
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
+
+
+class _Functions(dict[str, fem.Function]):
+    """They go with their mesh, and leave their solution whatever the user has done to them."""
+
+    def __init__(self, as_left: dict[str, tuple[str, np.ndarray]]) -> None:
+        self._as_left = as_left
+
+    def __del__(self) -> None:
+        self._as_left |= {key: (f.name, f.x.array.copy()) for key, f in self.items()}
 
 
 for _quantity in QUANTITIES.values():

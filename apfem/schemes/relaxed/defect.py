@@ -1,15 +1,23 @@
-"""Signs that a result was too soft, each told from the mesh's error by how smooth it is."""
+"""Tell a true slope that the relaxation has left from the error of the mesh."""
 
 import numpy as np
 
 from apfem.fem.rule import TINY
-from apfem.runtime.parallel import largest, total
-from apfem.schemes.relaxed.relaxation import Flow, Load, Part, Relaxation, Result
+from apfem.runtime.parallel import largest, spread, total
+from apfem.schemes.relaxed.relaxation import Flow, Part, Relaxation, Result
 
+FAST = 0.1  # of a contraction
 ROUNDING = 1e-13  # of a difference of φ
 # Of the smooth energy to the rough. The mesh's error has 0.03 or less, and a true slope has 0.5 or
 # more, even if it is all within one cell.
 MOST_FROM_MESH = 0.2
+
+
+def remainder(relaxation: Relaxation, result: Result) -> float:
+    """What further steps would change of φ, as a share of its range, if they converge fast."""
+    comm, contraction = relaxation.comm, _contraction(relaxation, result)
+    scale = spread(comm, result.phi) + 1e-8 * largest(comm, np.abs(result.phi)) + TINY
+    return (contraction <= FAST) * contraction * spread(comm, result.change) / scale
 
 
 def resolved_defect(relaxation: Relaxation, result: Result) -> float:
@@ -19,11 +27,7 @@ def resolved_defect(relaxation: Relaxation, result: Result) -> float:
     is zero if the slope is still falling fast.
     """
     comm, full, parts = relaxation.comm, relaxation.full, relaxation.parts
-    left, before = (
-        sum(total(comm, energy) for energy in map(_energy, parts, flows))
-        for flows in (result.flows, result.earlier)
-    )
-    if left <= before / 100:
+    if _contraction(relaxation, result) <= FAST:
         return 0.0
     # As fluxes, which stay smooth where r jumps.
     smooth = at_points = stiffness = np.zeros((len(full.volumes), 1))
@@ -40,20 +44,13 @@ def resolved_defect(relaxation: Relaxation, result: Result) -> float:
     return signal / (MOST_FROM_MESH * noise + 1e-16 * signal + TINY)
 
 
-def helpful_rise(relaxation: Relaxation, result: Result) -> float:
-    """The factor on the full rule's share at which noise and locking would be equal.
-
-    Noise falls as the share rises, and locking grows. Both show in how φ responds to the share:
-    noise as its rough part, and locking as its smooth part.
-    """
-    comm, rule = relaxation.comm, relaxation.full
-    nodal = rule.loss(result.flows[0].j)
-    response = rule.values(relaxation.solve(Load(nodal, 0 * nodal)).phi)
-    response -= total(comm, rule.volumes * response) / total(comm, rule.volumes)
-    volumes = rule.volumes.sum(axis=1, keepdims=True)
-    smooth = total(comm, volumes * (rule.around_corners(response) ** 2).mean(axis=1, keepdims=True))
-    rough = max(total(comm, rule.volumes * response**2) - smooth, 0)
-    return (rough / (smooth + TINY)) ** 0.25
+def _contraction(relaxation: Relaxation, result: Result) -> float:
+    """By which the last step multiplied the defect."""
+    left, before = (
+        sum(total(relaxation.comm, energy) for energy in map(_energy, relaxation.parts, flows))
+        for flows in (result.flows, result.earlier)
+    )
+    return (left / (before + TINY)) ** 0.5
 
 
 def _defect(part: Part, flow: Flow) -> np.ndarray:

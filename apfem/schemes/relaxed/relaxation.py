@@ -63,6 +63,7 @@ class Result(NamedTuple):
     phi: np.ndarray
     flows: list[Flow]
     earlier: list[Flow]  # before the last step
+    change: np.ndarray  # of φ, in that step
     loss: np.ndarray  # of each node, along the field
     imbalance: float  # the share of the residual that rounding has left
 
@@ -143,7 +144,7 @@ class Relaxation:
         phi = np.where(fixed, load.given, sum(ends) / 2 if self.discrete.given.patches else 0)
         steps = 1 + self.is_capped * STEPS  # the first only finds φ to rounding
         carried = [np.zeros_like(part.k) for part in parts]
-        earlier: list[Flow] = []
+        earlier, last_change = list[Flow](), 0 * phi
 
         def flows() -> list[Flow]:
             return [Flow(s, j + p.r * s) for j, p, s in zip(carried, parts, slopes, strict=True)]
@@ -161,9 +162,11 @@ class Relaxation:
             if step == steps + REFINEMENTS or (step >= steps and residual <= ROUNDING * flux):
                 break
             change = self._change(supply - loss, phi, load.nodal)
+            last_change = change if 1 < step < steps else last_change
             phi, supply = phi + change, supply - times(self._non_parallel, change)
             slopes = [s + part.rule.slopes(change) for part, s in zip(parts, slopes, strict=True)]
-        return Result(phi, flows(), earlier or flows(), loss, residual / (flux + scale + TINY))
+        imbalance = residual / (flux + scale + TINY)
+        return Result(phi, flows(), earlier or flows(), last_change, loss, imbalance)
 
     def _residual(self, lacking: np.ndarray) -> float:
         if (sinks := self._sinks) is not None:  # the total is that of `_change`

@@ -15,16 +15,15 @@ from apfem.fem.functions import facets_at_nodes
 from apfem.fem.rule import TINY
 from apfem.model.boundary import Flux
 from apfem.runtime.parallel import anywhere, largest, spread, total
-from apfem.schemes.relaxed.defect import helpful_rise, resolved_defect
-from apfem.schemes.relaxed.relaxation import Load, Relaxation, Result
+from apfem.schemes.relaxed.defect import remainder, resolved_defect
+from apfem.schemes.relaxed.relaxation import STEPS, Load, Relaxation, Result
 
 SLACK = 4  # by which the cap may fall short, before new factors are worth their cost
 DRAIN_ACROSS = 30  # about the most that conduction across the field shows as a drain
 FULL, CAP = 3, 0.1  # of the drain: for the full rule, by degree², and for the cap, by `reach`
 MOST_BOOST, RETREAT = 1e3, 30  # by which the cap may rise or fall at one time
 CONDITIONS = 1e7, 1e10  # the most, where the field follows the mesh: at rest, and under a drain
-SWAMPED = 1e10  # sources so far above conduction across the field bury that in their rounding
-MOST_IMBALANCE = 1e-7
+MOST_IMBALANCE, MOST_REMAINDER = 1e-7, 1e-5
 ROUNDING = 1e-10  # of a slope, with a margin that keeps six digits of the flux
 
 
@@ -121,10 +120,12 @@ class Stiffness:
             self._suits_one_load |= self._is_soft(drain, np.maximum(self._drain, self._probed))
             self._factor(drain)
             return True
-        self.is_held_back = resolved > 1 and self._is_at_limit
-        if resolved <= 1 or self.is_held_back:
+        # The remainder goes as the cap to the power of the steps.
+        lack = max(resolved, (remainder(self.relaxation, result) / MOST_REMAINDER) ** (1 / STEPS))
+        self.is_held_back = lack > 1 and self._is_at_limit
+        if lack <= 1 or self.is_held_back:
             return False
-        return self._boosted(min(max(resolved, SLACK), MOST_BOOST), drain)
+        return self._boosted(min(max(lack, SLACK), MOST_BOOST), drain)
 
     def _boosted(self, factor: float, drain: np.ndarray) -> bool:
         self._boost, self._suits_one_load = self._boost * factor, True
@@ -183,17 +184,7 @@ class Stiffness:
             moved /= float(stage.rate) * stage.duration
         change = spread(self.comm, result.phi) + 1e-8 * largest(self.comm, np.abs(result.phi))
         rate = np.minimum(flux_rate * self._cells, moved * self._cells**2)
-        drain = rate / change if change else 0 * rate
-        if not self._is_soft(
-            drain - DRAIN_ACROSS * self._across, np.maximum(self._drain, self._probed)
-        ):
-            return np.minimum(drain, self._drain)
-        if anywhere(self.comm, drain > SWAMPED * self._across):
-            return drain
-        # They excite what the reduced rule cannot see, but curing that locks what it can.
-        full = helpful_rise(self.relaxation, result) * (self._across + self._full(self._drain))
-        allowed = (full - self._across) / self._full(np.ones(1)) + DRAIN_ACROSS * self._across
-        return np.minimum(drain, allowed)
+        return rate / change if change else 0 * rate
 
     def _flux_rate(self, result: Result) -> np.ndarray:
         """How fast the parallel flux would fill a cell."""
