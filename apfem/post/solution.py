@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import sys
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -189,7 +190,8 @@ class _Functions(dict[str, fem.Function]):
         self._as_left = as_left
 
     def __del__(self) -> None:
-        self._as_left |= {key: (f.name, f.x.array.copy()) for key, f in self.items()}
+        if not sys.is_finalizing():  # when DOLFINx aborts rather than hand out an array
+            self._as_left |= {key: (f.name, f.x.array.copy()) for key, f in self.items()}
 
 
 for _quantity in QUANTITIES.values():
