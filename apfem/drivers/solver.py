@@ -48,12 +48,8 @@ class Solver:
     """
 
     def __init__(self, problem: Problem, scheme: str | None = None, **settings: Any) -> None:
-        self.problem, self._scheme, self._given, self._earlier_set_ups = (
-            problem,
-            scheme,
-            settings,
-            0,
-        )
+        self.problem, self._scheme, self._given = problem, scheme, settings
+        self._earlier_set_ups = 0
         self._build()
 
     @property

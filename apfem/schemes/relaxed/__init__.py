@@ -71,14 +71,10 @@ class Relaxed(Scheme):
                 AccuracyWarning,
                 stacklevel=2,
             )
-        rule, space = (
-            self.relaxation.full,
-            self.discrete.domain.polynomial_space(self.discrete.degree),
-        )
-        net, loss = (
-            rule.fitted(self._net(result) - load.idle, space),
-            result.loss - rule.loss(load.idle),
-        )
+        rule = self.relaxation.full
+        space = self.discrete.domain.polynomial_space(self.discrete.degree)
+        net = rule.fitted(self._net(result) - load.idle, space)
+        loss = result.loss - rule.loss(load.idle)
         return FluxState(scheme=self.name, phi=result.phi, net=net, loss=loss)
 
     def _net(self, result: Result) -> np.ndarray:

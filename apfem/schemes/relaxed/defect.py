@@ -1,5 +1,7 @@
 """Tell a true slope that the relaxation has left from the error of the mesh."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from apfem.fem.rule import TINY
@@ -13,21 +15,25 @@ ROUNDING = 1e-13  # of a difference of φ
 MOST_FROM_MESH = 0.2
 
 
-def remainder(relaxation: Relaxation, result: Result) -> float:
+def phi_range(comm: MPI.Comm, phi: np.ndarray) -> float:
+    """With a floor, so that rounding is not taken for a range."""
+    return spread(comm, phi) + 1e-8 * largest(comm, np.abs(phi))
+
+
+def remainder(comm: MPI.Comm, result: Result, contraction: float) -> float:
     """What further steps would change of φ, as a share of its range, if they converge fast."""
-    comm, contraction = relaxation.comm, _contraction(relaxation, result)
-    scale = spread(comm, result.phi) + 1e-8 * largest(comm, np.abs(result.phi)) + TINY
+    scale = phi_range(comm, result.phi) + TINY
     return (contraction <= FAST) * contraction * spread(comm, result.change) / scale
 
 
-def resolved_defect(relaxation: Relaxation, result: Result) -> float:
+def resolved_defect(relaxation: Relaxation, result: Result, contraction: float) -> float:
     """The energy of the slope that j does not account for, over what a mesh may cause.
 
     The mesh's error changes sign within a cell, and so averages out round each vertex. The result
     is zero if the slope is still falling fast.
     """
     comm, full, parts = relaxation.comm, relaxation.full, relaxation.parts
-    if _contraction(relaxation, result) <= FAST:
+    if contraction <= FAST:
         return 0.0
     # As fluxes, which stay smooth where r jumps.
     smooth = at_points = stiffness = np.zeros((len(full.volumes), 1))
@@ -44,7 +50,7 @@ def resolved_defect(relaxation: Relaxation, result: Result) -> float:
     return signal / (MOST_FROM_MESH * noise + 1e-16 * signal + TINY)
 
 
-def _contraction(relaxation: Relaxation, result: Result) -> float:
+def last_contraction(relaxation: Relaxation, result: Result) -> float:
     """By which the last step multiplied the defect."""
     left, before = (
         sum(total(relaxation.comm, energy) for energy in map(_energy, relaxation.parts, flows))

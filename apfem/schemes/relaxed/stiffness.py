@@ -15,7 +15,7 @@ from apfem.fem.functions import facets_at_nodes
 from apfem.fem.rule import TINY
 from apfem.model.boundary import Flux
 from apfem.runtime.parallel import anywhere, largest, spread, total
-from apfem.schemes.relaxed.defect import remainder, resolved_defect
+from apfem.schemes.relaxed.defect import last_contraction, phi_range, remainder, resolved_defect
 from apfem.schemes.relaxed.relaxation import STEPS, Load, Relaxation, Result
 
 SLACK = 4  # by which the cap may fall short, before new factors are worth their cost
@@ -104,7 +104,8 @@ class Stiffness:
             return not self.is_held_back and self._boosted(1 / RETREAT, self._drain)
         flux_rate = self._flux_rate(result)
         drain = np.maximum(self._probed, self._source_drain(result, flux_rate))
-        resolved = resolved_defect(self.relaxation, result)
+        contraction = last_contraction(self.relaxation, result)
+        resolved = resolved_defect(self.relaxation, result, contraction)
         fastest = largest(self.comm, flux_rate)
         if resolved <= 1 and (variation := self._variation_on_a_side(result.phi, self._sides)):
             # Values that vary along a side differ at the ends of a line by the mesh's error at
@@ -121,7 +122,8 @@ class Stiffness:
             self._factor(drain)
             return True
         # The remainder goes as the cap to the power of the steps.
-        lack = max(resolved, (remainder(self.relaxation, result) / MOST_REMAINDER) ** (1 / STEPS))
+        left = remainder(self.comm, result, contraction)
+        lack = max(resolved, (left / MOST_REMAINDER) ** (1 / STEPS))
         self.is_held_back = lack > 1 and self._is_at_limit
         if lack <= 1 or self.is_held_back:
             return False
@@ -182,7 +184,7 @@ class Stiffness:
         moved /= total(self.comm, self._rule.volumes)
         if stage:
             moved /= float(stage.rate) * stage.duration
-        change = spread(self.comm, result.phi) + 1e-8 * largest(self.comm, np.abs(result.phi))
+        change = phi_range(self.comm, result.phi)
         rate = np.minimum(flux_rate * self._cells, moved * self._cells**2)
         return rate / change if change else 0 * rate
 
