@@ -1,8 +1,5 @@
 """The public names, which `apfem` hands out on first use."""
 
-import dolfinx
-import numpy as np
-
 from apfem import examples as examples
 from apfem import gallery as gallery
 from apfem.case.case import load as load
@@ -25,9 +22,3 @@ from apfem.model.boundary import Value as Value
 from apfem.model.problem import Problem as Problem
 from apfem.model.time import Time as Time
 from apfem.post.solution import Solution as Solution
-
-if not dolfinx.__version__.startswith("0.11.") or dolfinx.default_scalar_type != np.float64:
-    raise ImportError(
-        "apfem needs DOLFINx 0.11 in real double precision, but this is "
-        f"{dolfinx.__version__} with {np.dtype(dolfinx.default_scalar_type)}"
-    )

@@ -18,6 +18,10 @@ class CoefficientError(InputError):
     """A coefficient takes a value that it may not, somewhere in the domain."""
 
 
+class RoomError(InputError):
+    """The problem does not fit the memory."""
+
+
 class SolveError(RuntimeError):
     """A solve failed, or missed its tolerance.
 

@@ -1,11 +1,22 @@
 # Build from the top of the checkout: docker build -f docker/Dockerfile -t apfem .
-FROM dolfinx/dolfinx:v0.11.0
+ARG BASE=docker.io/library/debian:bookworm-slim
+ARG MICROMAMBA=docker.io/mambaorg/micromamba:2
 
-# ./run adds what the base image lacks and keeps its PYTHONPATH, which is how DOLFINx is found.
+FROM ${MICROMAMBA} AS micromamba
+FROM ${BASE}
+
+ARG CERTIFICATES=/etc/ssl/certs/ca-certificates.crt
+COPY --from=micromamba /bin/micromamba /usr/local/bin/micromamba
+COPY --from=micromamba ${CERTIFICATES} ${CERTIFICATES}
+
 # The sources come later, so that editing them does not repeat the install.
-COPY run pyproject.toml /opt/apfem/
-COPY tools /opt/apfem/tools
-RUN PIP_NO_CACHE_DIR=1 /opt/apfem/run true && install -d -m 1777 /results /home/apfem
+COPY run environment.yml pyproject.toml requirements.txt /opt/apfem/
+COPY tools/environment.py /opt/apfem/tools/
+RUN export MAMBA_ROOT_PREFIX=/tmp/mamba PIP_NO_CACHE_DIR=1 \
+        MAMBA_SSL_VERIFY="$CERTIFICATES" PIP_CERT="$CERTIFICATES" \
+    && /opt/apfem/run true \
+    && rm -rf /tmp/mamba /root/.cache /opt/apfem/.envs/python* \
+    && install -d -m 1777 /results /home/apfem
 COPY . /opt/apfem
 
 # Compiled forms and fonts are cached under HOME. It is open to every uid, so that

@@ -110,7 +110,9 @@ class Case:
         for name, i in self._position_names.items():
             scope.bind(name, domain.position[i])
         if file := self.keys.field.geqdsk:
-            self._equilibrium = self._read("field.geqdsk", file, Equilibrium)
+            given = self.keys.field.cocos
+            cocos = scope.count("field.cocos", given) if given else None
+            self._equilibrium = self._read("field.geqdsk", file, partial(Equilibrium, cocos=cocos))
             scope.bind("psi_norm", self._equilibrium.psi_norm(domain))
             if len(domain.position) == 2 and not domain.axisymmetric:
                 self._equilibrium.notes.append(
@@ -128,7 +130,7 @@ class Case:
             return on_root(self.comm, partial(reader, self._path(key, name)))
 
     def _define_columns(self, key: str, keys: TableKeys) -> None:
-        table = self._read(f"{key}.file", keys.file, read_table)
+        table = self._read(f"{key}.file", keys.file, partial(read_table, coordinates=[*keys.at]))
         coordinates = []
         for name in keys.at:
             if (column := table.find(name)) is None:
@@ -204,10 +206,10 @@ class Case:
             if name == "source" and given == Formula("manufactured"):
                 terms[name] = "manufactured"
             elif given is not None and name != "epsilon":
-                build = self._vector if name == "drive" else self._scalar
+                build = self._components if name == "drive" else self._scalar
                 terms[name] = build(f"equation.{name}", given)
-        if keys.field.direction:
-            terms["direction"] = self._vector("field.direction", keys.field.direction)
+        if keys.field.direction is not None:
+            terms["direction"] = self._components("field.direction", keys.field.direction)
         elif keys.field.geqdsk:
             terms["direction"] = self._equilibrium.direction(self.domain)
         boundary = {side: self._condition(side, given) for side, given in keys.boundary.items()}
@@ -242,6 +244,11 @@ class Case:
 
     def _vector(self, key: str, formulas: list[Formula]) -> list[Expr]:
         return [self._scalar(f"{key}[{i}]", formula) for i, formula in enumerate(formulas)]
+
+    def _components(self, key: str, given: list[Formula] | dict[str, Formula]) -> Any:
+        if isinstance(given, list):
+            return self._vector(key, given)
+        return {name: self._scalar(f"{key}.{name}", formula) for name, formula in given.items()}
 
 
 @contextmanager

@@ -13,12 +13,20 @@ from apfem.case.document import changed
 from apfem.runtime.parallel import on_root
 
 
-def write_case(folder: Path, case: Case, stem: str = "solved") -> None:
-    """The case with its changes made, and with copies of its data, so that it runs again as is."""
-    copies = {
+def record_names(case: Case, stem: str = "solved") -> list[str]:
+    return [f"{stem}.toml", *_copies(case, stem).values()]
+
+
+def _copies(case: Case, stem: str) -> dict[str, str]:
+    return {
         key: f"{stem}-{i}-{re.sub(rf'^{stem}-[0-9]+-', '', path.name)}"
         for i, (key, path) in enumerate(case.files.items())
     }
+
+
+def write_case(folder: Path, case: Case, stem: str = "solved") -> None:
+    """The case with its changes made, and with copies of its data, so that it runs again as is."""
+    copies = _copies(case, stem)
 
     def write() -> None:
         for key, name in copies.items():

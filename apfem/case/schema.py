@@ -1,14 +1,15 @@
 """The keys of a case file, and the kind of value that each takes."""
 
-import math
 from dataclasses import fields
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
     ConfigDict,
+    Discriminator,
     Field,
     PlainValidator,
+    Tag,
     ValidationError,
     create_model,
     model_validator,
@@ -25,13 +26,18 @@ def _formula(value: object) -> Formula:
         return parse(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"expected a number or an expression in quotes, not {value!r:.60}")
-    return Formula(float(value) if abs(value) < 1e308 else math.inf)
+    return Formula(float(str(value)))  # which makes a huge integer infinite, and raises nothing
 
 
 SHAPES: dict[str, Any] = defined_in("apfem.devices", Shape)
 
 Expression = Annotated[Formula, PlainValidator(_formula)]
 Vector = Annotated[list[Expression], Field(min_length=2, max_length=3)]
+IN_ORDER, BY_NAME = "<in order>", "<by name>"
+Components = Annotated[
+    Annotated[Vector, Tag(IN_ORDER)] | Annotated[dict[str, Expression], Tag(BY_NAME)],
+    Discriminator(lambda given: BY_NAME if isinstance(given, dict) else IN_ORDER),
+]
 
 
 class UnknownKeyError(InputError):
@@ -104,12 +110,15 @@ else:
 
 class FieldKeys(Section):
     along: str | None = None
-    direction: Vector | None = None
+    direction: Components | None = None
     geqdsk: str | None = None
+    cocos: Expression | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._require_one_of("along", "direction", "geqdsk")
+        if self.cocos and not self.geqdsk:
+            raise InputError("cocos goes with geqdsk")
         return self
 
 
@@ -128,7 +137,7 @@ class EquationKeys(Section):
     capacity: Expression | None = None
     source: Expression | None = None
     exact: Expression | None = None
-    drive: Vector | None = None
+    drive: Components | None = None
 
 
 class SideKeys(Section):
@@ -195,7 +204,8 @@ def validate(document: dict[str, Any]) -> CaseKeys:
         return CaseKeys.model_validate(document)
     except ValidationError as faults:
         fault = faults.errors()[0]
-    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"]).lstrip(".")
+    parts = [part for part in fault["loc"] if part not in (IN_ORDER, BY_NAME)]
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).lstrip(".")
     context, given = fault.get("ctx", {}), fault["input"]
     if isinstance(error := context.get("error"), UnknownKeyError):
         raise InputError(f"{key}.{error}".lstrip("."))

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from apfem import __version__
 from apfem.cli import terminal
+from apfem.runtime.build import require_supported
 
 app = typer.Typer(
     add_completion=False,
@@ -53,6 +54,7 @@ def solve(
     resume: Annotated[bool, Option("--resume", help="Go on from the last saved step.")] = False,
 ) -> None:
     """Solve a case, and write a summary, arrays, a ParaView file and a picture."""
+    require_supported()
     from apfem.cli.solving import run
 
     run(case, output or Path("results", case.stem), changes or [], not no_plot, quiet, resume)
@@ -73,6 +75,7 @@ def sweep(
     quiet: Quiet = False,
 ) -> None:
     """Solve a case for several values of its keys, and write a table and a plot."""
+    require_supported()
     from apfem.cli.sweeping import run
 
     run(case, output or Path("results", case.stem), changes or [], vary, not no_plot, quiet)

@@ -2,83 +2,107 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from apfem.case.case import Case, under
 from apfem.case.document import literal
-from apfem.case.record import fingerprint, write_case
+from apfem.case.record import fingerprint, record_names, write_case
 from apfem.cli import terminal
 from apfem.cli.terminal import WORLD
-from apfem.drivers.solver import Solver, last_of
+from apfem.drivers.solver import Solver
 from apfem.errors import InputError, SolveError
 from apfem.io import results
-from apfem.io.folder import publishing, require_writable
+from apfem.io.checkpoint import Work
+from apfem.io.folder import ResultsFolder
 from apfem.io.format import Output, formats
-from apfem.io.series import CHECKPOINT, HISTORY, SERIES, Series
+from apfem.io.ownership import HISTORY, SERIES, SUMMARY
+from apfem.io.series import Series, remove_unfinished
 from apfem.post.solution import Solution
 from apfem.runtime import clock
+from apfem.runtime.parallel import on_root
 from apfem.schemes.settings import Iterate
 
-OUTDATED = ("solution.png", "solved-[0-9]*-*", HISTORY, CHECKPOINT)
+PICTURE = "solution.png"
+
+
+class Tally:
+    """The work of this run."""
+
+    def __init__(self) -> None:
+        self._stopwatch, self.iterations = clock.Stopwatch(), 0
+
+    def read(self, solver: Solver) -> Work:
+        seconds, warned = self._stopwatch.read(), terminal.all_warnings()
+        return Work(self.iterations, solver.set_ups, seconds, warned)
 
 
 def run(
-    path: Path, folder: Path, changes: list[str], plot: bool, quiet: bool, resume: bool
+    path: Path, output: Path, changes: list[str], plot: bool, quiet: bool, resume: bool
 ) -> None:
-    stopwatch = clock.Stopwatch()
+    tally = Tally()
     with terminal.progress(quiet) as tell:
 
         def monitor(iterate: Iterate) -> None:
             tell(f"Iteration {iterate.number}, error {iterate.error:.0e}")
 
         case = Case.read(path, parse_changes(changes), WORLD)
-        if resume and not case.problem.time:
+        is_transient = case.problem.time is not None
+        if resume and not is_transient:
             raise InputError("--resume: the case has no [time] section, and so no steps")
-        require_writable(WORLD, folder)
-        solver = Solver(case.problem, monitor=None if case.problem.time else monitor)
+        folder = ResultsFolder(WORLD, output, SUMMARY, [path, *case.files.values()])
+        optional = [PICTURE] * plot + [HISTORY] * is_transient
+        folder.require_place_for([*formats(Output), *record_names(case), *optional])
+        solver, series = Solver(case.problem, monitor=None if is_transient else monitor), None
         tell("Compiling and assembling")
-        initial = solver.initial() if case.problem.time else None
-        series = Series(folder, initial, fingerprint(case, initial.degree)) if initial else None
-        solution = _march(solver, series, resume, tell) if series else solver.solve()
+        if is_transient:
+            initial = solver.initial()
+            series = Series(output, initial, fingerprint(case, initial.degree))
+            with folder.writing():
+                solution = _march(solver, series, resume, tally, tell)
+        else:
+            solution = solver.solve()
+            tally.iterations = solution.iterations
+        solving = tally.read(solver).seconds
 
         tell("Writing the results")
-        with publishing(WORLD, folder, OUTDATED) as staging:
+        summary: dict[str, Any] = {}
+        with folder.publishing(summary) as staging:
             write_case(staging, case)
             if series:
                 series.hand_over(staging)
-            for output in formats(Output).values():
-                if not (series and output.name == SERIES):
-                    output.write(staging / output.name, solution)
+            for kind in formats(Output).values():
+                if not (series and kind.name == SERIES):
+                    kind.write(staging / kind.name, solution)
             if plot:
-                solution.plot(staging / "solution.png", *_comparisons(case))
-            summary = results.summary(solution) | {"set_ups": solver.set_ups}
-            spent = stopwatch.read()
-            summary["seconds"] = solution.seconds | {k: spent[k] for k in ("compile", "total")}
-            results.write_json(
-                WORLD, staging / "summary.json", summary | {"warnings": terminal.warned}
-            )
-        if series:
-            series.clean_up(folder)
+                solution.plot(staging / PICTURE, *_comparisons(case))
+            summary |= results.summary(solution)
+            work = tally.read(solver)
+            work.seconds.update({name: solving[name] for name in ("assemble", "solve")})
+            summary |= asdict(series.earlier + work if series else work)
+        on_root(WORLD, lambda: remove_unfinished(output))
     if not quiet:
-        terminal.show([*_lines(summary), ("results", folder)])
+        terminal.show([*_lines(summary), ("results", output)])
 
 
-def _march(solver: Solver, series: Series, resume: bool, tell: Callable[..., None]) -> Solution:
-    def record(solution: Solution) -> None:
-        series.record(solution)
-        assert solution.problem.time
-        steps = solution.problem.time.steps
-        text = f"Step {solution.step} of {steps}, t = {solution.time:.4g}"
-        tell(text, completed=solution.step, total=steps)
-
+def _march(
+    solver: Solver, series: Series, resume: bool, tally: Tally, tell: Callable[..., None]
+) -> Solution:
+    assert solver.problem.time
+    steps = solver.problem.time.steps
     try:
-        return last_of(solver.steps(series.resume() if resume else None), record)
+        for solution in solver.steps(series.resume() if resume else None):
+            tally.iterations += solution.iterations
+            series.record(solution, tally.read(solver))
+            text = f"Step {solution.step} of {steps}, t = {solution.time:.4g}"
+            tell(text, completed=solution.step, total=steps)
     except SolveError as error:
         if series.last_saved is None:
             raise
         kept = f"The steps up to {series.last_saved} are kept in {series.folder}"
         raise SolveError(f"{error}. {kept}") from None
+    return solution
 
 
 def _comparisons(case: Case) -> list[Solution]:

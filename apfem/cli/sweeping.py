@@ -9,14 +9,16 @@ from typing import Any
 
 from apfem.case.case import Case
 from apfem.case.document import changed, literal, read_document
-from apfem.case.record import write_case
+from apfem.case.record import record_names, write_case
 from apfem.cli import terminal
 from apfem.cli.solving import assignment, parse_changes
 from apfem.cli.terminal import WORLD
 from apfem.drivers.solver import solve
 from apfem.errors import InputError, SolveError
 from apfem.geometry.grid import Grid
-from apfem.io.folder import publishing, require_writable, write_csv
+from apfem.io.folder import ResultsFolder, write_csv
+from apfem.io.ownership import SWEEP
+from apfem.io.results import FORMAT_VERSION, versions
 from apfem.runtime.parallel import on_root
 
 MOST_POINTS = 10_000
@@ -44,13 +46,18 @@ class Point:
     cells: tuple[int, ...] = ()
     failure: Exception | None = None
 
+    def fail(self, error: Exception) -> None:
+        self.failure = type(error)(str(error))  # without the frames that hold its arrays
+        self.results = {"status": "failed", "message": str(error)}
+
 
 def run(
-    path: Path, folder: Path, changes: list[str], vary: list[str], plot: bool, quiet: bool
+    path: Path, output: Path, changes: list[str], vary: list[str], plot: bool, quiet: bool
 ) -> None:
     varied = _parse_varied(vary)
     document = changed(on_root(WORLD, lambda: read_document(path)), parse_changes(changes))
-    require_writable(WORLD, folder)
+    folder = ResultsFolder(WORLD, output, SWEEP, [path])
+    folder.require_place_for(["sweep.csv", "swept.toml", *["sweep.png"] * plot])
     points = [Point(dict(zip(varied, v, strict=True))) for v in itertools.product(*varied.values())]
     first = None
     with terminal.progress(quiet, len(points)) as tell:
@@ -58,11 +65,15 @@ def run(
             tell(", ".join(f"{key} = {value}" for key, value in point.values.items()), completed=i)
             try:
                 case = Case(changed(document, point.values), path.parent, WORLD)
-                first = first or case
+            except InputError as error:
+                point.fail(error)
+                continue
+            if first is None:
+                folder.require_place_for(record_names(first := case, "swept"))
+            try:
                 point.results, point.cells = _solve(case)
             except (InputError, SolveError) as error:
-                point.failure = type(error)(str(error))  # without the frames that hold its arrays
-                point.results = {"status": "failed", "message": str(error)}
+                point.fail(error)
     failures = [point.failure for point in points if point.failure]
     if first is None or sum(isinstance(f, InputError) for f in failures) == len(points):
         raise failures[0]
@@ -71,7 +82,8 @@ def run(
     _add_orders(points, refining)
     columns = [c for c in COLUMNS if any(c in point.results for point in points)]
     rows = [p.values | {c: p.results.get(c, "") for c in columns} for p in points]
-    with publishing(WORLD, folder, ["sweep.png", "swept-[0-9]*-*"]) as staging:
+    index = {"format_version": FORMAT_VERSION, "versions": versions()}
+    with folder.publishing(index) as staging:
         write_case(staging, first, "swept")
         on_root(WORLD, lambda: write_csv(staging / "sweep.csv", rows))
         if plot:
@@ -81,7 +93,7 @@ def run(
     if not quiet:
         shown = [*varied, *(column for column in columns if column in SHOWN)]
         terminal.show(([row[column] for column in shown] for row in rows), shown)
-        print(f"Results are in {folder}")
+        print(f"Results are in {output}")
     if failures:
         raise SolveError(
             f"{len(failures)} of {len(points)} points failed; the first: {failures[0]}"
@@ -114,14 +126,16 @@ def _split(text: str) -> list[str]:
 def _solve(case: Case) -> tuple[dict[str, Any], tuple[int, ...]]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         solution = solve(case.problem)
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=1)
+    everyone = WORLD.allgather([str(warning.message) for warning in caught])
+    messages = dict.fromkeys(itertools.chain(*everyone))
+    for message in messages:
+        warnings.warn(message, stacklevel=1)
     results = {
         name: getattr(solution, name) for name in ("scheme", "nodes", "iterations", "min", "max")
     }
     results |= solution.errors._asdict() if solution.errors else {}
     results["seconds"] = round(solution.seconds["assemble"] + solution.seconds["solve"], 4)
-    results["message"] = "; ".join(dict.fromkeys(str(warning.message) for warning in caught))
+    results["message"] = "; ".join(messages)
     axes = case.domain.axes.values() if isinstance(case.domain, Grid) else ()
     return {"status": "ok"} | results, tuple(axis.cells for axis in axes)
 

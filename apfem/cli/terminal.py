@@ -41,7 +41,7 @@ def one_voice() -> Iterator[None]:
         yield
     except InputError as error:
         _fail(str(error), 2)
-    except (SolveError, OSError) as error:
+    except (SolveError, OSError, ImportError) as error:
         _fail(str(error), 1)
     except KeyboardInterrupt:
         _abort("apfem: interrupted\n", 128 + signal.SIGINT)
@@ -55,6 +55,13 @@ def _warn(message: Warning | str, *_: Any, **__: Any) -> None:
     if str(message) not in warned:
         warned.append(str(message))
         print(f"apfem: warning: {message}", file=sys.stderr)
+
+
+def all_warnings() -> list[str]:
+    """Those of every rank. A table may warn only where it is used."""
+    for message in (message for others in WORLD.allgather(warned) for message in others):
+        _warn(message)
+    return warned
 
 
 def _fail(message: str, status: int) -> None:

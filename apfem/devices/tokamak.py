@@ -3,17 +3,19 @@
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import ufl
 from scipy.constants import mu_0
-from scipy.interpolate import CubicSpline, RectBivariateSpline
+from scipy.interpolate import CubicSpline
 
+from apfem.devices.flux_map import FluxMap
 from apfem.errors import InputError, OptionWarning
 from apfem.geometry.domain import Domain, Expr
 from apfem.io.geqdsk import read_geqdsk
 from apfem.model.sampled import Sampled
+
+COCOS = [*range(1, 9), *range(11, 19)]
 
 
 class Equilibrium:
@@ -21,6 +23,8 @@ class Equilibrium:
 
     Args:
         path: The file, with lengths in m.
+        cocos: The number of its conventions, after Sauter and Medvedev. Without it the toroidal
+            angle runs anticlockwise seen from above, and Ampère's law settles the rest.
 
     Attributes:
         notes: What had to be assumed of the file's conventions.
@@ -35,18 +39,20 @@ class Equilibrium:
         2.37
     """
 
-    def __init__(self, path: str | Path) -> None:
-        self.name = Path(path).name
-        file, self.notes = read_geqdsk(Path(path))
-        R = file.rleft + np.linspace(0, file.rdim, file.nx)
-        Z = file.zmid + np.linspace(-0.5, 0.5, file.ny) * file.zdim
-        self._box = np.array([[R[0], Z[0]], [R[-1], Z[-1]]])
-        self._psi = RectBivariateSpline(R, Z, file.psi, kx=5, ky=5)
-        self._F = CubicSpline(np.linspace(0, 1, file.nx), file.fpol)
-        self.outline = np.c_[file.rbdry, file.zbdry] if file.nbdry > 3 else None
-        self._axis, self._edge = self._flux_limits(file)
-        self._factor = self._poloidal_factor(file.cpasma)
-        if file.bcentr * file.fpol[-1] < 0:
+    def __init__(self, path: str | Path, cocos: int | None = None) -> None:
+        if cocos is not None and (isinstance(cocos, bool) or cocos not in COCOS):
+            raise InputError(f"cocos runs from 1 to 8 or from 11 to 18, not {cocos!r}")
+        self.name, file = Path(path).name, read_geqdsk(Path(path))
+        try:
+            self._map = FluxMap(file)
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        self.notes, self.outline = self._map.notes, self._map.outline
+        # Even numbers measure the toroidal angle clockwise, which reverses the current and F.
+        sense = -1 if cocos and cocos % 2 == 0 else 1
+        self._F = CubicSpline(np.linspace(0, 1, len(file.F)), sense * file.F)
+        self._factor = sense * self._poloidal_factor(file.current, cocos)
+        if file.central_field * file.F[-1] < 0:
             self.notes.append("bcentr and F disagree in sign, and F was used")
 
     def direction(self, domain: Domain) -> list[Expr]:
@@ -66,65 +72,45 @@ class Equilibrium:
 
     def normalised_flux(self, points: np.ndarray) -> np.ndarray:
         """`psi_norm` at rows of (R, Z)."""
-        return self._normalised(points)
+        return self._normalised(np.asarray(points, dtype=float))
 
     def _normalised(self, points: np.ndarray, *by: int) -> np.ndarray:
-        flux = self._flux(points, dx=by.count(0), dy=by.count(1))
-        return (flux if by else flux - self._axis) / (self._edge - self._axis)
-
-    def _R_times_B(self, component: int, points: np.ndarray) -> np.ndarray:
-        if component == 2:
-            return self._F(self.normalised_flux(points).clip(0, 1))
-        slope = self._flux(points, dx=component, dy=1 - component)
-        return self._factor * slope * (1 if component else -1)
-
-    def _flux(self, points: np.ndarray, **derivatives: int) -> np.ndarray:
-        outside = np.abs(points - points.clip(*self._box)) > 1e-6 * np.ptp(self._box, axis=0)
-        if outside.any():
-            (R0, Z0), (R1, Z1), (R, Z) = *self._box, points[outside.any(axis=1)][0]
+        if len(outside := points[~self._map.covers(points)]):
+            (R0, Z0), (R1, Z1), (R, Z) = *self._map.box, outside[0]
             raise InputError(
                 f"field.geqdsk: {self.name} does not cover R = {R:g}, Z = {Z:g}; it has R from "
                 f"{R0:g} to {R1:g}, and Z from {Z0:g} to {Z1:g}"
             )
-        return self._psi.ev(*points.T, **derivatives)
+        return self._map.normalised(points, *by)
 
-    def _flux_limits(self, file: Any) -> tuple[float, float]:
-        """The flux on the axis and at the edge: the header's, unless the table contradicts it."""
-        stated = np.array([file.simagx, file.sibdry])
-        edge = file.sibdry if self.outline is None else np.median(self._psi.ev(*self.outline.T))
-        found = np.array([self._psi.ev(file.rmagx, file.zmagx), edge])
-        if found[0] == found[1]:
-            raise InputError(f"{self.name}: its flux is the same on the axis and at the edge")
-        if np.abs(stated - found).max() <= 0.05 * np.ptp(found):
-            return file.simagx, file.sibdry
-        self.notes.append(
-            f"its header gives the flux on the axis and edge as {stated[0]:g} and {stated[1]:g}, "
-            f"but its table has {found[0]:g} and {found[1]:g}, which were used"
-        )
-        return found[0], found[1]
+    def _R_times_B(self, component: int, points: np.ndarray) -> np.ndarray:
+        if component == 2:
+            flux = self._normalised(points).clip(0, 1)
+            return self._F(np.where(self._map.is_inside(points), flux, 1))
+        return self._factor * self._normalised(points, 1 - component) * (1 if component else -1)
 
-    def _poloidal_factor(self, current: float) -> float:
-        """The sign and the 2π that make the poloidal field obey Ampère's law."""
-        sign = -np.sign((self._edge - self._axis) * (current or 1))
-        if self.outline is None or not current:
-            self.notes.append(
-                "it has no outline or no current, so its flux was taken as per radian"
-            )
-            return sign
-        ring = np.vstack([self.outline, self.outline[:1]])
-        (R, Z), (dR, dZ) = (ring[1:] + ring[:-1]).T / 2, np.diff(ring, axis=0).T
-        circulation = np.sum((self._psi.ev(R, Z, dx=1) * dZ - self._psi.ev(R, Z, dy=1) * dR) / R)
-        ratio = abs(circulation / (mu_0 * current))
-        if abs(ratio / (2 * np.pi) - 1) < 0.3:
+    def _poloidal_factor(self, current: float, cocos: int | None) -> float:
+        """R B_Z over the slope of `psi_norm` along R, if the toroidal angle runs anticlockwise."""
+        (span,) = np.diff(self._map.limits)
+        ratio = self._map.circulation() / abs(mu_0 * current) if current else np.nan
+        unit = next((x for x in (1, 2 * np.pi) if abs(ratio / x - 1) < 0.3), None)
+        if cocos:
+            stated_unit = 2 * np.pi if cocos > 10 else 1
+            sign = 1 if cocos % 10 in (1, 2, 5, 6) else -1
+            if sign * span * current < 0 or unit not in (None, stated_unit):
+                fault = "sign" if sign * span * current < 0 else "factor 2π (2 pi)"
+                self.notes.append(
+                    f"field.cocos = {cocos} was used, but by Ampère's law it has the wrong {fault}"
+                )
+            return -sign * span / stated_unit
+        if unit is None:
+            doubt = f"its flux implies {ratio:.3g} times its" if current else "it has no"
+            self.notes.append(f"{doubt} plasma current, so its flux was taken as per radian")
+        elif unit > 1:
             self.notes.append(
                 "by Ampère's law its flux carries a factor 2π (2 pi), which was divided out"
             )
-            return sign / (2 * np.pi)
-        if abs(ratio - 1) > 0.3:
-            self.notes.append(
-                f"its flux implies {ratio:.3g} times its plasma current; it was taken as per radian"
-            )
-        return sign
+        return -np.sign(current or 1) * abs(span) / (unit or 1)
 
 
 def _cylindrical(domain: Domain) -> list[Expr]:

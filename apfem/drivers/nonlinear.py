@@ -13,7 +13,7 @@ import numpy as np
 
 from apfem.drivers.engine import Engine
 from apfem.drivers.step_limit import StepLimit
-from apfem.errors import InputError, SolveError
+from apfem.errors import InputError, RoomError, SolveError
 from apfem.fem.functions import assign, from_values
 from apfem.fem.state import State
 from apfem.linalg.options import Options, OptionValue
@@ -88,6 +88,8 @@ class Newton:
         for guess in guesses:
             try:
                 return self._solve_at(guess)
+            except RoomError:
+                raise
             except (InputError, SolveError) as fault:
                 faults.append(fault)
         raise faults[0]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from apfem.drivers.doubts import GrowthCheck, warn_if_zero
 from apfem.drivers.engine import Engine
 from apfem.drivers.nonlinear import Newton, linear_tolerance
 from apfem.drivers.tableau import SDIRK2, TWO_EULER_STEPS, StageSolver
@@ -127,11 +128,13 @@ class Solver:
     def _build(self) -> None:
         problem, settings = copy(self.problem), self.problem.settings | self._given
         default = settings.pop("scheme", "auto")
-        self._settings = linear = Settings(**settings)
+        self._settings = given = Settings(**settings)
+        linear = given.loosened()
         if problem.is_nonlinear:
-            linear = replace(linear, tolerance=linear_tolerance(linear.tolerance), monitor=None)
+            linear = replace(given, tolerance=linear_tolerance(given.tolerance), monitor=None)
         self._engine = Engine(problem, self._scheme or default, linear)
         self._discrete, self._replica = self._engine.discrete, Replica(self._engine.discrete)
+        self._growth = GrowthCheck(self._discrete)
         self._newton = Newton(self._engine, self._settings) if problem.is_nonlinear else None
 
     def _follow_problem(self) -> None:
@@ -147,12 +150,18 @@ class Solver:
         return self.problem.time
 
     def _solve(self, guess: np.ndarray | None) -> State:
-        return self._newton.solve(guess) if self._newton else self._engine.solve()
+        if self._newton:
+            return self._newton.solve(guess)
+        self._growth.check()
+        return self._engine.solve()
 
     def _solution(self, state: State, watch: clock.Stopwatch, step: int | None = None) -> Solution:
         if step in (None, 1):
             self._engine.report_unused_options()
-        return Solution(self.problem, self._discrete, self._replica, state, watch.read(), step)
+        solution = Solution(self.problem, self._discrete, self._replica, state, watch.read(), step)
+        if step == (self.problem.time and self.problem.time.steps):
+            warn_if_zero(solution)
+        return solution
 
     def __repr__(self) -> str:
         discrete = self._discrete
@@ -162,12 +171,10 @@ class Solver:
         )
 
 
-def last_of(steps: Iterator[Solution], visit: Callable[[Solution], None] | None = None) -> Solution:
+def last_of(steps: Iterator[Solution]) -> Solution:
     """The last of the steps, with the iterations and the seconds of them all."""
     iterations, seconds = 0, Counter[str]()
     for solution in steps:
-        if visit:
-            visit(solution)
         iterations += solution.iterations
         seconds.update(solution.seconds)
     solution.iterations, solution.seconds = iterations, dict(seconds)

@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from apfem.fem.evaluator import Evaluator
+from apfem.fem.functions import side_nodes
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.coefficients import inputs
 from apfem.model.restate import array_of
@@ -45,6 +46,7 @@ class Assembler:
         self.evaluate = Evaluator(domain, symbols)
         self._forms: dict[ufl.Form, tuple[fem.Form, list[SampleKey]]] = {}
         self._samples: dict[SampleKey, fem.Function] = {}
+        self._facets: dict[Sampled, np.ndarray] = {}
         self._sampled_at: dict[SampleKey, Snapshot] = {}
 
     def snapshot(self, expressions: Iterable[Expr | ufl.Form]) -> Snapshot:
@@ -63,7 +65,10 @@ class Assembler:
                     part.integral_type() == "cell",
                 )
                 rule = part.metadata()["quadrature_degree"] if in_cells else None
-                samples = {term: self._sample(term, rule) for term in sampled_in(integrand)}
+                terms = sampled_in(integrand)
+                for term in () if in_cells else terms:
+                    self._add_facets(term, dict(part.subdomain_data())[part.subdomain_id()])
+                samples = {term: self._sample(term, rule) for term in terms}
                 parts.append(part.reconstruct(ufl.replace(integrand, self.symbols | samples)))
                 keys += [(term, rule) for term in samples]
             self._forms[form] = compiler.form(self.comm, ufl.Form(parts)), keys
@@ -115,6 +120,12 @@ class Assembler:
             ]
             return PETSc.Mat().createNest(blocks, comm=self.comm).convert("aij")
 
+    def _add_facets(self, term: Sampled, facets: np.ndarray) -> None:
+        """Data are sampled only on the sides that use them, which may be all that they cover."""
+        known = self._facets.get(term, np.zeros((0, 2), np.int32))
+        self._facets[term] = np.unique(np.vstack([known, facets.reshape(-1, 2)]), axis=0)
+        self._sampled_at.pop((term, None), None)
+
     def _sample(self, term: Sampled, rule: int | None) -> fem.Function:
         """At the Gauss points for integrals over cells, and at the nodes for those over facets."""
         domain, key = self.domain, (term, rule)
@@ -124,9 +135,13 @@ class Assembler:
         sample = self._samples[key]
         if self.is_stale(self._sampled_at.get(key)):
             space = sample.function_space
-            cells = np.unique(domain.boundary[:, 0]) if rule is None else domain.cells
-            values = self.evaluate(term, space.element.interpolation_points, cells)
-            sample.x.array[space.dofmap.list[cells]] = values
+            points, dofs = space.element.interpolation_points, space.dofmap.list
+            if rule is None:
+                cells, on_side = side_nodes(space.ufl_element(), self._facets[term])
+                values = self.evaluate.on_side(term, points, cells, on_side)
+                sample.x.array[dofs[cells][on_side]] = values[on_side]
+            else:
+                sample.x.array[dofs[domain.cells]] = self.evaluate(term, points)
             self._sampled_at[key] = self.snapshot([term])
         return sample
 

@@ -126,7 +126,7 @@ class DataChecks:
                 needs_normal = ufl.algorithms.extract_type(value, ufl.classes.FacetNormal)
                 if isinstance(condition, Value) or needs_normal:
                     continue
-                values = self.assembler.evaluate(value, points, cells)
+                values = self.assembler.evaluate.on_side(value, points, cells, on_side)
                 bad = on_side & (~np.isfinite(values) | ((values < 0) & (name == "transfer")))
                 with sharing_errors(self.domain.comm):
                     key = f"boundary.{side}.{name}"

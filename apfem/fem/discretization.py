@@ -1,6 +1,8 @@
 """A problem on its finite element space: the parts that every scheme is built from."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -14,6 +16,8 @@ from apfem.fem.load import Load
 from apfem.fem.tangent import Tangent
 from apfem.fem.terms import Stage, Terms
 from apfem.geometry.domain import Expr
+from apfem.linalg.direct import Factors
+from apfem.linalg.options import Options, OptionValue
 from apfem.model.problem import Problem
 from apfem.runtime import garbage, native
 
@@ -62,6 +66,15 @@ class Discretization:
     @property
     def is_symmetric(self) -> bool:
         return self.problem.hall is None and not self.is_newton
+
+    def factors(
+        self,
+        matrix: PETSc.Mat,
+        fixed: np.ndarray,
+        options: Options,
+        presets: Mapping[str, OptionValue] | None = None,
+    ) -> Factors:
+        return Factors(matrix, fixed, options, self.is_symmetric, self.domain.dim, presets)
 
     def function(self, name: str, space: fem.FunctionSpace, values: np.ndarray) -> fem.Function:
         """One function to a name, used again and again so that its forms are compiled once."""

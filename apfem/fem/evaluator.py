@@ -1,6 +1,7 @@
 """The values of UFL expressions at points of the reference cell, a block of cells at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from typing import Protocol
 
 import basix.ufl
 import numpy as np
@@ -14,7 +15,9 @@ from apfem.runtime.parallel import sharing_errors
 
 BLOCK = 8192
 
-type Sampler = Callable[[np.ndarray], np.ndarray]
+
+class Sampler(Protocol):
+    def __call__(self, cells: np.ndarray, wanted: np.ndarray | None = None, /) -> np.ndarray: ...
 
 
 def blocks(cells: np.ndarray) -> Iterator[np.ndarray]:
@@ -35,6 +38,15 @@ class Evaluator:
         sample = self.sampler(expression, points)
         with sharing_errors(self.domain.comm):
             parts = [sample(run) for run in blocks(self.domain.cells if cells is None else cells)]
+        return np.concatenate(parts)
+
+    def on_side(
+        self, expression: Expr, points: np.ndarray, cells: np.ndarray, wanted: np.ndarray
+    ) -> np.ndarray:
+        """The same where a (cell, point) mask says, which is all that data need cover."""
+        sample = self.sampler(expression, points)
+        with sharing_errors(self.domain.comm):
+            parts = [sample(run, wanted[np.searchsorted(cells, run)]) for run in blocks(cells)]
         return np.concatenate(parts)
 
     def at_nodes(self, expression: Expr, space: fem.FunctionSpace) -> np.ndarray:
@@ -58,7 +70,7 @@ class Evaluator:
         mesh = self.domain.mesh
         if isinstance(expression, fem.Constant):
             constant = self._symbols.get(expression, expression)
-            return lambda cells: np.full((len(cells), len(points)), float(constant))
+            return lambda cells, _=None: np.full((len(cells), len(points)), float(constant))
         terms = sampled_in(expression := with_chain_rule(expression))
         tables = {term: native.function(self._block_space(points)) for term in terms}
         arguments = {term: self.sampler(term.arguments_at, points) for term in tables}
@@ -67,12 +79,14 @@ class Evaluator:
             expression += fem.Constant(mesh, np.zeros(expression.ufl_shape))
         compiled = compiler.expression(self.domain.comm, expression, points)
 
-        def sample(cells: np.ndarray) -> np.ndarray:
+        def sample(cells: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
             if not len(cells):
                 return np.zeros((0, len(points), *expression.ufl_shape))
             for term, table in tables.items():
-                at = arguments[term](cells)
-                values = term.data(at.reshape(-1, at.shape[2])).reshape(at.shape[:2])
+                at = arguments[term](cells, wanted)
+                rows = slice(None) if wanted is None else wanted.ravel()
+                values = np.full(at.shape[:2], np.nan)
+                values.ravel()[rows] = term.data(at.reshape(-1, at.shape[2])[rows])
                 table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
             return compiled.eval(mesh, cells)
 

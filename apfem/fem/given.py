@@ -54,7 +54,7 @@ class GivenValues:
         assert isinstance(patch.condition, Value)
         value, element = patch.condition.value, self._V.ufl_element()
         points, (cells, on_side) = element.basix_element.points, side_nodes(element, patch.facets)
-        values = self._evaluate(value, points, cells)
+        values = self._evaluate.on_side(value, points, cells, on_side)
         with sharing_errors(self._domain.comm):
             key, bad = f"boundary.{patch.side}.value", on_side & ~np.isfinite(values)
             refuse_where(self._domain, key, bad, values, cells, points)

@@ -55,6 +55,7 @@ class Domain(ABC):
     sides: dict[str, np.ndarray]
     boundary: np.ndarray
     along: str | None = None
+    paired = np.zeros((0, 2), np.int32)  # facets that a file calls periodic, which are not joined
 
     def __init__(
         self, comm: MPI.Intracomm, symbol: ufl.Mesh, names: Sequence[str], cells: int
@@ -111,7 +112,7 @@ class Domain(ABC):
     def ds(self, side: str = WHOLE_BOUNDARY) -> Measure:
         """The physical area of a side. `ds(side)(degree=4)` sets the Gauss rule."""
         if (facets := self.side(str(side))) is None:
-            raise InputError(f"ds: there is no side '{side}'; {suggestion(str(side), self.sides)}")
+            raise InputError(f"ds: there is no side '{side}'; {self.hint_for_side(str(side))}")
         index = next(i for i, part in enumerate(self._parts) if part is facets)
         return Measure(self._surface()[1], self._ds(index))
 
@@ -153,6 +154,14 @@ class Domain(ABC):
 
     def side(self, name: str) -> np.ndarray | None:
         return self.boundary if name == WHOLE_BOUNDARY else self.sides.get(name)
+
+    def inner_side(self, name: str) -> np.ndarray | None:
+        """The facets of a group that lie inside the domain, as seen from each of their cells."""
+        return None
+
+    def hint_for_side(self, name: str) -> str:
+        """The end of a message about a side that is not there."""
+        return suggestion(name, [*self.sides, WHOLE_BOUNDARY])
 
     def cell_space(self, element: native.Element, period: int = 2**31 - 1) -> fem.FunctionSpace:
         """A space whose unknowns lie cell after cell, and are reused every `period` cells."""

@@ -89,6 +89,11 @@ class Grid(Domain):
         """On the mesh, so that the grid itself holds no communicator."""
         return vars(self.mesh).setdefault("kept", {})
 
+    def hint_for_side(self, name: str) -> str:
+        axis, _, end = name.rpartition("_")
+        is_periodic = axis in self.axes and end in ("min", "max")
+        return "a periodic axis has no sides" if is_periodic else super().hint_for_side(name)
+
     def chart(self) -> Chart:
         return Chart(self.position, self.dim)
 

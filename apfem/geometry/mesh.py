@@ -1,5 +1,6 @@
 """Any DOLFINx mesh as a domain, for a field that need not follow it."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -7,13 +8,15 @@ import numpy as np
 from dolfinx import fem, geometry
 from dolfinx import mesh as meshes
 
-from apfem.errors import InputError
+from apfem.errors import InputError, OptionWarning
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
 from apfem.geometry.elements import lagrange
+from apfem.geometry.mesh_check import cell_facets, check_mesh
 from apfem.runtime.communicators import shared
 from apfem.runtime.parallel import anywhere
 
 CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+LOST_GROUPS = "Gmsh loses them in version 2.2 with Mesh.SaveAll: turn that off, or save as 4.1"
 
 
 class Mesh(Domain):
@@ -21,7 +24,8 @@ class Mesh(Domain):
 
     Args:
         mesh: Of triangles, quadrilaterals, tetrahedra or hexahedra, with coordinates in m.
-        facet_tags: A `MeshTags`, or each tag's local facets. A side goes by its number.
+        facet_tags: A `MeshTags`, or each tag's local facets. A side goes by its number. Facets
+            inside the domain can take a `Value`.
         names: Names for those numbers, such as `{"wall": 7}`.
         axisymmetric: Whether it is the (R, Z) section of a body of revolution.
         axes: The names of the coordinates.
@@ -54,20 +58,44 @@ class Mesh(Domain):
         super().__init__(shared(mesh.comm), mesh.ufl_domain(), axes[:dim], cells)
         self._mesh, self._kept = mesh, dict[object, object]()
         self.place(None, axisymmetric)
-        outside = outer_facets(mesh)
+        self._outside = outer_facets(mesh)
         pairs = fem.compute_integration_domains(
-            fem.IntegralType.exterior_facet, mesh.topology, outside
+            fem.IntegralType.exterior_facet, mesh.topology, self._outside
         )
         self.boundary = np.array(pairs, dtype=np.int32).reshape(-1, 2)
+        check_mesh(self)
 
         if isinstance(facet_tags, meshes.MeshTags):
             tags = np.unique(np.concatenate(mesh.comm.allgather(np.unique(facet_tags.values))))
             facet_tags = {int(tag): facet_tags.find(tag) for tag in tags}
-        parts = {tag: self.boundary[np.isin(outside, f)] for tag, f in (facet_tags or {}).items()}
-        parts = {tag: part for tag, part in parts.items() if anywhere(self.comm, len(part) > 0)}
-        name_of = {tag: name for name, tag in (names or {}).items() if name != WHOLE_BOUNDARY}
-        self.sides = {name_of.get(tag, str(tag)): part for tag, part in parts.items()}
-        self._by_number = {str(tag): part for tag, part in parts.items()}
+        self.sides, self._by_key, self._inner = (dict[str, np.ndarray]() for _ in range(3))
+        self._name_sides(facet_tags or {}, names or {})
+
+    def _name_sides(self, groups: Mapping[int, np.ndarray], names: Mapping[str, int]) -> None:
+        """A name outranks a number, and a group that loses its number to one goes by #number."""
+        name_of = {tag: name for name, tag in names.items() if name != WHOLE_BOUNDARY}
+        for tag, facets in groups.items():
+            keys = [name_of[tag]] if tag in name_of else []
+            keys += [str(tag)] * (names.get(str(tag), tag) == tag) + [f"#{tag}"]
+            outer, inner = self.on_boundary(facets), np.setdiff1d(facets, self._outside)
+            if anywhere(self.comm, len(outer) > 0):
+                self.sides[keys[0]] = outer
+                self._by_key |= dict.fromkeys(keys, outer)
+            if anywhere(self.comm, len(inner) > 0):
+                pairs = np.argwhere(np.isin(cell_facets(self), inner)).astype(np.int32)
+                self._inner |= dict.fromkeys(keys, pairs)
+            is_part = anywhere(self.comm, len(outer) < len(self.boundary))
+            if names.get(WHOLE_BOUNDARY) == tag and is_part:
+                warnings.warn(
+                    f"the group '{WHOLE_BOUNDARY}' is only a part of the boundary, and goes by its "
+                    f"number, {tag}. That name stands for all that has no other condition",
+                    OptionWarning,
+                    stacklevel=3,
+                )
+
+    def on_boundary(self, facets: np.ndarray) -> np.ndarray:
+        """The (cell, facet of that cell) pairs of those local facets that are on the boundary."""
+        return self.boundary[np.isin(self._outside, facets)]
 
     @property
     def mesh(self) -> meshes.Mesh:
@@ -77,8 +105,18 @@ class Mesh(Domain):
         return self._kept
 
     def side(self, name: str) -> np.ndarray | None:
-        found = super().side(name)
-        return self._by_number.get(name) if found is None else found
+        return self.boundary if name == WHOLE_BOUNDARY else self._by_key.get(name)
+
+    def inner_side(self, name: str) -> np.ndarray | None:
+        return self._inner.get(name)
+
+    def hint_for_side(self, name: str) -> str:
+        if self.sides:
+            return super().hint_for_side(name)
+        return (
+            f"this mesh has no groups on its boundary, only the side '{WHOLE_BOUNDARY}'. "
+            + LOST_GROUPS
+        )
 
     def space(self, degree: int) -> fem.FunctionSpace:
         element = lagrange(self.cell_name, degree)

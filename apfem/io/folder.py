@@ -1,13 +1,16 @@
 """The folder of results, into which files move only once all of them are whole."""
 
 import csv
+import errno
 import fcntl
+import json
+import os
 import re
 import shutil
 import signal
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,37 +18,95 @@ from typing import Any
 from mpi4py import MPI
 
 from apfem.errors import InputError
+from apfem.io import ownership
 from apfem.runtime.parallel import on_root
 
 STAGING = ".apfem-writing-"
+FULL = {
+    errno.ENOSPC: "its disk is full",
+    errno.EDQUOT: "your disk quota is used up",
+    errno.EFBIG: "a file would exceed the limit on its size",
+}
 
 
-def require_writable(comm: MPI.Comm, folder: Path) -> None:
-    """Find out before the solve, and not after it."""
+class ResultsFolder:
+    """`index` is the JSON file that lists a run's results, and `inputs` are what the run reads."""
 
-    def probe() -> None:
+    def __init__(self, comm: MPI.Comm, path: Path, index: str, inputs: Collection[Path]) -> None:
+        self.comm, self.path, self._index, self._inputs = comm, path, index, inputs
+
+    def require_place_for(self, names: Iterable[str]) -> None:
+        """Find out before the solve, and not after it."""
+
+        def probe() -> None:
+            try:
+                nearest = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
+                tempfile.TemporaryFile(dir=nearest).close()
+            except OSError as error:
+                raise InputError(f"-o: cannot write to {self.path}: {error.strerror}") from None
+            self._outdated({*names, self._index})
+
+        on_root(self.comm, probe)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Say plainly that there is no room, whichever library found that out."""
         try:
-            nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-            tempfile.TemporaryFile(dir=nearest).close()
-        except OSError as error:
-            raise InputError(f"-o: cannot write to {folder}: {error.strerror}") from None
+            yield
+        except (OSError, RuntimeError) as error:
+            for number, cause in FULL.items():
+                if os.strerror(number) in str(error):
+                    raise OSError(
+                        f"cannot write to {self.path}: {cause}. Make room, or choose another "
+                        "folder with -o; earlier results and saved steps are kept"
+                    ) from None
+            raise
 
-    on_root(comm, probe)
+    @contextmanager
+    def publishing(self, content: dict[str, Any]) -> Iterator[Path]:
+        """A scratch folder, whose files take the earlier results' place if the block succeeds.
+
+        `content` then becomes the index.
+        """
+        comm = self.comm
+        with ExitStack() as cleanup, self.writing():
+            if comm.size == 1:  # a rank that unwound alone could wait for the others for ever
+                _handle(cleanup, signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            staging = on_root(comm, lambda: _open_staging(self.path, cleanup))
+            yield staging
+            for number in signal.SIGINT, signal.SIGTERM:
+                _handle(cleanup, number, signal.SIG_IGN)
+            comm.Barrier()
+            on_root(comm, lambda: self._move(staging, content))
+
+    def _move(self, staging: Path, content: dict[str, Any]) -> None:
+        names = sorted({path.name for path in staging.iterdir()} - {".lock"})
+        files = {name: ownership.digest(staging / name) for name in names}
+        text = json.dumps(content | {"files": files}, indent=2) + "\n"
+        (staging / self._index).write_text(text, encoding="utf-8")
+        for name in self._outdated({*names, self._index}):
+            (self.path / name).unlink()
+        for name in [self._index, *names]:
+            (staging / name).replace(self.path / name)
+
+    def _outdated(self, names: set[str]) -> set[str]:
+        """The earlier results that these files will not replace. No other file may be replaced."""
+        own = ownership.finished(self.path, self._index, self._inputs)
+        if self._index == ownership.SUMMARY:
+            own |= ownership.unfinished(self.path)
+        for path in (self.path / name for name in sorted(names - own)):
+            if path.is_dir():
+                raise InputError(f"-o: {path} is a folder, where a file should go")
+            if path.exists() or path.is_symlink():
+                raise InputError(
+                    f"-o: {path} would be replaced, but apfem did not write it, or it has been "
+                    "changed since. Move it, or choose another folder"
+                )
+        return own - names
 
 
-@contextmanager
-def publishing(comm: MPI.Comm, folder: Path, outdated: Sequence[str] = ()) -> Iterator[Path]:
-    """A scratch folder whose files replace those in `folder` if the block succeeds.
-
-    Files that match the `outdated` patterns belong to the earlier results, and go with them.
-    """
-    with ExitStack() as cleanup:
-        earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-        cleanup.callback(signal.signal, signal.SIGTERM, earlier)
-        staging = on_root(comm, lambda: _open_staging(folder, cleanup))
-        yield staging
-        comm.Barrier()
-        on_root(comm, lambda: _move(staging, folder, outdated))
+def _handle(cleanup: ExitStack, number: int, handler: Callable | signal.Handlers) -> None:
+    cleanup.callback(signal.signal, number, signal.signal(number, handler) or signal.SIG_DFL)
 
 
 def _open_staging(folder: Path, cleanup: ExitStack) -> Path:
@@ -60,23 +121,6 @@ def _open_staging(folder: Path, cleanup: ExitStack) -> Path:
     with suppress(OSError):
         fcntl.flock(cleanup.enter_context((staging / ".lock").open("a")), fcntl.LOCK_EX)
     return staging
-
-
-def _move(staging: Path, folder: Path, outdated: Sequence[str]) -> None:
-    names = {path.name for path in staging.iterdir()} - {".lock"}
-    for name in names:
-        if (folder / name).is_dir():
-            raise InputError(f"-o: {folder / name} is a folder, where a file should go")
-    handlers = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        for name in sorted(names):
-            (staging / name).replace(folder / name)
-        for path in {path for pattern in outdated for path in folder.glob(pattern)}:
-            if path.name not in names and path.is_file():
-                path.unlink()
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], append: bool = False) -> None:

@@ -1,6 +1,6 @@
 """What a file format provides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -27,10 +27,10 @@ class Table(Protocol):
 
 @dataclass(frozen=True)
 class TableFormat:
-    """`name` is the suffix of its files, or empty for all others."""
+    """`name` is the suffix of its files, or empty for all others. `read` gets the coordinates."""
 
     name: str
-    read: Callable[[Path], Table]
+    read: Callable[[Path, Sequence[str]], Table]
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,6 @@ def formats[T](kind: type[T]) -> dict[str, T]:
     return defined_in("apfem.io.formats", kind)
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, coordinates: Sequence[str] = ()) -> Table:
     known = formats(TableFormat)
-    return known.get(path.suffix.lower(), known[""]).read(path)
+    return known.get(path.suffix.lower(), known[""]).read(path, coordinates)

@@ -4,7 +4,9 @@ One rank lays the file out with room for each array, and MPI-IO fills that room.
 """
 
 import contextlib
+import errno
 import math
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -14,6 +16,8 @@ import h5py
 import numpy as np
 
 from apfem.runtime.parallel import on_root, sharing_errors
+
+LARGEST_WRITE = 2**30  # bytes; counts end at 2³¹ before MPI 4
 
 
 def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: type) -> None:
@@ -33,6 +37,14 @@ def edit[T](comm: MPI.Comm, path: Path, mode: str, work: Callable[[h5py.File], T
     return on_root(comm, opened)
 
 
+def _write(file: MPI.File, offset: int, data: np.ndarray) -> None:
+    for start in range(0, len(data), LARGEST_WRITE):
+        part, status = data[start : start + LARGEST_WRITE], MPI.Status()
+        file.Write_at(offset + start, part, status)
+        if status.Get_count() < len(part):  # which is all that Open MPI tells of a full disk
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
 def fill(comm: MPI.Comm, path: Path, arrays: Mapping[str, np.ndarray], slot: int = 0) -> None:
     """Write each rank's rows, in order of rank, as the `slot`-th copy in each reserved array."""
     places = edit(
@@ -48,8 +60,8 @@ def fill(comm: MPI.Comm, path: Path, arrays: Mapping[str, np.ndarray], slot: int
             for (name, rows), first in zip(arrays.items(), firsts, strict=True):
                 offset, dtype = places[name]
                 row_size = math.prod(rows.shape[1:]) * dtype.itemsize
-                if len(rows):
-                    file.Write_at(offset + first * row_size, np.ascontiguousarray(rows, dtype))
+                data = np.ascontiguousarray(rows, dtype).reshape(-1).view(np.uint8)
+                _write(file, offset + first * row_size, data)
     except MPI.Exception as error:
         raise OSError(f"{path.name} could not be written: {error}") from None
     finally:

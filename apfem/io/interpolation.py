@@ -1,13 +1,14 @@
 """A table's column as a function of one, two or three other columns."""
 
 import math
+import warnings
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import ConvexHull, Delaunay, QhullError
 
-from apfem.errors import InputError
+from apfem.errors import InputError, OptionWarning
 from apfem.io.format import Table
 
 MAX_SCATTERED_POINTS = 250_000
@@ -111,6 +112,7 @@ class _Layout:
             result = self.nodes.interpolate(values, points.clip(self.low, self.high))
             covered, fix = ~np.isnan(result), "its scattered points do not surround this one"
             if covered.all():
+                self._warn_of_fringe(points)
                 return result
             fix += ", so add points beyond it"
         spans = zip(self.names, self.low, self.high, strict=True)
@@ -119,6 +121,15 @@ class _Layout:
             f"{self.path}: the table does not cover {self.describe(points[covered.argmin()])}: "
             f"it has {extent}; {fix}"
         )
+
+    def _warn_of_fringe(self, points: np.ndarray) -> None:
+        if isinstance(self.nodes, _Scatter) and self.nodes.is_beyond_hull(points):
+            warnings.warn(
+                f"{self.path}: the table is used beyond the hull of its scattered points, by up "
+                f"to {self.nodes.fringe:.1%} of their range. The values on the hull hold there",
+                OptionWarning,
+                stacklevel=2,
+            )
 
     def describe(self, point: np.ndarray) -> str:
         return ", ".join(f"{name} = {x:.12g}" for name, x in zip(self.names, point, strict=True))
@@ -207,6 +218,12 @@ class _Scatter:
         return np.where(
             simplices < 0, np.nan, (weights * corners).sum(axis=1) / weights.sum(axis=1)
         )
+
+    def is_beyond_hull(self, points: np.ndarray) -> bool:
+        """By more than rounding, and more than the step that takes a derivative."""
+        batches = np.array_split(points, len(points) * len(self.normals) // 2**22 + 1)
+        heights = (self._heights((batch - self.low) @ self.scale) for batch in batches)
+        return any((height > self.margins - self.fringe + 1e-6).any() for height in heights)
 
     def _heights(self, unit: np.ndarray) -> np.ndarray:
         return unit @ self.normals.T + self.offsets

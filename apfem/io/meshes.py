@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix
 import basix.ufl
 import numpy as np
 import ufl
@@ -14,10 +15,15 @@ from dolfinx import mesh as meshes
 from scipy import sparse
 
 from apfem.errors import InputError, OptionWarning
-from apfem.geometry.mesh import Mesh, outer_facets
+from apfem.geometry.mesh import LOST_GROUPS, Mesh
 from apfem.io.msh import SHAPES, Block, Contents, Shape, read_msh
 from apfem.runtime import native
 from apfem.runtime.parallel import sharing_errors
+
+HALVES = [
+    (SHAPES[2], SHAPES[3], [0, 1, 2, 0, 2, 3]),
+    (SHAPES[9], SHAPES[10], [0, 1, 2, 4, 5, 8, 0, 2, 3, 8, 6, 7]),
+]
 
 
 @dataclass
@@ -28,6 +34,8 @@ class _Arrays:
     cells: np.ndarray
     groups: dict[int, set[frozenset[int]]]  # the corners of each group's facets
     names: dict[str, int]
+    periodic: np.ndarray
+    notes: list[str]
 
 
 def read_mesh(
@@ -49,9 +57,8 @@ def read_mesh(
         read = _arrays(path.name, read_msh(path)) if comm.rank == 0 else None
     rest = comm.bcast(read and replace(read, points=read.points[:0], cells=read.cells[:0]))
     data = read or rest
-    if not "xyz".startswith(data.axes):
-        message = f"{path.name} is flat, and its plane is taken as ({', '.join(data.axes)})"
-        warnings.warn(message, OptionWarning, stacklevel=2)
+    for note in data.notes:
+        warnings.warn(f"{path.name}: {note}", OptionWarning, stacklevel=2)
 
     shape = data.shape
     degree = 1 + (shape.nodes > shape.corners)
@@ -59,14 +66,44 @@ def read_mesh(
     cells = np.ascontiguousarray(data.cells[:, native.gmsh_order(shape.name, shape.nodes)])
     mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), np.ascontiguousarray(data.points))
 
-    facets = outer_facets(mesh)
-    nodes = meshes.entities_to_geometry(mesh, shape.dim - 1, facets)
-    count = 2 if shape.dim == 2 else 3 + (shape.corners == 8)
-    corners = list(map(frozenset, mesh.geometry.input_global_indices[nodes[:, :count]].tolist()))
-    tags = {
-        tag: facets[[c in group for c in corners]] for tag, group in sorted(data.groups.items())
-    }
-    return Mesh(mesh, tags, data.names, axisymmetric=axisymmetric, axes=data.axes)
+    corners = _facet_corners(mesh)
+    tags = {tag: _find(group, corners) for tag, group in sorted(data.groups.items())}
+    try:
+        domain = Mesh(mesh, tags, data.names, axisymmetric=axisymmetric, axes=data.axes)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    domain.paired = domain.on_boundary(np.flatnonzero(np.isin(corners, data.periodic).all(axis=1)))
+
+    labels, facets = (
+        {tag: name for name, tag in data.names.items()},
+        mesh.topology.index_map(shape.dim - 1),
+    )
+    for tag, found in tags.items():
+        if comm.allreduce(np.sum(found < facets.size_local)) < len(data.groups[tag]):
+            warnings.warn(
+                f"{path.name}: the group '{labels.get(tag, tag)}' has elements that are not facets "
+                "of any cell, and those are left out. In Gmsh, embed a curve in its surface",
+                OptionWarning,
+                stacklevel=2,
+            )
+    return domain
+
+
+def _facet_corners(mesh: meshes.Mesh) -> np.ndarray:
+    """The rows in `points` of the corners of each local facet."""
+    dim = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dim, dim + 1)
+    facets = mesh.topology.index_map(dim)
+    every = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
+    count = len(basix.topology(mesh.basix_cell())[dim][0])
+    return mesh.geometry.input_global_indices[
+        meshes.entities_to_geometry(mesh, dim, every)[:, :count]
+    ]
+
+
+def _find(group: set[frozenset[int]], corners: np.ndarray) -> np.ndarray:
+    near = np.flatnonzero(np.isin(corners, [node for facet in group for node in facet]).all(axis=1))
+    return near[[frozenset(facet) in group for facet in corners[near].tolist()]]
 
 
 def _arrays(name: str, contents: Contents) -> _Arrays:
@@ -92,24 +129,33 @@ def _arrays(name: str, contents: Contents) -> _Arrays:
             f"{name}: its {dim}D cells span {len(axes)} coordinates. For a volume, add a physical "
             "group for it, so that Gmsh saves its cells"
         )
+    # Groups of one name are one side, under the first of their numbers.
+    labels = {tag: text for (d, tag), text in contents.names.items() if d == dim - 1}
+    names = {text: tag for tag, text in reversed(labels.items())}
     groups: dict[int, set[frozenset[int]]] = defaultdict(set)
     for block in (block for block in blocks if block.shape.dim == dim - 1):
         corners = block.elements[:, : block.shape.corners]
-        corners = np.searchsorted(used, corners[np.isin(corners, used).all(axis=1)])
+        corners = np.where(np.isin(corners, used), np.searchsorted(used, corners), -1)
         for group in block.groups:
-            groups[group].update(map(frozenset, corners.tolist()))
-    names = {text: tag for (d, text), tag in contents.names.items() if d == dim - 1}
+            tag = names[labels[group]] if group in labels else group
+            groups[tag].update(map(frozenset, corners.tolist()))
     plane, cells = "".join("xyz"[i] for i in axes), np.searchsorted(used, cells)
     _require_one_piece(name, cells, points)
-    return _Arrays(shape, plane, points[:, axes], cells, dict(groups), names)
+    notes = [f"it is flat, and its plane is taken as ({', '.join(plane)})"] * (plane != "xyz"[:dim])
+    notes += [f"it names groups, but none has elements. {LOST_GROUPS}"] * bool(names and not groups)
+    periodic = np.flatnonzero(np.isin(used, contents.periodic))
+    return _Arrays(shape, plane, points[:, axes], cells, dict(groups), names, periodic, notes)
 
 
 def _one_kind(name: str, blocks: list[Block]) -> tuple[Shape, np.ndarray]:
     """Quadrilaterals among triangles, as Gmsh's recombination leaves them, are cut in two."""
-    shapes, triangle, quadrilateral = {block.shape for block in blocks}, SHAPES[2], SHAPES[3]
-    if shapes == {triangle, quadrilateral}:
-        halves = {triangle: [0, 1, 2], quadrilateral: [0, 1, 2, 0, 2, 3]}
-        return triangle, np.vstack([b.elements[:, halves[b.shape]].reshape(-1, 3) for b in blocks])
+    shapes = {block.shape for block in blocks}
+    for triangle, quadrilateral, halves in HALVES:
+        if shapes == {triangle, quadrilateral}:
+            cut = [
+                b.elements[:, halves] if b.shape == quadrilateral else b.elements for b in blocks
+            ]
+            return triangle, np.vstack([part.reshape(-1, triangle.nodes) for part in cut])
     if len(shapes) > 1:
         kinds = " and ".join(sorted(f"{shape.nodes}-node {shape.name}" for shape in shapes))
         raise InputError(f"{name}: it mixes {kinds} cells; mesh it with one kind")

@@ -52,7 +52,8 @@ class Contents:
     numbers: np.ndarray
     points: np.ndarray
     blocks: list[Block]
-    names: dict[tuple[int, str], int]  # (dimension, name): number
+    names: dict[tuple[int, int], str]  # (dimension, number): name
+    periodic: np.ndarray  # the nodes that have a partner
 
 
 def read_msh(path: Path) -> Contents:
@@ -128,14 +129,26 @@ def _parse(data: bytes) -> Contents:
     rows = re.findall(
         rb"(?m)^ *(\d)[ \t]+(\d+)[ \t]+(.+?)\s*$", section("PhysicalNames", required=False)
     )
-    names = {(int(d), n.strip(b'"').decode(errors="replace")): int(tag) for d, tag, n in rows}
+    names = {(int(d), int(tag)): _name(text) for d, tag, text in rows}
+    links = section("Periodic", required=False)
     if version < 3:
+        parametric = section("ParametricNodes", required=False)
+        nodes = _nodes_2(parametric or section("Nodes"), is_binary, bool(parametric))
         blocks = _elements_2(section("Elements"), is_binary)
-        return Contents(*_nodes_2(section("Nodes"), is_binary), blocks, names)
+        return Contents(*nodes, blocks, names, _periodic_2(links))
     entities = section("Entities", required=False)
     groups = dict(_entities_4(_Numbers(entities, is_binary))) if entities else {}
-    nodes, elements = (_Numbers(section(name), is_binary) for name in ("Nodes", "Elements"))
-    return Contents(*_nodes_4(nodes), list(_elements_4(elements, groups)), names)
+    nodes = _nodes_4(_Numbers(section("Nodes"), is_binary))
+    blocks = list(_elements_4(_Numbers(section("Elements"), is_binary), groups))
+    periodic = _periodic_4(_Numbers(links, is_binary)) if links else []
+    return Contents(*nodes, blocks, names, np.array(periodic, dtype=int))
+
+
+def _name(text: bytes) -> str:
+    try:
+        return text.strip(b'"').decode()
+    except UnicodeDecodeError:
+        return text.strip(b'"').decode("Windows-1252", errors="replace")
 
 
 def _shape(kind: int) -> Shape:
@@ -147,8 +160,15 @@ def _shape(kind: int) -> Shape:
     return SHAPES[kind]
 
 
-def _nodes_2(data: bytes, is_binary: bool) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_2(data: bytes, is_binary: bool, is_parametric: bool) -> tuple[np.ndarray, np.ndarray]:
     count, _, data = data.lstrip().partition(b"\n")
+    if is_parametric:
+        numbers, tags, points = _Numbers(data, is_binary), [], []
+        for _ in range(int(count)):
+            tags += numbers.ints(1)
+            points.append(numbers.take("<f8", 3))
+            numbers.take("<f8", numbers.ints(2)[0] % 3)  # a node in a volume has no parameters
+        return np.array(tags), np.reshape(points, (-1, 3))
     if is_binary:
         rows = np.frombuffer(data, "<i4, <3f8", int(count))
         return rows["f0"].astype(np.int64), rows["f1"]
@@ -179,6 +199,20 @@ def _elements_2(data: bytes, is_binary: bool) -> list[Block]:
         )
         for (kind, group), rows in found.items()
     ]
+
+
+def _periodic_2(data: bytes) -> np.ndarray:
+    """This section is always text, and only its pairs of nodes stand two to a line."""
+    return np.array(re.findall(rb"(?m)^ *(\d+) +(\d+)\s*?$", data), dtype=int).ravel()
+
+
+def _periodic_4(numbers: _Numbers) -> list[int]:
+    nodes = []
+    for _ in range(*numbers.sizes(1)):
+        numbers.ints(3)
+        numbers.take("<f8", *numbers.sizes(1))
+        nodes += numbers.sizes(2 * numbers.sizes(1)[0])
+    return nodes
 
 
 def _entities_4(numbers: _Numbers) -> Iterator[tuple[tuple[int, int], tuple[int, ...]]]:

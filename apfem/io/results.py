@@ -1,9 +1,7 @@
 """What all result files share, and the summary."""
 
-import json
 import platform
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -12,7 +10,6 @@ from dolfinx import fem
 
 from apfem.post.solution import Solution
 from apfem.runtime import machine
-from apfem.runtime.parallel import on_root
 
 FORMAT_VERSION = 1
 LIBRARIES = ("apfem", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy")
@@ -28,7 +25,6 @@ def summary(solution: Solution) -> dict[str, Any]:
     errors = {"error": solution.errors._asdict()} if solution.errors else {}
     totals = {q.name: getattr(solution, q.name) for q in solution.stored("whole")}
     memory = machine.peak_memory_mb()
-    versions = {name: import_module(name).__version__ for name in LIBRARIES}
     return {
         "format_version": FORMAT_VERSION,
         "scheme": solution.scheme,
@@ -45,9 +41,10 @@ def summary(solution: Solution) -> dict[str, Any]:
         "seconds": solution.seconds,
         "peak_memory_mb": comm.allreduce(memory, MPI.MAX),
         "total_memory_mb": comm.allreduce(memory),
-        "versions": versions | {"python": platform.python_version()},
+        "versions": versions(),
     }
 
 
-def write_json(comm: MPI.Comm, path: Path, content: dict[str, Any]) -> None:
-    on_root(comm, lambda: path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8"))
+def versions() -> dict[str, str]:
+    libraries = {name: import_module(name).__version__ for name in LIBRARIES}
+    return libraries | {"python": platform.python_version()}

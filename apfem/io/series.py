@@ -1,7 +1,9 @@
 """What a transient run writes as it goes: a time series, a history, and a checkpoint."""
 
 import bisect
+import itertools
 import math
+import re
 import shutil
 import warnings
 from contextlib import suppress
@@ -10,31 +12,38 @@ from pathlib import Path
 from dolfinx import fem
 
 from apfem.errors import InputError, OptionWarning
-from apfem.io import results
-from apfem.io.checkpoint import read_checkpoint, write_checkpoint
+from apfem.io import ownership, results
+from apfem.io.checkpoint import Work, read_checkpoint, write_checkpoint
 from apfem.io.folder import write_csv
-from apfem.io.formats.paraview import PARAVIEW, ParaViewFile
+from apfem.io.formats.paraview import ParaViewFile
+from apfem.io.ownership import CHECKPOINT, HISTORY, SERIES, SUMMARY
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root, sharing_errors
 
-SERIES, HISTORY, CHECKPOINT = PARAVIEW.name, "history.csv", "checkpoint.h5"
 UNFINISHED = "unfinished"
+DRAFTS = {f".{SERIES}", f".{CHECKPOINT}"}
 
 
 class Series:
-    """The files go into the results' folder, or beside finished results into a folder within it."""
+    """The files grow in the results' folder, or within it if they would replace anything there.
+
+    `earlier` is the work of the runs that this one resumes.
+    """
 
     def __init__(self, results_folder: Path, initial: Solution, fingerprint: str) -> None:
         assert initial.problem.time
         self.comm, self._initial, self._fingerprint = initial.domain.comm, initial, fingerprint
         self._time, self._saved = initial.problem.time, initial.problem.time.saved_steps
-        is_taken = on_root(self.comm, (results_folder / "summary.json").exists)
-        self.folder = results_folder / UNFINISHED if is_taken else results_folder
-        self._series = ParaViewFile(self.folder / SERIES, initial.domain, initial.degree)
+        self._results_folder, self.earlier = results_folder, Work()
+        self._use(on_root(self.comm, lambda: _free_folder(results_folder)))
         self.last_saved: int | None = None
         self._is_resumed = False
 
-    def record(self, solution: Solution) -> None:
+    def _use(self, folder: Path) -> None:
+        self.folder, initial = folder, self._initial
+        self._series = ParaViewFile(folder / SERIES, initial.domain, initial.degree)
+
+    def record(self, solution: Solution, work: Work) -> None:
         assert solution.step
         if self.last_saved is None:
             self._begin(solution)
@@ -47,20 +56,22 @@ class Series:
             self._series.write(results.fields(solution), slot, solution.time)
             # The last step leaves the checkpoint before it, from which its results can be redone.
             if solution.step < self._time.steps:
-                write_checkpoint(self.folder / CHECKPOINT, solution, self._fingerprint)
+                path = self.folder / CHECKPOINT
+                write_checkpoint(path, solution, self._fingerprint, self.earlier + work)
             self.last_saved = solution.step
 
     def resume(self) -> tuple[int, fem.Function] | None:
         """The last saved step and its φ. The history is cut back to that step."""
-        path, domain = self.folder / CHECKPOINT, self._initial.domain
-        if not on_root(self.comm, path.exists):
-            message = f"--resume: {self.folder} has no checkpoint, so the run starts from t = 0"
+        if (folder := on_root(self.comm, self._best_to_resume)) is None:
+            place = self._results_folder
+            message = f"--resume: {place} has no checkpoint, so the run starts from t = 0"
             warnings.warn(message, OptionWarning, stacklevel=2)
             return None
-        phi = self._initial.phi.copy()
+        self._use(folder)
+        path, domain, phi = folder / CHECKPOINT, self._initial.domain, self._initial.phi.copy()
         with sharing_errors(self.comm):
             try:
-                step = read_checkpoint(path, domain, phi, self._fingerprint)
+                step, self.earlier = read_checkpoint(path, domain, phi, self._fingerprint)
                 if not all((self.folder / name).is_file() for name in (SERIES, HISTORY)):
                     raise FileNotFoundError(f"{SERIES} or {HISTORY} is missing")
             except (OSError, KeyError, IndexError) as error:
@@ -81,16 +92,15 @@ class Series:
 
         on_root(self.comm, link)
 
-    def clean_up(self, results_folder: Path) -> None:
-        def remove() -> None:
-            (self.folder / CHECKPOINT).unlink(missing_ok=True)
-            if self.folder != results_folder:
-                for name in (SERIES, HISTORY):
-                    (self.folder / name).unlink()
-                with suppress(OSError):
-                    self.folder.rmdir()
+    def _best_to_resume(self) -> Path | None:
+        """The run of this case that came farthest, or else any, whose faults can then be told."""
 
-        on_root(self.comm, remove)
+        def progress(folder: Path) -> tuple[bool, int]:
+            stored = ownership.checkpoint_attributes(folder / CHECKPOINT)
+            return stored.get("case") == self._fingerprint, stored.get("step", 0)
+
+        folders = [self._results_folder, *_subfolders(self._results_folder)]
+        return max((f for f in folders if (f / CHECKPOINT).exists()), key=progress, default=None)
 
     def _begin(self, first: Solution) -> None:
         """Only once a step has been solved, so that bad input overwrites nothing."""
@@ -104,7 +114,6 @@ class Series:
 
         def clear() -> None:
             self.folder.mkdir(parents=True, exist_ok=True)
-            (self.folder / CHECKPOINT).unlink(missing_ok=True)
             write_csv(self.folder / HISTORY, [row])
 
         on_root(self.comm, clear)
@@ -115,6 +124,35 @@ class Series:
     def _keep_history_to(self, step: int) -> None:
         with (self.folder / HISTORY).open("r+b") as file:
             file.truncate(sum(map(len, file.readlines()[: step + 2])))
+
+
+def remove_unfinished(results_folder: Path) -> None:
+    """What failed runs left in subfolders, once a run has succeeded."""
+    for folder in _subfolders(results_folder):
+        if names := ownership.unfinished(folder):
+            for name in names | DRAFTS:
+                (folder / name).unlink(missing_ok=True)
+            with suppress(OSError):
+                folder.rmdir()
+    for name in DRAFTS:
+        (results_folder / name).unlink(missing_ok=True)
+
+
+def _subfolders(results_folder: Path) -> list[Path]:
+    found = results_folder.glob(f"{UNFINISHED}*/")
+    return sorted(path for path in found if re.fullmatch(rf"{UNFINISHED}(-\d+)?", path.name))
+
+
+def _free_folder(results_folder: Path) -> Path:
+    """The first with no results, no checkpoint, and no file of the user's in the way."""
+
+    def is_free(folder: Path) -> bool:
+        taken = {n for n in (SERIES, HISTORY, CHECKPOINT, SUMMARY) if (folder / n).exists()}
+        return not folder.is_file() and taken <= ownership.unfinished(folder) - {CHECKPOINT}
+
+    further = (f"{UNFINISHED}-{number}" for number in itertools.count(2))
+    names = itertools.chain(["", UNFINISHED], further)
+    return next(filter(is_free, (results_folder / name for name in names)))
 
 
 def _row(solution: Solution, fluxes: dict[str, float]) -> dict[str, float | None]:

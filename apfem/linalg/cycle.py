@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from apfem.linalg.bands import BandMatrix
-from apfem.linalg.direct import Factors, ordering
+from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator
 from apfem.linalg.rows import Combination
@@ -70,7 +70,7 @@ class LimitFirst:
 
     def __init__(self, operator: PairOperator, fixed: np.ndarray, cycle: VCycle) -> None:
         self.operator, self.cycle = operator, cycle
-        self.limit = Factors(operator.A.integrated(), fixed, Options(), False, ordering(2))
+        self.limit = Factors(operator.A.integrated(), fixed, Options(), False, 2)
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
         mean = np.repeat(self.limit.solve(load[0].sum(axis=1))[:, None], load.shape[2], axis=1)

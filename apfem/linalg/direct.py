@@ -8,25 +8,22 @@ import numpy as np
 
 from apfem.errors import SolveError
 from apfem.linalg.options import Options, OptionValue, reason_name
-from apfem.runtime.parallel import anywhere
+from apfem.runtime import machine
+from apfem.runtime.parallel import anywhere, largest
 
 WORKSPACE = "mat_mumps_icntl_14"  # percent added to MUMPS's own estimate
 MOST_WORKSPACE = 5000
 ANSWER_IF_SINGULAR = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
 WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
+NO_MEMORY = f"it could not allocate memory; {machine.ADVICE}"
 CAUSES = dict.fromkeys(WORKSPACE_ERRORS, "it ran out of workspace, even when given more") | {
-    -5: "it could not allocate memory",
+    **dict.fromkeys((-5, -7, -13), NO_MEMORY),
     -6: "the matrix is structurally singular",
-    -7: "it could not allocate memory",
     -10: "the matrix is singular",
-    -13: "it could not allocate memory",
     -19: "it needs more memory than mat_mumps_icntl_23 allows",
 }
-
-
-def ordering(dim: int) -> dict[str, OptionValue]:
-    """QAMD is the fastest in 2D, where it also copes with dense rows. In 3D, MUMPS chooses."""
-    return {"mat_mumps_icntl_7": 6 if dim == 2 else 7}
+ROUNDING = 1e-14  # the residual that stable factors leave, in a row whose entries add up to 1
+MOST_REFINEMENTS = 20
 
 
 def times(matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
@@ -38,7 +35,10 @@ def times(matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
 
 
 class Factors:
-    """The factors of a matrix without the rows and columns of its `fixed` unknowns."""
+    """The factors of a matrix without the rows and columns of its `fixed` unknowns.
+
+    `dim` is that of its mesh. The user's options may put any solver in the place of MUMPS.
+    """
 
     def __init__(
         self,
@@ -46,6 +46,7 @@ class Factors:
         fixed: np.ndarray,
         options: Options,
         symmetric: bool,
+        dim: int,
         presets: Mapping[str, OptionValue] | None = None,
         withheld: tuple[str, ...] = (),
     ) -> None:
@@ -55,33 +56,55 @@ class Factors:
         free = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=self.comm)
         self.matrix = matrix.createSubMatrix(free, free)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        is_direct = options.given.get("pc_type", "lu") in ("lu", "cholesky")
         self._presets: dict[str, OptionValue] = {
-            "ksp_type": "preonly",
+            "ksp_type": "preonly" if is_direct else "gmres",
+            "ksp_rtol": 1e-8,
+            "ksp_max_it": 500,
             "pc_type": "cholesky" if symmetric else "lu",
-            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_7": 6 if dim == 2 else 7,  # QAMD is fastest in 2D, even on dense rows
             WORKSPACE: 40,
+            **({"pc_factor_mat_solver_type": "mumps"} if is_direct else {}),
             **(presets or {}),
         }
         if self.matrix.getSize()[0]:
+            self._row_sizes = _row_sizes(self.matrix)
+            self._require_room(dim)
             self._factor()
 
+    def _set_up(self, overrides: Mapping[str, OptionValue]) -> PETSc.Mat | None:
+        """MUMPS's factors, if it is in use."""
+        self.ksp = PETSc.KSP().create(self.matrix.comm)
+        self.ksp.setOptionsPrefix(prefix := Options.new_prefix())
+        self.ksp.setOperators(self.matrix)
+        with self._options.applied(prefix, self._presets, self._withheld, overrides):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        return self._mumps()
+
+    def _mumps(self) -> PETSc.Mat | None:
+        pc = self.ksp.pc
+        return pc.getFactorMatrix() if pc.getFactorSolverType() == "mumps" else None
+
+    def _require_room(self, dim: int) -> None:
+        """Allowed a single MB, MUMPS stops after its analysis, with an estimate of what it needs.
+
+        The analysis is then done twice, so it is only for factors that may not fit.
+        """
+        size, entries = self.matrix.getSize()[0], self.matrix.getInfo()["nz_used"]
+        if machine.has_room(self.comm, entries * (500 if dim == 2 else 30 * size ** (1 / 3))):
+            return
+        megabytes = 0.0
+        if mumps := self._set_up({"mat_mumps_icntl_23": 1, WORKSPACE: 0}):
+            megabytes = mumps.getMumpsInfog(17) * (not mumps.getMumpsIcntl(22))  # unless on disk
+        self.ksp.destroy()
+        what = f"by MUMPS's estimate, the factors of {size:,} unknowns"
+        machine.require_memory(self.comm, "solver.scheme", what, 1e6 * megabytes)
+
     def _factor(self) -> None:
-        workspace = None
-        while True:
-            self.ksp = PETSc.KSP().create(self.matrix.comm)
-            self.ksp.setOptionsPrefix(prefix := Options.new_prefix())
-            self.ksp.setOperators(self.matrix)
-            with self._options.applied(prefix, self._presets, self._withheld):
-                if workspace:
-                    PETSc.Options(prefix)[WORKSPACE] = workspace
-                self.ksp.setFromOptions()
-                self.ksp.setUp()
-            if self.ksp.pc.getFactorSolverType() != "mumps":
-                return
-            mumps = self.ksp.pc.getFactorMatrix()
-            if (status := mumps.getMumpsInfog(1)) >= 0:
-                return
-            workspace = max(100, 3 * mumps.getMumpsIcntl(14))
+        overrides: dict[str, OptionValue] = {}
+        while (mumps := self._set_up(overrides)) and (status := mumps.getMumpsInfog(1)) < 0:
+            overrides[WORKSPACE] = workspace = max(100, 3 * mumps.getMumpsIcntl(14))
             self.ksp.destroy()
             if status not in WORKSPACE_ERRORS or workspace > MOST_WORKSPACE:
                 cause = CAUSES.get(status, "see its users' guide")
@@ -89,9 +112,8 @@ class Factors:
 
     def null_pivots(self) -> int:
         """How many pivots MUMPS found to be zero, if it was asked to look."""
-        if not self.matrix.getSize()[0] or self.ksp.pc.getFactorSolverType() != "mumps":
-            return 0
-        return self.ksp.pc.getFactorMatrix().getMumpsInfog(28)
+        mumps = self.matrix.getSize()[0] and self._mumps()
+        return mumps.getMumpsInfog(28) if mumps else 0
 
     def solve(self, load: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
         """Solve for this rank's rows. The fixed unknowns are zero, or as in `given`."""
@@ -99,13 +121,42 @@ class Factors:
         if not self.matrix.getSize()[0]:
             return solution
         lifted = 0 if given is None else times(self._whole, solution)
+        solution[self._free] = self._checked((load - lifted)[self._free])
+        return solution
+
+    def _checked(self, load: np.ndarray) -> np.ndarray:
+        """Refine until the residual is as small as rounding allows.
+
+        Strong anisotropy hides any error at all behind a residual that is merely small.
+        """
+        x, residual, errors = 0 * load, load, [np.inf]
+        while True:
+            x = x + self._unchecked(residual)
+            residual = load - times(self.matrix, x)
+            left, size = (largest(self.comm, np.abs(v)) for v in (residual / self._row_sizes, x))
+            errors.append(left / (size + 1e-280))
+            if errors[-1] <= ROUNDING or self.null_pivots():
+                return x
+            if not errors[-1] < errors[-2] / 2 or len(errors) > MOST_REFINEMENTS:
+                given = ", ".join(self._options.given)
+                raise SolveError(
+                    f"the linear solver did not converge: its residual stays at {errors[-1]:.0e}, "
+                    "above the level of rounding" + (f"; leave out {given}" if given else "")
+                )
+
+    def _unchecked(self, load: np.ndarray) -> np.ndarray:
         x, b = self.matrix.createVecs()
-        b.array[:] = (load - lifted)[self._free]
+        b.array[:] = load
         with self._options.applied(self.ksp.getOptionsPrefix(), self._presets, self._withheld):
             self.ksp.solve(b, x)
         if self.ksp.getConvergedReason() < 0:
             raise SolveError(f"the linear solver did not converge: {reason_name(self.ksp)}")
         if anywhere(self.comm, ~np.isfinite(x.array)):
             raise SolveError("the linear solver returned values that are not finite")
-        solution[self._free] = x.array
-        return solution
+        return x.array.copy()
+
+
+def _row_sizes(matrix: PETSc.Mat) -> np.ndarray:
+    starts, _, values = matrix.getValuesCSR()
+    sums = np.add.reduceat(np.append(np.abs(values, out=values), 0), starts[:-1])
+    return np.where(np.diff(starts) > 0, sums, 0) + 1e-300

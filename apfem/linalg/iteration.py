@@ -17,6 +17,8 @@ type Monitor = Callable[[int, float, Callable[[], np.ndarray]], None]
 
 # The system that PETSc sees is preconditioned already, and so close to the identity.
 PRESETS: dict[str, OptionValue] = {"ksp_type": "gmres", "pc_type": "none", "ksp_gmres_restart": 100}
+# PETSc would read these, but the iteration has a test of its own.
+WITHHELD = ("pc_", "mat_", "ksp_atol", "ksp_divtol", "ksp_min_it", "ksp_convergence_test")
 STALLED_AFTER = 4
 MOST_GAIN = 1e-11  # of one Krylov run: past this its basis, and so its Ritz values, are noise
 
@@ -42,6 +44,8 @@ class Iteration:
     _gap: float = 1.0
 
     def solve(self, correct: Operator, x: np.ndarray, tolerance: float) -> np.ndarray:
+        """The user's `ksp_rtol` may set a finer goal, which it reaches if rounding lets it."""
+        goal = min(tolerance, max(float(self.options.given.get("ksp_rtol") or 1), 1e-15))
         sizes: list[float] = []
         correction = None
         while True:
@@ -52,15 +56,17 @@ class Iteration:
             if not self.accelerated and previous is not None:
                 self._observe_contraction(size, norm(self.comm, weights * previous), tolerance)
             self._record(size / self._gap, improved.copy)
-            if self.history[-1] <= tolerance:
+            is_spent = len(self.history) >= self.max_iterations
+            is_stalled = min(sizes[-STALLED_AFTER:]) > min(sizes)
+            if self.history[-1] <= (tolerance if is_spent or is_stalled else goal):
                 return improved
             if not np.isfinite(size):
                 raise SolveError("the iteration diverged: it reached values that are not finite")
-            if len(self.history) >= self.max_iterations:
+            if is_spent:
                 raise self._failure(tolerance, "it reached solver.max_iterations")
-            if len(sizes) > STALLED_AFTER and min(sizes[-STALLED_AFTER:]) > min(sizes):
+            if is_stalled:
                 raise self._failure(tolerance, "it stalled, as it does at the level of rounding")
-            x = self._krylov(x, correction, weights, tolerance) if self.accelerated else improved
+            x = self._krylov(x, correction, weights, goal) if self.accelerated else improved
 
     def _observe_contraction(self, size: float, previous: float, tolerance: float) -> None:
         """The rate creeps up to its limit, hence the margin; near rounding it means nothing."""
@@ -96,7 +102,7 @@ class Iteration:
         ksp.setOperators(matrix)
         ksp.setComputeEigenvalues(True)
         presets = PRESETS | {"ksp_rtol": 0.0, "ksp_max_it": self.max_iterations}
-        with self.options.applied(prefix, presets, withheld=("pc_", "mat_")):
+        with self.options.applied(prefix, presets, WITHHELD):
             ksp.setFromOptions()
             ksp.setConvergenceTest(converged)
             ksp.solve(load, y)

@@ -1,16 +1,20 @@
 """The user's PETSc options, kept out of every other solver's way."""
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from petsc4py import PETSc
 
 from apfem.errors import InputError, SolveError
+from apfem.runtime import machine
 
 type OptionValue = str | float | bool | None
 
 OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
+# These take the name of a viewer, and would make a file called "true" or "false".
+VIEWERS = re.compile(r"monitor|_view|converged_(reason|rate)")
 _serial = itertools.count()
 
 
@@ -18,7 +22,11 @@ class Options:
     """Options that win over a solver's presets, with a record of which ones PETSc read."""
 
     def __init__(self, given: Mapping[str, OptionValue] | None = None) -> None:
-        self.given = {name.lstrip("-"): value for name, value in (given or {}).items()}
+        self.given = {
+            name.lstrip("-"): value
+            for name, value in (given or {}).items()
+            if not (VIEWERS.search(name) and str(value).lower() in ("false", "no", "off", "0"))
+        }
         self._used: set[str] = set()
 
     @staticmethod
@@ -27,14 +35,17 @@ class Options:
 
     @contextmanager
     def applied(
-        self, prefix: str, presets: Mapping[str, OptionValue], withheld: tuple[str, ...] = ()
+        self,
+        prefix: str,
+        presets: Mapping[str, OptionValue],
+        withheld: tuple[str, ...] = (),
+        overrides: Mapping[str, OptionValue] | None = None,
     ) -> Iterator[None]:
         """Put them in PETSc's database for a while, but for those that start as `withheld`."""
         given = {name: v for name, v in self.given.items() if not name.startswith(withheld)}
-        database, options = PETSc.Options(prefix), {**presets, **given}
+        database, options = PETSc.Options(prefix), {**presets, **given, **(overrides or {})}
         for name, value in options.items():
-            # Some flags, such as ksp_monitor, would take "true" for the name of a viewer.
-            database[name] = None if value is True else value
+            database[name] = None if str(value).lower() == "true" else value
         try:
             yield
         except PETSc.Error as error:
@@ -43,7 +54,7 @@ class Options:
                 error
             )
             if error.ierr == OUT_OF_MEMORY:
-                raise SolveError(f"PETSc ran out of memory: {reason}") from error
+                raise SolveError(f"PETSc ran out of memory; {machine.ADVICE}") from error
             if given:
                 raise InputError(f"solver.petsc: with {', '.join(given)}: {reason}") from error
             raise SolveError(f"PETSc failed: {reason}") from error

@@ -1,12 +1,13 @@
 """Boundary conditions. A side without one has no flux."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from apfem.errors import InputError, suggestion
+from apfem.errors import AccuracyWarning, InputError
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
 from apfem.model.coefficients import Coefficient, as_expression
 from apfem.runtime.parallel import anywhere
@@ -92,16 +93,7 @@ def patches(domain: Domain, boundary: Mapping[str, Condition]) -> list[Patch]:
         # The schemes for aligned grids tell line ends from walls by their names.
         boundary = dict.fromkeys(domain.sides, boundary[WHOLE_BOUNDARY]) | dict(boundary)
         del boundary[WHOLE_BOUNDARY]
-    named: list[Patch] = []
-    for name, condition in boundary.items():
-        side = str(name)
-        if (facets := domain.side(side)) is None:
-            hint = suggestion(side, [*domain.sides, WHOLE_BOUNDARY])
-            if side.rpartition("_")[0] in domain.names and side.endswith(("_min", "_max")):
-                hint = "a periodic axis has no sides"
-            raise InputError(f"boundary.{side}: there is no such side; {hint}")
-        named.append(Patch(side, condition, facets))
-
+    named = [_patch(domain, str(side), condition) for side, condition in boundary.items()]
     defaults = [patch for patch in named if patch.side == WHOLE_BOUNDARY]
     named = [patch for patch in named if patch.side != WHOLE_BOUNDARY]
     order = {side: i for i, side in enumerate(domain.sides)}
@@ -111,7 +103,38 @@ def patches(domain: Domain, boundary: Mapping[str, Condition]) -> list[Patch]:
             if anywhere(domain.comm, among(patch.facets, other.facets)):
                 raise InputError(f"boundary.{patch.side}: it overlaps boundary.{other.side}")
         defaults = [d._replace(facets=d.facets[~among(d.facets, patch.facets)]) for d in defaults]
-    return [patch for patch in defaults if anywhere(domain.comm, len(patch.facets) > 0)] + named
+    defaults = [patch for patch in defaults if anywhere(domain.comm, len(patch.facets) > 0)]
+    _check_paired(domain, named, bool(defaults))
+    return defaults + named
+
+
+def _patch(domain: Domain, side: str, condition: Condition) -> Patch:
+    outer, inner = domain.side(side), domain.inner_side(side)
+    if inner is not None and isinstance(condition, Value):
+        return Patch(side, condition, inner if outer is None else np.vstack([outer, inner]))
+    if inner is not None:
+        fault = f"boundary.{side}: only a value can hold inside the domain, where this group"
+        if outer is None:
+            raise InputError(f"{fault} lies")
+        warnings.warn(f"{fault} lies in part. That part is left out", AccuracyWarning, stacklevel=2)
+    if outer is None:
+        raise InputError(f"boundary.{side}: there is no such side; {domain.hint_for_side(side)}")
+    return Patch(side, condition, outer)
+
+
+def _check_paired(domain: Domain, named: list[Patch], has_default: bool) -> None:
+    left = domain.paired
+    for patch in named:
+        left = left[~among(left, patch.facets)]
+    if anywhere(domain.comm, len(left) > 0):
+        fault = "the mesh file pairs periodic sides in $Periodic, and apfem does not join them"
+        if not has_default:
+            raise InputError(
+                f"boundary: {fault}. Use a [grid] with a periodic axis, or give those sides "
+                "conditions, such as flux = 0"
+            )
+        message = f"{fault}: they take the condition of '{WHOLE_BOUNDARY}'"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
 
 
 def among(facets: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The equation, with its coefficients and boundary conditions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
 from types import MappingProxyType
@@ -14,6 +14,7 @@ from apfem.geometry.domain import Domain, Expr, vector
 from apfem.geometry.grid import Grid
 from apfem.model.boundary import Condition, Flux, Transfer, Value, checked, patches
 from apfem.model.coefficients import Coefficient, as_expression, inputs, substituted
+from apfem.model.components import Components, in_order
 from apfem.model.field import field_on
 from apfem.model.restate import Translation
 from apfem.model.time import Time
@@ -42,8 +43,9 @@ class Problem:
         reaction: The loss per unit of φ, in W/(m³ K).
         capacity: In J/(m³ K).
         source: In W/m³, or `"manufactured"` for the source that `exact` solves.
-        drive: The flux at φ = 0, in W/m², by its physical components.
-        direction: The field, of any length, unless it follows the grid's `along` axis.
+        drive: The flux at φ = 0, in W/m², by its physical components: a list, in which the third
+            of an (R, Z) section is −φ, or a mapping such as `{"R": 1, "phi": 2}`.
+        direction: The field, of any length and given as `drive` is, unless the grid has `along`.
         exact: The exact solution, against which errors are then reported.
         boundary: A `Value`, `Flux` or `Transfer` for each side that has a flux.
         time: Makes the problem transient.
@@ -68,8 +70,8 @@ class Problem:
         reaction: Coefficient | None = 0.0,
         capacity: Coefficient = 1.0,
         source: Coefficient | Literal["manufactured"] = 0.0,
-        drive: Sequence[Coefficient] | Expr | None = None,
-        direction: Sequence[Coefficient] | Expr | None = None,
+        drive: Components | None = None,
+        direction: Components | None = None,
         exact: Coefficient | None = None,
         boundary: Mapping[str, Condition] | None = None,
         time: Time | None = None,
@@ -185,9 +187,11 @@ class Problem:
         self._given[_name(key)] = None
         return None if value is None else self._scalar(key, value)
 
-    def _vector(self, key: str, components: Sequence[Coefficient] | Expr | None) -> Expr | None:
+    def _vector(self, key: str, components: Components | None) -> Expr | None:
         if components is None:
             return self._optional(key, None)
+        if isinstance(components, Mapping):
+            components = in_order(self.domain, key, components)
         is_scalar = isinstance(components, Real | ufl.core.expr.Expr) and not getattr(
             components, "ufl_shape", ()
         )

@@ -12,10 +12,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from apfem.errors import InputError
-from apfem.runtime.parallel import sharing_errors
+from apfem.errors import InputError, RoomError
 
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+ADVICE = "use fewer cells, a lower degree, a grid along the field (field.along), or more machines"
 BYTES_PER_ENTRY = 33  # of the matrix: what the leanest scheme needs, all told
 
 
@@ -38,16 +38,29 @@ def factor_bytes(nodes: int, cut: float, dim: int) -> float:
 
 def require_memory(comm: MPI.Comm, key: str, what: str, size: float) -> None:
     """Refuse a size in bytes, spread evenly over the ranks, that their memory cannot hold."""
+    if size > (free := _free_memory(comm)):
+        raise RoomError(
+            f"{key}: {what} need about {size / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB "
+            f"are left; {ADVICE}"
+        )
+
+
+def has_room(comm: MPI.Comm, size: float) -> bool:
+    return size <= _free_memory(comm)
+
+
+def _free_memory(comm: MPI.Comm) -> float:
+    """On all ranks, were each to have as little as the one with the least."""
+    mapped = resident = 0
+    with suppress(OSError):
+        pages = Path("/proc/self/statm").read_text().split()
+        mapped, resident = (int(count) * resource.getpagesize() for count in pages[:2])
     host = MPI.Get_processor_name()
-    available = _machine_memory() / comm.allgather(host).count(host)
+    neighbours = [used for name, used in comm.allgather((host, resident)) if name == host]
+    free = (_machine_memory() - sum(neighbours)) / len(neighbours)
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        available = min(available, limit)
-    with sharing_errors(comm):
-        if size / comm.size > available:
-            raise InputError(
-                f"{key}: {what} need about {size / 1e9:.3g} GB of memory, and there are "
-                f"{available * comm.size / 1e9:.3g} GB; use fewer cells or more machines"
-            )
+        free = min(free, limit - mapped)
+    return comm.size * max(comm.allreduce(free, MPI.MIN), 0)
 
 
 def peak_memory_mb() -> float:

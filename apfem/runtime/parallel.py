@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from scipy.linalg import blas
@@ -59,5 +60,5 @@ def norm(comm: MPI.Comm, values: np.ndarray) -> float:
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """Every rank's rows on the first rank, and none on the others."""
-    parts = comm.gather(rows)
+    parts = pkl5.Intracomm(comm).gather(rows)  # the plain gather ends at 2 GiB before MPI 4
     return np.concatenate(parts) if parts else rows[:0]

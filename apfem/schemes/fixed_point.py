@@ -12,7 +12,7 @@ from apfem.fem.checks import CONDUCTIVITY
 from apfem.fem.discretization import Discretization
 from apfem.fem.lines import LineSystem
 from apfem.fem.state import State
-from apfem.linalg.direct import Factors, ordering
+from apfem.linalg.direct import Factors
 from apfem.linalg.iteration import Iteration, Operator
 from apfem.linalg.options import Options
 from apfem.runtime.parallel import norm
@@ -46,10 +46,10 @@ class FixedPoint(Scheme):
         fixed = {"mean": pinned, "W": held, "VW": np.r_[given.fixed, held]}
         fixed["VWW"] = np.r_[fixed["VW"], held]
         # The loop's check sees what lax pivoting loses, and a search for large pivots costs time.
-        presets = ordering(discrete.domain.dim) | {"mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 1e-8}
+        presets, dim = {"mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 1e-8}, discrete.domain.dim
 
         def factor(matrix: PETSc.Mat, spaces: str, symmetric: bool) -> Factors:
-            return Factors(matrix, fixed[spaces], self.options, symmetric, presets, ("ksp_",))
+            return Factors(matrix, fixed[spaces], self.options, symmetric, dim, presets, ("ksp_",))
 
         try:
             self.loop = PaperLoop(self.forms, self.settings.formulation == "ap2", factor)

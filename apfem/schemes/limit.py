@@ -10,7 +10,7 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.lines import LineState, LineSystem
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
-from apfem.linalg.direct import Factors, ordering
+from apfem.linalg.direct import Factors
 from apfem.linalg.iteration import Iteration
 from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator
@@ -56,8 +56,8 @@ class Limit(Scheme):
 
     def set_up(self, floating: bool) -> None:
         fixed = self.system.by_line(self.discrete.given.pinned(floating)).any(axis=1)
-        matrix, presets = self.assembler.matrix(self._form), ordering(2)
-        self.factors = Factors(matrix, fixed, self.options, self.discrete.is_symmetric, presets)
+        matrix = self.assembler.matrix(self._form)
+        self.factors = Factors(matrix, fixed, self.options, self.discrete.is_symmetric, 2)
 
     def solve(self, floating: bool) -> State:
         discrete, by_line = self.discrete, self.system.by_line

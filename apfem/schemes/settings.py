@@ -1,7 +1,8 @@
 """How to solve a problem."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -34,16 +35,37 @@ class Settings:
     monitor: Callable[[Iterate], None] | None = None
 
     def __post_init__(self) -> None:
-        if self.degree is not None and self.degree not in range(1, HIGHEST_DEGREE + 1):
-            raise InputError(
-                f"solver.degree: it runs from 1 to {HIGHEST_DEGREE}, not {self.degree}"
-            )
+        if self.degree is not None:
+            if isinstance(self.degree, bool) or self.degree not in range(1, HIGHEST_DEGREE + 1):
+                raise InputError(
+                    f"solver.degree: it is a whole number from 1 to {HIGHEST_DEGREE}, "
+                    f"not {self.degree!r}"
+                )
+            object.__setattr__(self, "degree", int(self.degree))
+        object.__setattr__(self, "petsc", _checked_options(self.petsc or {}))
         if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise InputError(f"solver.tolerance: it lies between 0 and 1, not {self.tolerance!r}")
         if not (isinstance(self.max_iterations, Integral) and self.max_iterations > 0):
             raise InputError("solver.max_iterations: it must be a whole number of at least 1")
         require_choice("acceleration", self.acceleration, ["krylov", "none"])
         require_choice("formulation", self.formulation, ["ap2", "ap2-prime"])
+
+    def loosened(self) -> "Settings":
+        """PETSc's options win, so a coarser `ksp_rtol` takes the tolerance's place."""
+        return replace(self, tolerance=max(self.tolerance, float(self.petsc.get("ksp_rtol") or 0)))
+
+
+def _checked_options(options: Mapping[str, OptionValue]) -> dict[str, OptionValue]:
+    if not isinstance(options, Mapping):
+        raise InputError("solver.petsc: expected a table of options and their values")
+    checked = {str(name).lstrip("-"): value for name, value in options.items()}
+    for name, value in checked.items():
+        if not isinstance(value, str | Real | None):
+            raise InputError(f"solver.petsc.{name}: expected a number, a word, true or false")
+    with suppress(ValueError):
+        if 0 <= float(checked.get("ksp_rtol") or 0) < 1:
+            return checked
+    raise InputError(f"solver.petsc.ksp_rtol: it lies between 0 and 1, not {checked['ksp_rtol']}")
 
 
 def require_choice(key: str, value: str, choices: list[str]) -> None:

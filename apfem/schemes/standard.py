@@ -7,7 +7,7 @@ import numpy as np
 from apfem.errors import AccuracyWarning
 from apfem.fem.checks import CONDUCTIVITY
 from apfem.fem.state import State
-from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering
+from apfem.linalg.direct import ANSWER_IF_SINGULAR
 from apfem.runtime.parallel import norm
 from apfem.schemes.scheme import Scheme
 
@@ -23,11 +23,10 @@ class Standard(Scheme):
             slope(discrete.u), slope(discrete.v)
         )
         self.matrix = self.assembler.matrix(form + discrete.tangent.whole(discrete.u, discrete.v))
-        limits = {"ksp_rtol": self.settings.tolerance, "ksp_max_it": self.settings.max_iterations}
         # A pivot that rounding has cancelled must not stop it: its failure is worth seeing.
-        presets = ordering(discrete.domain.dim) | ANSWER_IF_SINGULAR | limits
+        presets = ANSWER_IF_SINGULAR | {"ksp_max_it": self.settings.max_iterations}
         fixed = discrete.given.pinned(floating)
-        self.factors = Factors(self.matrix, fixed, self.options, discrete.is_symmetric, presets)
+        self.factors = discrete.factors(self.matrix, fixed, self.options, presets)
 
     def solve(self, floating: bool) -> State:
         discrete = self.discrete

@@ -3,14 +3,17 @@
 import csv
 import re
 import unicodedata
+import warnings
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from apfem.errors import InputError, suggestion
+from apfem.errors import InputError, OptionWarning, suggestion
+from apfem.io import numerals
 from apfem.io.format import TableFormat
 from apfem.io.text import read_text
 
@@ -28,15 +31,9 @@ _REMARK = re.compile(r'(?<=\d) +[#!] [^"]*$')
 _BLANK = re.compile(r'[\s,;|"]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*|```\w*')  # or a ruled line
 _NUMBER = re.compile(r"(?i)[+-]?(?:[.,]?\d(?:[.,'’ ]?\d)*\.?(?:[ed]?[+-]|[ed])?\d{0,4}|nan|inf)")
 _UNIT = re.compile(
-    r"(?i)[\[(].*|.*[/^%°].*|-*|deg\w*|rad|sec|\w*met(?:er|re)s?|kelvin|tesla|siemens"
+    r"(?i)[\[(].*|.*[/^%°].*|-*|deg\w*|rad|sec|h|hrs?|hours?|min|days?|r_?e|none|\w*met(?:er|re)s?|kelvin|tesla|siemens"
     r"|[kmcµμunpg]?(?:[msgkvatwjnΩ]|ev|pa|hz|wb|ohm)(?:-?\d)?"
 )
-# What shows that {mark} is the decimal mark, and what shows that it groups thousands.
-_DOUBTFUL = r"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}"
-_DECIMAL = rf"(?mi)^(?!{_DOUBTFUL}$)[+-]?[\d{{other}}'’ ]*[{{mark}}]\d+(?:[ed][+-]?\d+)?$"
-_GROUPING = rf"(?m)^{_DOUBTFUL}(?:(?:[{{mark}}]\d{{{{3}}}})+|(?:[{{mark}}]\d+)*[{{other}}]\d+)$"
-_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,'’ ])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)?")
-_PLAIN = re.compile(r"(?i)([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[ed]([+-]?\d+)|([+-]\d{3}))?")
 
 
 class TextTable:
@@ -65,7 +62,9 @@ class TextTable:
                 "punctuation do not count; rename one"
             )
         text = self._columns[self._header.index(found)]
-        cells, roles = text.split("\n"), self._roles | _roles_shown([text])
+        cells, roles = text.split("\n"), self._roles | (own := numerals.roles_shown([text]))
+        if self._delimiter == ";" and roles.get(".") == "decimal" and "." not in own:
+            roles["."] = self._role_of_point(found, cells)
         with suppress(ValueError):
             values = np.array(cells, dtype=float)
             if np.isfinite(values).all() and "_" not in text and roles.get(".") == "decimal":
@@ -73,24 +72,39 @@ class TextTable:
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
             try:
-                values[row] = _number(cell, roles)
+                values[row] = numerals.number(cell, roles)
             except ValueError as fault:
                 place = f"{self.path}, line {self.lines[row]}"
                 raise InputError(f"{place}: column '{found}' {fault}") from None
         return values
 
+    def _role_of_point(self, name: str, cells: list[str]) -> str:
+        """Where only other columns speak for decimals. No format writes both 500 and 1.000."""
+        doubtful = numerals.doubtful_points(cells)
+        if any(cell.endswith("0") for cell in doubtful) and not all("." in x for x in cells):
+            return "unknown"
+        for cell in doubtful[:1]:
+            warnings.warn(
+                f"{self.path}: '{cell}' in column '{name}' is read as {float(cell):g}, since other "
+                "columns have decimal points. But a table with semicolons may group thousands "
+                f"with a point; write {cell}0 or {cell.replace('.', '')} to settle it",
+                OptionWarning,
+                stacklevel=2,
+            )
+        return "decimal"
+
     @cached_property
     def _roles(self) -> dict[str, str]:
         # Semicolons suggest a country where a point may group thousands.
         usual = {} if self._delimiter == ";" else {".": "decimal"}
-        return _roles_shown(self._columns) or usual
+        return numerals.roles_shown(self._columns) or usual
 
 
-def read_delimited(path: Path) -> TextTable:
+def read_delimited(path: Path, coordinates: Sequence[str] = ()) -> TextTable:
     """Read delimited text, or a Nektar++ points file."""
     lines = _lines(path)
     if lines and (stated := re.fullmatch(r'(?i)"?sep=(.)"?[,;\s]*', lines[0][1])):
-        return _parse(path, lines[1:], stated[1])
+        return _parse(path, lines[1:], stated[1], coordinates)
     body = [text for _, text in lines if not _COMMENT.match(text)]
     sample = body[len(body) // 2 :: len(body) // 60 + 1]
     scores = {d: sum(_share_in_numbers(text, d) for text in sample) for d in _DELIMITERS}
@@ -99,7 +113,7 @@ def read_delimited(path: Path) -> TextTable:
     for delimiter in sorted(scores, key=lambda d: -scores[d]):
         if not faults or scores[delimiter] > 0.9 * max(scores.values()):
             try:
-                return _parse(path, lines, delimiter)
+                return _parse(path, lines, delimiter, coordinates)
             except InputError as fault:
                 faults.append(fault)
     raise faults[0]
@@ -148,7 +162,7 @@ def _nektar_points(path: Path, text: str) -> str:
     return padding + " ".join(names) + (f"\n{first}\n" if first.strip() else "\n") + rest
 
 
-def _parse(path: Path, lines: list[Line], delimiter: str) -> TextTable:
+def _parse(path: Path, lines: list[Line], delimiter: str, coordinates: Sequence[str]) -> TextTable:
     body = [(number, text) for number, text in lines if not _COMMENT.match(text)]
     sample = [_split(text, delimiter) for _, text in body[len(body) // 2 :: len(body) // 60 + 1]]
     shapes = Counter((_numeric(row), len(row)) for row in sample if len(row) > 1 and _numeric(row))
@@ -162,7 +176,7 @@ def _parse(path: Path, lines: list[Line], delimiter: str) -> TextTable:
         raise InputError(f"{path}: more than the limit of {MAX_CELLS:,} cells; thin the table out")
     first = _first_row(body, delimiter, numeric)
     above = [text for number, text in lines if number < body[first][0]][-MAX_TITLE_LINES:]
-    header = _header(above, delimiter, numeric, width)
+    header = _header(_fitting(above, delimiter, numeric, width), coordinates)
     if header is None:
         number, text = body[first]
         raise InputError(
@@ -200,10 +214,19 @@ def _first_row(body: list[Line], delimiter: str, numeric: frozenset[int]) -> int
     return first
 
 
-def _header(
+def _header(fitting: list[list[str]], coordinates: Sequence[str]) -> list[str] | None:
+    """The nearest that has the coordinates which the case names, and is not a row of units."""
+    wanted = set(map(_identifier, coordinates))
+    fitting = [cells for cells in fitting if wanted <= set(map(_identifier, cells))] or fitting
+    if len(fitting) > 1 and 2 * sum(map(bool, map(_UNIT.fullmatch, fitting[0]))) > len(fitting[0]):
+        return fitting[1]
+    return fitting[0] if fitting else None
+
+
+def _fitting(
     above: list[str], delimiter: str, numeric: frozenset[int], width: int
-) -> list[str] | None:
-    """The nearest line that names every column of numbers, and is not a row of units."""
+) -> list[list[str]]:
+    """The lines that name every column of numbers, from the nearest."""
     plain, comments = [], []
     for text in above:
         if comment := _COMMENT.match(text):
@@ -225,9 +248,7 @@ def _header(
             if named and len(cells) > 1 and not _numeric(cells) >= numeric:
                 fitting.append(cells)
                 break
-    if len(fitting) > 1 and 2 * sum(map(bool, map(_UNIT.fullmatch, fitting[0]))) > len(fitting[0]):
-        return fitting[1]
-    return fitting[0] if fitting else None
+    return fitting
 
 
 def _split(text: str, delimiter: str) -> list[str]:
@@ -258,43 +279,6 @@ def _share_in_numbers(text: str, delimiter: str) -> float:
 def _identifier(title: str) -> str:
     name = "_".join(re.findall(r"\w+", unicodedata.normalize("NFKC", title).casefold()))
     return f"_{name}" if name[:1].isdigit() else name
-
-
-def _roles_shown(columns: list[str]) -> dict[str, str]:
-    """What the point and the comma do in 1.234 and 1,234, as the other numbers show it."""
-    roles = {}
-    for mark, other in (".,", ",."):
-        for role, pattern in (("grouping", _GROUPING), ("decimal", _DECIMAL)):
-            search = re.compile(pattern.format(mark=mark, other=other)).search
-            if any(mark in text and search(text) for text in columns):
-                roles[mark] = role
-    return dict.fromkeys(roles, "unknown") if roles.get(".") == roles.get(",") else roles
-
-
-def _number(cell: str, roles: dict[str, str]) -> float:
-    """The cell's value, or a ValueError that ends a sentence about its column."""
-    if not cell:
-        raise ValueError("has a gap; fill it in, or delete the row")
-    spelling = cell
-    if grouped := _GROUPED.fullmatch(cell):
-        whole, mark, fraction = grouped.groups("")
-        doubtful = mark in ".," and whole.count(mark) == 1 and not fraction
-        role = roles.get(mark, "unknown") if doubtful else "grouping"
-        if role == "unknown":
-            raise ValueError(
-                f"holds '{cell}', which is ambiguous: '{mark}' may mark decimals or thousands, "
-                f"and the other numbers do not settle it; write {cell}0 or "
-                f"{cell.replace(mark, '')}, with one decimal mark throughout"
-            )
-        if role != "decimal":
-            spelling = whole.replace(mark, "") + fraction
-    plain = _PLAIN.fullmatch(spelling.replace(",", "."))
-    # Fortran drops the E from an exponent of three digits, but never the point.
-    if plain and (not plain[3] or "." in plain[1]):
-        value = float(f"{plain[1]}e{plain[2] or plain[3] or 0}")
-        if abs(value) < np.inf:
-            return value
-    raise ValueError(f"holds {cell[:40]!r}, which is not a finite number; write one like 1.5e-3")
 
 
 DELIMITED = TableFormat("", read_delimited)

@@ -13,6 +13,7 @@ from apfem.fem.nodes import Nodes
 from apfem.geometry.domain import Domain
 from apfem.io import hdf5
 from apfem.io.format import Output
+from apfem.io.ownership import SERIES
 from apfem.io.results import fields as stored_fields
 from apfem.post.solution import Solution
 from apfem.runtime import native
@@ -33,16 +34,35 @@ class ParaViewFile:
     def __init__(self, path: Path, domain: Domain, degree: int) -> None:
         self.path, self.comm, self._domain, self._degree = path, domain.comm, domain, degree
         self._nodes = Nodes(domain, domain.unrolled_space(degree))
-        self._vtk_order = native.vtk_order(domain.mesh, self._nodes.space.ufl_element().dim)
+        self._element = element = self._nodes.space.ufl_element().basix_element
+        order = native.vtk_order(domain.mesh, element.dim)
+        swapped = element.points[:, [1, 0, 2][: domain.dim]]
+        self._orders = np.stack([order, KDTree(element.points).query(swapped)[1][order]])
+
+    def _in_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The local nodes of each cell, and the physical position of each local node."""
+        space = self._nodes.space
+        points = [from_values(space, x).x.array.copy() for x in self._nodes.points.T]
+        return space.dofmap.list[self._domain.cells], np.stack(points, axis=1)
+
+    def _is_inverted(self) -> np.ndarray:
+        """A left-handed map turns cells inside out, and VTK then gives them a negative volume."""
+        (cells, points), dim = self._in_cells(), self._domain.dim
+        if points.shape[1] > dim:
+            return np.zeros(len(cells), dtype=bool)
+        centre = self._domain.vertices.mean(axis=0, keepdims=True)
+        slopes = self._element.tabulate(1, centre)[1:, 0, :, 0]
+        return np.linalg.det(np.stack([x[cells] @ slopes.T for x in points.T], axis=1)) < 0
 
     def create(self, fields: Fields, steps: int = 0) -> None:
         """Write the mesh, and make room for these fields once, or for so many time steps."""
         comm, cells, points = self.comm, self._nodes.cells, self._nodes.points
         count, size = len(cells), cells.shape[1]
         first = comm.scan(count) - count
+        orders = self._orders[self._is_inverted().astype(int)]
         mesh = {
             "Points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
-            "Connectivity": cells[:, self._vtk_order].ravel(),
+            "Connectivity": np.take_along_axis(cells, orders, axis=1).ravel(),
             "Offsets": size * np.arange(first + (comm.rank > 0), first + count + 1),
             "Types": np.full(count, CELL_TYPES[self._domain.cell_name][self._degree > 1], np.uint8),
         }
@@ -69,16 +89,17 @@ class ParaViewFile:
 
     def take_over(self, fields: Fields, steps: int) -> None:
         """Go on with a series. Other ranks may have begun it, in another order of its nodes."""
-        nodes, path = self._nodes, self.path
-        local = nodes.space.dofmap.list[self._domain.cells][:, self._vtk_order]
-        points = [from_values(nodes.space, x).x.array[local] for x in nodes.points.T]
+        nodes, path, (local, points) = self._nodes, self.path, self._in_cells()
         with h5py.File(path, "r", locking=False) as file:
             old = file["VTKHDF"]
             stored = old["Connectivity"][:].reshape(-1, local.shape[1])
-            centres = old["Points"][:, : len(points)][stored].mean(axis=1)
-            cells = KDTree(centres).query(np.mean(points, axis=2).T)[1]
-            rows = np.zeros(local.max(initial=0) + 1, dtype=int)
-            rows[local] = stored[cells]
+            old_points = old["Points"][:, : points.shape[1]]
+            cells = KDTree(old_points[stored].mean(axis=1)).query(points[local].mean(axis=1))[1]
+            there = old_points[stored[cells]]
+            misfits = [np.abs(points[local[:, x]] - there).sum(axis=(1, 2)) for x in self._orders]
+            orders = self._orders[np.argmin(misfits, axis=0)]
+            rows = np.zeros(len(points), dtype=int)
+            rows[np.take_along_axis(local, orders, axis=1)] = stored[cells]
             places = {"PointData": rows[: len(nodes.points)], "CellData": cells}
             counts = {"PointData": len(old["Points"]), "CellData": len(stored)}
 
@@ -134,4 +155,4 @@ def write_paraview(path: Path, solution: Solution) -> None:
     file.write(stored_fields(solution))
 
 
-PARAVIEW = Output("solution.vtkhdf", write_paraview)
+PARAVIEW = Output(SERIES, write_paraview)

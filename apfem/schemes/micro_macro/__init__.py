@@ -17,7 +17,6 @@ from apfem.fem.functions import assign
 from apfem.fem.nodes import Nodes
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr, length
-from apfem.linalg.direct import Factors, ordering
 from apfem.linalg.options import Options
 from apfem.runtime import native
 from apfem.runtime.parallel import largest, norm, spread, total
@@ -64,8 +63,7 @@ class MicroMacro(Scheme):
         matrix.diagonalScale(diagonal, diagonal)
 
         fixed = np.r_[discrete.given.pinned(floating), discrete.given.fixed]
-        presets = ordering(discrete.domain.dim)
-        self.factors = Factors(matrix, fixed, self.options, discrete.is_symmetric, presets)
+        self.factors = discrete.factors(matrix, fixed, self.options)
 
     def solve(self, floating: bool) -> State:
         relaxed = self._relaxed.solve(floating)

@@ -19,7 +19,7 @@ import ufl
 from apfem.fem.discretization import Discretization
 from apfem.fem.functions import assign
 from apfem.fem.rule import TINY, Rule
-from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, ordering, times
+from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, times
 from apfem.linalg.options import Options
 from apfem.runtime import native
 from apfem.runtime.parallel import anywhere, largest, norm, smallest, total
@@ -114,8 +114,7 @@ class Relaxation:
         self._factors = None  # first, lest two be held at once
         matrix = discrete.assembler.matrix(self._form)
         matrix.axpy(1, self._non_parallel)
-        presets = ordering(discrete.domain.dim) | ANSWER_IF_SINGULAR
-        self._factors = Factors(matrix, ~self._free, self._options, discrete.is_symmetric, presets)
+        self._factors = discrete.factors(matrix, ~self._free, self._options, ANSWER_IF_SINGULAR)
 
     def load(self) -> Load:
         discrete, terms, tangent = self.discrete, self.discrete.terms, self.discrete.tangent

@@ -1,0 +1,155 @@
+"""A tokamak's poloidal flux, smooth between the points of its table, and the plasma in it."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.interpolate import RectBivariateSpline
+
+from apfem.errors import InputError
+from apfem.io.geqdsk import Contents
+
+BAND = 10  # cells, over which a spline's ringing dies away
+RAYS = 360
+AXIS_TOLERANCE, EDGE_TOLERANCE = 2e-3, 1e-2  # an outline is often traced just inside the edge
+
+
+class FluxMap:
+    """`axis` is the magnetic axis, `limits` the flux there and at the edge, and `edge` a polygon.
+
+    The table is trusted over the header. `notes` has what had to be assumed.
+    """
+
+    def __init__(self, file: Contents) -> None:
+        self.notes: list[str] = []
+        self.box = np.array([[file.R[0], file.Z[0]], [file.R[-1], file.Z[-1]]])
+        self._cell = np.ptp(self.box, axis=0) / np.subtract(file.psi.shape, 1)
+        is_flat = _plateau(file.psi)
+        self._spline = RectBivariateSpline(file.R, file.Z, _filled(file.psi, is_flat), kx=5, ky=5)
+        outline = file.outline[self.covers(file.outline)]
+        self.outline = outline if len(np.unique(outline, axis=0)) > 2 else None
+        self.axis = self._find_axis(file)
+        self.limits = self._find_limits(file)
+        self._angles = np.linspace(-np.pi, np.pi, RAYS, endpoint=False)
+        rays = np.c_[np.cos(self._angles), np.sin(self._angles)]
+        self._radii = self._reach(rays)
+        self.edge = self.axis + self._radii[:, None] * rays
+        self._ceiling, self._is_far = np.inf, np.zeros_like(is_flat)
+        if is_flat.any():
+            self._ceiling = max(1, np.max((file.psi - self.limits[0]) / np.diff(self.limits)))
+            self._is_far = ndimage.binary_erosion(is_flat, np.ones((3, 3)), 2, border_value=1)
+            self.notes.append("its flux is flat outside the plasma, so B is only toroidal there")
+
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        beyond = np.abs(points - points.clip(*self.box))
+        return (beyond <= 1e-6 * np.ptp(self.box, axis=0)).all(axis=-1)
+
+    def normalised(self, points: np.ndarray, *by: int) -> np.ndarray:
+        """0 on the axis and 1 at the edge, or its derivative by these of the columns (R, Z)."""
+        value = self._continued(points, *by)
+        if self._ceiling == np.inf:
+            return value
+        nearest = np.rint((points.clip(*self.box) - self.box[0]) / self._cell).astype(int)
+        is_flat = self._is_far[*nearest.T] | (self._continued(points) > self._ceiling)
+        return np.where(is_flat, 0 if by else self._ceiling, value)
+
+    def is_inside(self, points: np.ndarray) -> np.ndarray:
+        """Within the last closed surface. The flux alone would count private regions too."""
+        offsets = points - self.axis
+        angles = np.arctan2(offsets[:, 1], offsets[:, 0])
+        reach = np.interp(angles, self._angles, self._radii, period=2 * np.pi)
+        return (np.hypot(*offsets.T) < 1.002 * reach) & (self.normalised(points) < 1)
+
+    def circulation(self) -> float:
+        """The size of ∮ ∇ψ × ∇φ · dl round the edge, which is μ₀ times the current."""
+        steps = np.roll(self.edge, -1, axis=0) - self.edge
+        (R, Z), (dR, dZ), psi = (self.edge + steps / 2).T, steps.T, self._spline.ev
+        return abs(np.sum((psi(R, Z, dx=1) * dZ - psi(R, Z, dy=1) * dR) / R))
+
+    def _continued(self, points: np.ndarray, *by: int) -> np.ndarray:
+        flux = self._spline.ev(points[..., 0], points[..., 1], dx=by.count(0), dy=by.count(1))
+        return (flux if by else flux - self.limits[0]) / (self.limits[1] - self.limits[0])
+
+    def _find_axis(self, file: Contents) -> np.ndarray:
+        """The extremum that Newton's method finds from the header's axis, or else the middle."""
+        bounds = self.box if self.outline is None else self.outline
+        low, high, psi = bounds.min(axis=0), bounds.max(axis=0), self._spline.ev
+        for point in [*file.axes, (low + high) / 2]:
+            with suppress(np.linalg.LinAlgError):
+                for _ in range(200):
+                    if not ((point > low) & (point < high)).all():
+                        break
+                    RR, RZ, ZZ = (psi(*point, dx=2 - i, dy=i) for i in range(3))
+                    slope = psi(*point, dx=1), psi(*point, dy=1)
+                    step = np.linalg.solve([[RR, RZ], [RZ, ZZ]], slope)
+                    point = point - step / max(1, np.abs(step / (high - low)).max() * 20)
+                    if (np.abs(step) < 1e-9 * (high - low)).all() and RR * ZZ > RZ**2:
+                        return point
+        # A table may show only a part of the plasma, or surfaces that do not close.
+        for point in file.axes[self.covers(file.axes)]:
+            self.notes.append("its flux has no extremum, so the header's magnetic axis was used")
+            return point
+        raise InputError("its flux table has no magnetic axis")
+
+    def _find_limits(self, file: Contents) -> np.ndarray:
+        on_axis = float(self._spline.ev(*self.axis))
+        # Either copy may be left at zero, or have its two values swapped.
+        options = np.vstack([file.limits, file.limits[:, ::-1]])
+        options = options[np.isfinite(options).all(axis=1) & (np.ptp(options, axis=1) > 0)]
+        if self.outline is not None:
+            found = np.array([on_axis, np.median(self._spline.ev(*self.outline.T))])
+        elif len(options):
+            found = np.array([on_axis, options[np.abs(options[:, 0] - on_axis).argmin(), 1]])
+        else:
+            raise InputError("it has no outline, and its header gives no flux at the edge")
+        if found[0] == found[1]:
+            raise InputError("its flux is the same on the axis and at the edge")
+        tolerances = np.ptp(found) * np.array([AXIS_TOLERANCE, EDGE_TOLERANCE])
+        for stated in options[(np.abs(options - found) <= tolerances).all(axis=1)]:
+            return stated
+        self.notes.append(
+            "its header gives the flux on the axis and edge as {:g} and {:g}, but its table has "
+            "{:g} and {:g}, which were used".format(*file.limits[1], *found)
+        )
+        return found
+
+    def _reach(self, rays: np.ndarray) -> np.ndarray:
+        """How far each ray runs to the edge: the flux's level 1, or its ridge at an X-point."""
+        longest = np.hypot(*np.ptp(self.box, axis=0))
+        radii = np.linspace(0, longest, 600) * np.ones((len(rays), 1))
+        for _ in range(2):
+            points = self.axis + radii[:, :, None] * rays[:, None]
+            flux = self._continued(points.clip(*self.box))
+            falls = (np.diff(flux, append=np.inf) < 0) & (flux > 0.8)
+            is_past = (flux >= 1) | falls | ~self.covers(points)
+            is_past[:, -1] = True
+            last = np.take_along_axis(radii, is_past.argmax(axis=1)[:, None], axis=1)
+            radii = last + (radii[:, 1:2] - radii[:, :1]) * np.linspace(-1, 1, 60)
+        return last[:, 0]
+
+
+def _plateau(psi: np.ndarray) -> np.ndarray:
+    """Where a code that knows only the plasma has filled the table with one value."""
+    values, counts = np.unique(psi, return_counts=True)
+    return (psi == values[counts.argmax()]) & (counts.max() > sum(psi.shape))
+
+
+def _filled(psi: np.ndarray, is_flat: np.ndarray) -> np.ndarray:
+    """With the flat part replaced by the smoothest continuation, lest a spline ring at its rim."""
+    if not is_flat.any():
+        return psi
+    is_near = ndimage.binary_dilation(~is_flat, np.ones((3, 3)), BAND)
+
+    def differences(axis: int, order: int) -> sparse.csr_array:
+        return sparse.csr_array(np.diff(np.eye(psi.shape[axis]), order, axis=0))
+
+    third = sparse.vstack(
+        [sparse.kron(differences(0, i), differences(1, 3 - i), "csr") for i in range(4)], "csr"
+    )
+    third = third[abs(third) @ ~is_near.ravel() == 0]
+    wanted, values = (is_flat & is_near).ravel(), psi.flatten()
+    unknown = third[:, wanted]
+    normal = unknown.T @ unknown + 1e-12 * sparse.eye_array(wanted.sum())
+    values[wanted] -= sparse.linalg.spsolve(normal.tocsc(), unknown.T @ (third @ values))
+    nearest = ndimage.distance_transform_edt(~is_near, return_distances=False, return_indices=True)
+    return values.reshape(psi.shape)[*nearest]

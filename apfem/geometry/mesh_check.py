@@ -1,0 +1,125 @@
+"""Refuse a mesh whose cells fold over, and warn of a seam in it."""
+
+import warnings
+
+import basix
+import numpy as np
+from dolfinx import la
+from scipy.spatial import KDTree
+
+from apfem.errors import AccuracyWarning, InputError
+from apfem.geometry.domain import Domain
+from apfem.runtime.parallel import gathered, on_root, sharing_errors
+
+RUN = 20_000  # cells at a time
+GAP, OVERLAP = 1e-3, 0.05  # within which two facets touch, as shares of their cells' depth
+
+
+def check_mesh(domain: Domain) -> None:
+    runs = np.array_split(domain.cells, len(domain.cells) // RUN + 1)
+    with sharing_errors(domain.comm):
+        for cells in runs:
+            _require_untangled(domain, cells)
+    _require_unfolded(domain, runs)
+    _warn_of_seams(domain)
+
+
+def cell_facets(domain: Domain) -> np.ndarray:
+    """The local facets of each cell that this rank owns."""
+    facets = domain.mesh.topology.connectivity(domain.dim, domain.dim - 1).array
+    return facets.reshape(-1, len(_facet_corners(domain)))[domain.cells]
+
+
+def _require_untangled(domain: Domain, cells: np.ndarray) -> None:
+    """Either sign of the Jacobian will do, if a cell keeps to it."""
+    degree = domain.ufl_domain.ufl_coordinate_element().embedded_superdegree
+    steps = 6 if degree > 1 else 1 if domain.is_simplicial else 2
+    cell = domain.mesh.basix_cell()
+    points = basix.create_lattice(cell, steps, basix.LatticeType.equispaced, True)
+    jacobians = _jacobians(domain, cells, points)
+    volumes = np.linalg.det(jacobians)
+    low, high = volumes.min(axis=1), volumes.max(axis=1)
+    box = np.linalg.norm(jacobians, axis=2).prod(axis=2).max(axis=1)
+    faults = {
+        "has no volume": ~(np.maximum(high, -low) > 1e-14 * box),
+        "is tangled, so that it folds over itself": np.minimum(high, -low) > 1e-6 * (high - low),
+    }
+    for fault, bad in faults.items():
+        if bad.any():
+            centre = domain.coordinates_in(cells[bad][:1], domain.vertices).mean(axis=1)[0]
+            advice = "; in Gmsh, Mesh.HighOrderOptimize = 2 may mend it" * (degree > 1)
+            raise InputError(f"the cell at {domain.describe(centre)} {fault}{advice}")
+
+
+def _require_unfolded(domain: Domain, runs: list[np.ndarray]) -> None:
+    """The outward normals of two cells cancel on the facet that they share."""
+    facets, dim = cell_facets(domain), domain.dim
+    sums = la.vector(domain.mesh.topology.index_map(dim - 1), dim + 1)
+    rows = sums.array.reshape(-1, dim + 1)
+    for cells in runs:
+        normals, _ = _normals(domain, cells)
+        np.add.at(rows, facets[cells], np.pad(normals, [(0, 0), (0, 0), (0, 1)], constant_values=1))
+    sums.scatter_reverse(la.InsertMode.add)
+    sums.scatter_forward()
+    is_folded = (rows[:, dim] > 1) & (np.linalg.norm(rows[:, :dim], axis=1) > 0.5)
+    with sharing_errors(domain.comm):
+        if len(folds := np.argwhere(is_folded[facets])):
+            where = domain.describe(_corners(domain, folds[:1]).mean(axis=1)[0])
+            raise InputError(f"it folds over at {where}: cells overlap there; mesh it again")
+
+
+def _warn_of_seams(domain: Domain) -> None:
+    """Facets of the boundary that lie face to face, whether or not their nodes match."""
+    cells, local = domain.boundary.T
+    normals, depths = (x[np.arange(len(cells)), local] for x in _normals(domain, cells))
+    corners = _corners(domain, domain.boundary)
+    centres = corners.mean(axis=1)
+    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    parts = [gathered(domain.comm, x) for x in (centres, normals, depths, radii)]
+    if len(seam := on_root(domain.comm, lambda: _touching(*parts)[:1])):
+        warnings.warn(
+            f"the mesh has a seam at {domain.describe(seam[0])}, where cells touch but share no "
+            "nodes, so nothing flows across it. Unless it is meant to insulate, join the parts "
+            "with Gmsh's Coherence or BooleanFragments",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def _touching(
+    centres: np.ndarray, normals: np.ndarray, depths: np.ndarray, radii: np.ndarray
+) -> np.ndarray:
+    distances, near = KDTree(centres).query(centres, k=min(8, len(centres)))
+    gaps = np.einsum("fnd,fnd->fn", centres[:, None] - centres[near], normals[near])
+    gaps /= np.minimum(depths[:, None], depths[near])
+    is_opposite = np.einsum("fd,fnd->fn", normals, normals[near]) < -0.9
+    touch = is_opposite & (distances < radii[near]) & (gaps > -OVERLAP) & (gaps < GAP)
+    return centres[touch.any(axis=1)]
+
+
+def _facet_corners(domain: Domain) -> np.ndarray:
+    """Those of the reference cell, with shape (facets, corners, dim)."""
+    return domain.vertices[basix.topology(domain.mesh.basix_cell())[domain.dim - 1]]
+
+
+def _corners(domain: Domain, pairs: np.ndarray) -> np.ndarray:
+    corners = np.array(basix.topology(domain.mesh.basix_cell())[domain.dim - 1])[pairs[:, 1]]
+    in_cells = domain.coordinates_in(pairs[:, 0], domain.vertices)
+    return np.take_along_axis(in_cells, corners[:, :, None], axis=1)
+
+
+def _normals(domain: Domain, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At the middle of each facet of these cells: the outward normal, and the cell's depth."""
+    jacobians = _jacobians(domain, cells, _facet_corners(domain).mean(axis=1))
+    outward = basix.cell.facet_outward_normals(domain.mesh.basix_cell())
+    normals = np.linalg.solve(jacobians.swapaxes(2, 3), outward[None, :, :, None])[..., 0]
+    depths = 1 / np.linalg.norm(normals, axis=2)
+    return normals * depths[:, :, None], depths
+
+
+def _jacobians(domain: Domain, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """With shape (cells, points, coordinate, reference coordinate)."""
+    geometry, element = domain.mesh.geometry, domain.ufl_domain.ufl_coordinate_element()
+    slopes = element.basix_element.tabulate(1, points)[1:, :, :, 0]
+    nodes = geometry.x[geometry.dofmaps[0][cells], : domain.dim]
+    return np.einsum("rpn,cnx->cpxr", slopes, nodes - nodes[:, :1], optimize=True)

@@ -1,0 +1,42 @@
+"""A vector by the names of its components."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import ufl
+
+from apfem.errors import InputError
+from apfem.geometry.domain import Domain, Expr
+from apfem.model.coefficients import Coefficient, as_expression
+
+type Components = Sequence[Coefficient] | Mapping[str, Coefficient] | Expr
+
+
+def in_order(domain: Domain, key: str, named: Mapping[str, Coefficient]) -> list[Coefficient]:
+    """The three physical components. Those that are not named are zero."""
+    known, total = _directions(domain), list[Coefficient]([0, 0, 0])
+    by_lowercase = {name.lower(): unit for name, unit in known.items()}
+    for name, value in named.items():
+        if (unit := known.get(name, by_lowercase.get(str(name).lower()))) is None:
+            raise InputError(f"{key}.{name}: the components here are {', '.join(known)}")
+        size = as_expression(domain, f"{key}.{name}", value)
+        total = [x + size * part for x, part in zip(total, unit, strict=True)]
+    return total
+
+
+def _directions(domain: Domain) -> dict[str, list]:
+    """φ runs anticlockwise seen from above, so that (R, φ, Z) is right-handed."""
+    e = np.eye(3, dtype=int)
+    axes = "XYZ"[: len(domain.position)] if domain.is_mapped else domain.names
+    units = dict(zip(axes, e.tolist(), strict=False))
+    if domain.axisymmetric:
+        return {"R": e[0].tolist(), "phi": (-e[2]).tolist(), "Z": e[1].tolist()} | units
+    letters = [name.lower() for name in axes]
+    if len(axes) == 2 and len(unused := set("xyz") - set(letters)) == 1:
+        is_right_handed = "".join(letters) in "xyzx"
+        units[unused.pop()] = (e[2] * (1 if is_right_handed else -1)).tolist()
+    if letters[:2] == ["x", "y"]:
+        X, Y, *_ = domain.position
+        R = ufl.max_value(ufl.sqrt(X**2 + Y**2), 1e-150)
+        units = {"R": [X / R, Y / R, 0], "phi": [-Y / R, X / R, 0]} | units
+    return units

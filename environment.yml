@@ -1,0 +1,23 @@
+# The FEniCS project's own builds, with all that apfem needs. ./run makes this by itself; or:
+#   conda env create -f environment.yml && conda activate apfem && pip install .
+name: apfem
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - mpich
+  - libblas=*=*openblas
+  - c-compiler
+  - pip
+  - cffi>=1.16
+  - h5py>=3.12
+  - matplotlib-base>=3.9
+  - pyamg>=5.3
+  - pydantic>=2.7
+  - rich>=13
+  - scipy>=1.13
+  - tomli-w>=1
+  - typer>=0.16
