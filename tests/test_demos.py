@@ -144,3 +144,14 @@ def test_demos_use_only_public_names(path):
     ]
     assert {*imported, *re.findall(r"\bapfem\.(\w+)", text)} <= set(apfem.__all__)
     assert not re.findall(r"\w\._[a-z]\w*", text)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [("dolfinx.__version__ = '0.10.0'", "0.10.0"), ("PETSc.ScalarType = np.complex128", "complex")],
+)
+def test_a_build_that_does_not_suit_is_refused_by_name(change, cause):
+    code = f"import apfem.cli, dolfinx, numpy as np; from petsc4py import PETSc; {change}\n"
+    assert cause in python("-c", code + "apfem.Grid").stderr.splitlines()[-1]
+    run = python("-c", code + "apfem.cli.main()", "solve", "case.toml")
+    assert run.returncode == 1 and cause in run.stderr and len(run.stderr.splitlines()) == 1

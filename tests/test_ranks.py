@@ -6,7 +6,7 @@
 import pytest
 from helpers import ROOT, python
 
-ON_THREE = "test_geometry or test_paper or test_imported"
+ON_THREE = "test_geometry or test_paper or test_meshes or test_equilibria"
 
 
 @pytest.mark.parametrize(("ranks", "files"), [(2, f"not ({ON_THREE})"), (3, ON_THREE)])

@@ -4,12 +4,15 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
+import tomllib
 import venv
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
+SET_UP = "tools/environment.py"
 
 # Loaded by the user's Python at start-up.
 STUBS = """
@@ -18,12 +21,27 @@ import os, platform, subprocess
 def run(command, real=subprocess.run, **options):
     if "venv" in command:
         return real([*command, "--without-pip"], **options)
+    if "create" in command:
+        return real(command, **options)
     script = 'echo "$*" >> "$PIP_CALLS"; echo chatter; eval "$PIP_DOES"'
     return real(["/bin/sh", "-c", script, "pip", *command], **options)
 
 subprocess.run = run
 platform.machine = lambda: os.environ.get("MACHINE", "x86_64")
 platform.libc_ver = lambda: ("glibc", os.environ.get("GLIBC", "2.34"))
+"""
+
+CONDA = """#!{python}
+import os, pathlib, shutil, sys, venv
+
+with open("{home}/conda.log", "a") as log:
+    print(*sys.argv, file=log)
+prefix = pathlib.Path(sys.argv[sys.argv.index("--prefix") + 1])
+venv.create(prefix, symlinks=True)
+site = next(prefix.glob("lib/python3*/site-packages"))
+for source in ["{site}", "{home}/channel"][: 1 + ("--file" in sys.argv)]:
+    shutil.copytree(source, site, dirs_exist_ok=True)
+sys.exit(int(os.environ.get("CONDA_STATUS", 0)))
 """
 
 
@@ -39,8 +57,9 @@ class Machine:
     def __init__(self, home):
         self.home = home
         self.checkout = home / "a checkout's folder"
-        for name in ("run", "pyproject.toml", "requirements.txt", "tools/environment.py"):
+        for name in ("run", "pyproject.toml", "requirements.txt", "environment.yml"):
             write(self.checkout / name, (ROOT / name).read_text())
+        write(self.checkout / SET_UP, (ROOT / SET_UP).read_text())
         write(self.checkout / "apfem/__init__.py")
         write(self.checkout / "apfem/cli.py", "def main():\n    print(__file__)\n    return 2\n")
 
@@ -52,7 +71,17 @@ class Machine:
 
         self.bin = home / "bin"
         write(self.bin / "cc")
-        for tool in ("dirname", "readlink", "cat", "printenv", "sh", "sleep", "true"):
+        for tool in (
+            "dirname",
+            "readlink",
+            "cat",
+            "printenv",
+            "sh",
+            "sleep",
+            "true",
+            "mkdir",
+            "ln",
+        ):
             (self.bin / tool).symlink_to(shutil.which(tool))
         self.variables = {
             "HOME": str(home),
@@ -66,6 +95,11 @@ class Machine:
         for name, release in {"fenics_dolfinx": version, "petsc4py": "3.25.1"}.items():
             write((folder or self.site) / f"{name}-{release}.dist-info/METADATA", f"Name: {name}")
             write((folder or self.site) / f"{name.removeprefix('fenics_')}.py")
+
+    def add_conda(self, name):
+        """It makes a venv with the stubs, and with a DOLFINx if it is given environment.yml."""
+        self.add_dolfinx(self.home / "channel")
+        write(self.bin / name, CONDA.format(python=sys.executable, home=self.home, site=self.site))
 
     def start(self, *command, **variables):
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
@@ -97,13 +131,58 @@ def machine(tmp_path):
 def test_first_call_installs_the_pins_and_later_calls_are_silent(machine):
     first = machine.run("sh", "-c", 'cat; pwd -P; echo "$1"; exit 7', "sh", "a  b", stdin="in\n")
     assert (first.returncode, first.stdout) == (7, f"in\n{machine.home}\na  b")
-    assert "installing the pinned wheels" in first.stderr
+    assert "no micromamba, mamba or conda; installing the pinned" in first.stderr.splitlines()[0]
 
     second = machine.run("apfem")
     assert (second.returncode, second.stderr) == (2, "")
     assert second.stdout == str(machine.checkout / "apfem/cli.py")
     (install,) = machine.installs
     assert "dolfinx-solver-real==0.11" in install
+
+
+WHERE = "python", "-c", "import dolfinx; print(dolfinx.__file__)"
+
+
+@pytest.mark.parametrize(
+    ("tool", "is_plain", "has_python"),
+    [("micromamba", True, False), ("mamba", False, True), ("conda", True, True)],
+)
+def test_conda_forge_comes_before_the_wheels(machine, tool, is_plain, has_python):
+    machine.add_conda(tool)
+    if is_plain:
+        machine.checkout = machine.checkout.rename(machine.home / "plain")
+    if not has_python:
+        machine.variables["PATH"] = str(machine.bin)
+    failed = machine.run("true", CONDA_STATUS="1")
+    assert failed.returncode == 1 and not machine.installs
+    assert machine.run(*WHERE).stdout.startswith(
+        str(machine.checkout / ".envs/conda" if is_plain else machine.home / ".cache/apfem")
+    )
+    (install,) = machine.installs
+    assert "dolfinx-solver" not in install
+    calls = (machine.home / "conda.log").read_text()
+    assert calls.endswith(f"--file {machine.checkout / 'environment.yml'}\n")
+
+    (machine.bin / tool).unlink()
+    again = machine.run(machine.checkout / "run", *WHERE)
+    assert (again.returncode, again.stderr) == (0, "")
+
+
+def test_a_new_recipe_is_installed_but_wheels_or_an_active_dolfinx_need_no_conda(machine):
+    machine.add_conda("micromamba")
+    machine.run("true", APFEM_WHEELS="1")
+    machine.run("true", PYTHONPATH=str(machine.home / "channel"))
+    assert not (machine.home / "conda.log").exists()
+    for recipe in ("one", "one", "another"):
+        write(machine.checkout / "environment.yml", recipe)
+        assert machine.run(*WHERE).returncode == 0
+    assert len((machine.home / "conda.log").read_text().splitlines()) == 2
+
+
+def test_the_recipe_has_the_bounds_of_the_package():
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    recipe = (ROOT / "environment.yml").read_text().replace("matplotlib-base", "matplotlib")
+    assert {x for x in needed if ">=" in x} == {x for x in recipe.split() if ">=" in x}
 
 
 def test_new_pins_and_a_moved_checkout_install_again(machine):
@@ -206,14 +285,14 @@ def test_newer_python_is_found_behind_an_old_default(machine, source):
     write(machine.bin / "python3", "#!/bin/sh\nexit 1\n")
     write(machine.bin / "uv", '#!/bin/sh\necho "$HOME/managed/python3"\n')
     write(machine.bin / "conda", '#!/bin/sh\necho "$HOME/forge"\n')
-    result = machine.run("printenv", "VIRTUAL_ENV", PATH=str(machine.bin))
+    result = machine.run("printenv", "VIRTUAL_ENV", PATH=str(machine.bin), APFEM_WHEELS="1")
     assert result.stdout == str(machine.checkout / ".envs/wheels")
 
 
 @pytest.mark.parametrize(
     ("variables", "advice"),
     [
-        ({"MACHINE": "aarch64"}, "conda create"),
+        ({"MACHINE": "aarch64"}, "Install micromamba"),
         ({"GLIBC": "2.28"}, "glibc 2.34 or newer"),
         ({"CC": "absent-cc -O2"}, "'absent-cc' is missing"),
         ({"APFEM_PYTHON": "absent-python"}, "APFEM_PYTHON=absent-python"),

@@ -1,5 +1,7 @@
 """The solver object: what it keeps, and how it fails."""
 
+import warnings
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -113,35 +115,34 @@ def test_a_missed_tolerance_is_an_error(scheme, settings, cause):
         apfem.solve(gallery.paper(12, 10), scheme, **settings)
 
 
-def test_mumps_is_given_more_workspace_when_it_runs_out():
-    problem = gallery.paper(60, 1e-8)
-    solver = apfem.Solver(problem, "fixed-point", petsc={"mat_mumps_icntl_14": -90})
-    assert difference(solver.solve().phi, apfem.solve(problem).phi) < 1e-7
-    assert solver._engine.scheme.loop.saddle.ksp.pc.getFactorMatrix().getMumpsIcntl(14) >= 100
+def test_a_whole_degree_may_be_a_float():
+    assert apfem.solve(gallery.paper(4, 1), degree=2.0).nodes == 81
 
 
-def test_a_failure_of_mumps_is_named():
-    with pytest.raises(apfem.SolveError, match=r"MUMPS failed.*(memory|workspace)"):
-        apfem.solve(gallery.paper(200, 1), "standard", petsc={"mat_mumps_icntl_23": 1})
+@pytest.mark.parametrize("direction", [None, [0, 1]])
+@pytest.mark.parametrize(("gain", "is_indefinite"), [(0.97, False), (1.03, True), (3.5, True)])
+def test_a_gain_past_the_first_eigenvalue_is_warned_of(direction, gain, is_indefinite):
+    grid = apfem.Grid(square(32).axes, None if direction else "z")
+    k, keys = np.pi * gain**0.5, {"direction": direction, "boundary": WALLS}
+    problem = apfem.Problem(grid, epsilon=1e-12, reaction=-(k**2), source=1, **keys)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        middle = apfem.solve(problem)([0.5, 0.5])
+    assert ["indefinite" in str(x.message) for x in caught] == [True] * is_indefinite
+    assert middle == pytest.approx((1 / np.cos(k / 2) - 1) / k**2, rel=0.05)
 
 
-def test_petsc_options_win_over_the_presets():
-    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2}
-    with pytest.raises(apfem.SolveError, match=r"DIVERGED_(ITS|MAX_IT)"):
-        apfem.solve(gallery.paper(12, 1), "standard", petsc=options)
-    with pytest.raises(apfem.InputError, match=r"solver\.petsc.*nonsense"):
-        apfem.solve(gallery.paper(12, 1), petsc={"ksp_type": "nonsense"})
-
-
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_an_unused_petsc_option_is_reported(scheme):
-    with pytest.warns(OptionWarning, match="used ksp_tpye$"):
-        apfem.solve(gallery.paper(6, 1), scheme, petsc={"ksp_tpye": "cg", "ksp_type": "gmres"})
+def test_growth_in_time_is_warned_of_only_if_the_steps_cannot_follow_it():
+    problem = apfem.Problem(square(2), reaction=-5, time=apfem.Time(1, 200, initial=1))
+    assert apfem.solve(problem).max == pytest.approx(np.exp(5), rel=1e-3)
+    problem.time = apfem.Time(1, 1, initial=1)
+    with pytest.warns(apfem.AccuracyWarning, match="too fast for steps"):
+        apfem.solve(problem)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_no_source_gives_zero(scheme):
-    assert not np.any(nodal(apfem.solve(apfem.Problem(square(), boundary=WALLS), scheme).phi))
+    with pytest.warns(OptionWarning, match="no source, and no boundary data"):
+        assert not np.any(nodal(apfem.solve(apfem.Problem(square(), boundary=WALLS), scheme).phi))
 
 
 @pytest.mark.parametrize(
@@ -157,6 +158,10 @@ def test_no_source_gives_zero(scheme):
         (lambda: apfem.Problem(square(), source=square().coordinates[0]), "another grid"),
         (lambda: apfem.Problem(square(), source="x"), r"equation\.source"),
         (lambda: apfem.solve(apfem.Problem(square()), "multigird"), "'multigrid'"),
+        (lambda: apfem.solve(apfem.Problem(square()), degree=2.5), "whole number from 1 to 6"),
+        (lambda: apfem.solve(apfem.Problem(square()), degree="2"), "whole number from 1 to 6"),
+        (lambda: case({"equation.source": np.nan}), "comes to nan"),
+        (lambda: case({"equation.source": -(10**400)}), "comes to -inf"),
         (lambda: apfem.solve(apfem.Problem(square(), epsilon=0)), r"epsilon.*positive"),
         (lambda: apfem.solve(apfem.Problem(square(), source=np.nan)), r"source.*finite"),
     ],

@@ -2,14 +2,17 @@
 
 import itertools
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import WORLD, case
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from apfem.errors import InputError
+import apfem
+from apfem.errors import InputError, OptionWarning
 from apfem.io import interpolation
 from apfem.io.formats import delimited as tables
 from apfem.io.interpolation import Interpolant
@@ -194,6 +197,7 @@ def test_a_slanted_edge(fit):
         f(np.array([[0.1, 0.1], [0.5, 0.54]]))
 
 
+@pytest.mark.filterwarnings("ignore:.*beyond the hull")
 def test_scattered_cell_centres_cover_their_cells_and_no_more(fit):
     ticks = (np.arange(100) + 0.5) / 100
     centres = lattice(ticks, ticks) + np.random.default_rng(0).uniform(-1e-3, 1e-3, (10_000, 2))
@@ -250,3 +254,43 @@ def test_the_mastu_field():
     assert table.names == ["x", "y", "bx", "by", "bz"]
     f = Interpolant(table, ["x", "y"], "Bz", log=False)
     assert f(expected[:, :2]) == pytest.approx(expected[:, 4], abs=1e-12)
+
+
+@pytest.mark.parametrize("units", ["deg hours R_E kV", "Grad Stunden Radien Volt", "° - km V"])
+@pytest.mark.parametrize("marks", [("# ", "# "), ("", "# "), ("", "")])
+def test_a_row_of_units_is_not_the_header(units, marks, tmp_path):
+    rows = f"{marks[0]}LAT MLT R POT\n{marks[1]}{units}\n60 6 1 1\n70 6 1 3\n"
+    (tmp_path / "t.txt").write_text(rows, encoding="utf-8")
+    assert tables.read_delimited(tmp_path / "t.txt", ["lat"]).column("pot").tolist() == [1, 3]
+
+
+def test_a_point_that_may_group_thousands_is_named(read):
+    with pytest.raises(InputError, match=r"'1\.000', which is ambiguous.*thousands"):
+        read("km;sigma\n500;0.25\n1.000;0.5\n").column("km")
+    with pytest.warns(OptionWarning, match=r"'1\.000' in column 'km' is read as 1,.*thousands"):
+        assert read("km;sigma\n1.000;0.25\n2.000;0.5\n").column("km").tolist() == [1, 2]
+
+
+def test_going_past_the_hull_is_warned_of(fit):
+    points = np.array([[0, 0], [1, 0], [0, 1], [0.2, 0.3]])
+    table = fit(points, points[:, 0])
+    with warnings.catch_warnings(action="error"):
+        assert table([[0.5, 0.5], [1, 0]]) == pytest.approx([0.5, 1])
+    for beyond in [0.5, 0.51], [-0.01, 0.5]:
+        with pytest.warns(OptionWarning, match="beyond the hull"):
+            table([beyond])
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("field", [{"along": "z"}, {"along": "x"}, {"direction": [0, 1]}])
+@pytest.mark.parametrize(
+    "condition", [{"value": "g"}, {"flux": "-g"}, {"transfer": "g", "ambient": "g + 1"}]
+)
+def test_a_boundary_table_need_cover_only_its_side(field, condition, shared_path):
+    if WORLD.rank == 0:
+        (shared_path / "g.csv").write_text("x,z,g\n1,0,1\n1,1,1\n1.001,0,5\n1.001,1,5\n")
+    keys = {"grid.*.range": [0, 1], "grid.*.cells": 4, "field": field, "equation": {"exact": "x"}}
+    keys["table"] = [{"file": str(shared_path / "g.csv"), "at": {"x": "x", "z": "z"}}]
+    solution = apfem.solve(case(keys | {"boundary": {"x_min": {"value": 0}, "x_max": condition}}))
+    assert solution.errors.linf < 1e-7
+    assert solution.boundary_flux["x_max"] == pytest.approx(-1)

@@ -162,10 +162,11 @@ def test_a_killed_run_resumes_on_other_ranks(tmp_path):
 
     assert cli("solve", *SPOT, "-o", tmp_path).returncode == 0
     whole, history = phi(tmp_path), read_csv(tmp_path / "history.csv")
+    counts = json.loads((tmp_path / "summary.json").read_text())
     killed = (
         "import os, apfem.cli, apfem.io.series as s\n"
         "record = s.Series.record\n"
-        "s.Series.record = lambda self, x: (record(self, x), x.step == 3 and os._exit(9))\n"
+        "s.Series.record = lambda self, x, w: (record(self, x, w), x.step == 3 and os._exit(9))\n"
         "apfem.cli.main()"
     )
     assert python("-c", killed, "solve", *SPOT, "-o", tmp_path, ranks=2).returncode != 0
@@ -175,7 +176,9 @@ def test_a_killed_run_resumes_on_other_ranks(tmp_path):
     other = cli("solve", *SPOT, "-o", tmp_path, "--resume", "--set", "equation.epsilon=1")
     assert other.returncode == 2 and "another case" in other.stderr
     assert cli("solve", *SPOT, "-o", tmp_path, "--resume", ranks=3).stderr == ""
-    assert json.loads((tmp_path / "summary.json").read_text())["ranks"] == 3
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["ranks"], summary["iterations"]) == (3, counts["iterations"])
+    assert summary["set_ups"] == counts["set_ups"]
     assert phi(tmp_path) == pytest.approx(whole, rel=1e-8)
     resumed = read_csv(tmp_path / "history.csv")
     assert resumed[1:] == [pytest.approx(row, rel=1e-6) for row in history[1:]]

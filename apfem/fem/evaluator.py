@@ -31,19 +31,17 @@ class Evaluator:
         self._samplers: dict[tuple[Expr, bytes], Sampler] = {}
         self._spaces: dict[bytes, fem.FunctionSpace] = {}
 
-    def __call__(
-        self, expression: Expr, points: np.ndarray, cells: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The values in these sorted cells, or in all, with shape (cells, points, ...)."""
+    def __call__(self, expression: Expr, points: np.ndarray) -> np.ndarray:
+        """The values in all cells, with shape (cells, points, ...)."""
         sample = self.sampler(expression, points)
         with sharing_errors(self.domain.comm):
-            parts = [sample(run) for run in blocks(self.domain.cells if cells is None else cells)]
+            parts = [sample(run) for run in blocks(self.domain.cells)]
         return np.concatenate(parts)
 
     def on_side(
         self, expression: Expr, points: np.ndarray, cells: np.ndarray, wanted: np.ndarray
     ) -> np.ndarray:
-        """The same where a (cell, point) mask says, which is all that data need cover."""
+        """The same in sorted cells, where a (cell, point) mask says. Data need cover no more."""
         sample = self.sampler(expression, points)
         with sharing_errors(self.domain.comm):
             parts = [sample(run, wanted[np.searchsorted(cells, run)]) for run in blocks(cells)]
@@ -85,7 +83,7 @@ class Evaluator:
             for term, table in tables.items():
                 at = arguments[term](cells, wanted)
                 rows = slice(None) if wanted is None else wanted.ravel()
-                values = np.full(at.shape[:2], np.nan)
+                values = np.zeros(at.shape[:2])
                 values.ravel()[rows] = term.data(at.reshape(-1, at.shape[2])[rows])
                 table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
             return compiled.eval(mesh, cells)

@@ -75,7 +75,7 @@ class Fluxes:
         left = {
             name: facets
             for name, facets in domain.sides.items()
-            if name in named or not any(facets is other for other in named.values())
+            if name in named or not any(facets is domain.side(other) for other in named)
         }
         return left | named or {WHOLE_BOUNDARY: domain.boundary}
 

@@ -161,9 +161,11 @@ class LineSystem:
         is_formula = not ufl.algorithms.extract_coefficients(value)
         slope = value.dx(i) * ufl.Jacobian(self.grid.mesh)[i, i] if is_formula else 0
         element, cells = self.S.ufl_element().basix_element, patch.facets[:, 0]
-        both = self.discrete.assembler.evaluate(
-            ufl.as_vector([value, slope]), element.points, cells
-        )
+        axis, _, end = patch.side.rpartition("_")
+        on_side = element.points[:, self.grid.names.index(axis)] == (end == "max")
+        wanted, pair = np.tile(on_side, (len(cells), 1)), ufl.as_vector([value, slope])
+        both = self.discrete.assembler.evaluate.on_side(pair, element.points, cells, wanted)
+        both[:, ~on_side] = 0
         noise = NOISE * largest(self.comm, np.abs(both[..., 0][np.isfinite(both[..., 0])]))
 
         integrated = native.function(self.S)

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import la
 from scipy.spatial import KDTree
 
-from apfem.errors import AccuracyWarning, InputError
+from apfem.errors import InputError, OptionWarning
 from apfem.geometry.domain import Domain
 from apfem.runtime.parallel import gathered, on_root, sharing_errors
 
@@ -39,7 +39,7 @@ def _require_untangled(domain: Domain, cells: np.ndarray) -> None:
     jacobians = _jacobians(domain, cells, points)
     volumes = np.linalg.det(jacobians)
     low, high = volumes.min(axis=1), volumes.max(axis=1)
-    box = np.linalg.norm(jacobians, axis=2).prod(axis=2).max(axis=1)
+    box = np.abs(jacobians).max(axis=(1, 3)).prod(axis=1)
     faults = {
         "has no volume": ~(np.maximum(high, -low) > 1e-14 * box),
         "is tangled, so that it folds over itself": np.minimum(high, -low) > 1e-6 * (high - low),
@@ -81,7 +81,7 @@ def _warn_of_seams(domain: Domain) -> None:
             f"the mesh has a seam at {domain.describe(seam[0])}, where cells touch but share no "
             "nodes, so nothing flows across it. Unless it is meant to insulate, join the parts "
             "with Gmsh's Coherence or BooleanFragments",
-            AccuracyWarning,
+            OptionWarning,
             stacklevel=4,
         )
 

@@ -21,6 +21,7 @@ NUMBER = re.compile(
     r"(?i)([-+]?(?:\d+\.?\d*|\.\d+)|[-+]?(?:nan|inf)(?:inity)?|\*{1,16})"
     r"(?:[ed]([-+]?\d+?)(?=\d\.|[^\d.]|$)|([-+]\d{3})(?![\d.]))?"
 )
+CUT_SHORT = re.compile(r"(?i)[ed][-+]?\d+[ +-]+[\d.]+([ed][-+]?\d?)?$")
 COUNTS = re.compile(r"\s*(\d+)[\s,]+(\d+)\s*|([ \d]{5})(\d{5})\s*")
 
 
@@ -42,7 +43,7 @@ class Contents:
 
 def read_geqdsk(path: Path) -> Contents:
     header, *lines = read_text(path).lstrip().split("\n")
-    numbers, counts = _numbers(lines)
+    numbers, counts = _numbers(lines[:-1] if lines and CUT_SHORT.search(lines[-1][-80:]) else lines)
     for nR, nZ in _sizes(header[:1000]):
         end = 20 + 5 * nR + nR * nZ
         if end == len(numbers) or end in counts:
@@ -78,7 +79,7 @@ def _numbers(lines: list[str]) -> tuple[np.ndarray, dict[int, tuple[int, int]]]:
 
 def _sizes(header: str) -> Iterator[tuple[int, int]]:
     """Each pair that may be the table's size, from the last. Four digits touch those before."""
-    words = re.findall(r"\d+", header)
+    words = re.findall(r"(?<![\d/:.-])\d+(?![\d/:.-])", header)  # not those of a date
     fields = [w[max(i - 4, 0) : i] for w in words for i in range(len(w) % 4 or 4, len(w) + 1, 4)]
     pairs = list(pairwise(map(int, fields)))[::-1]
     return (pair for pair in pairs if min(pair) > 5)

@@ -15,7 +15,7 @@ from dolfinx import mesh as meshes
 from scipy import sparse
 
 from apfem.errors import InputError, OptionWarning
-from apfem.geometry.mesh import LOST_GROUPS, Mesh
+from apfem.geometry.mesh import LOST_GROUPS, Mesh, outer_facets
 from apfem.io.msh import SHAPES, Block, Contents, Shape, read_msh
 from apfem.runtime import native
 from apfem.runtime.parallel import sharing_errors
@@ -34,7 +34,7 @@ class _Arrays:
     cells: np.ndarray
     groups: dict[int, set[frozenset[int]]]  # the corners of each group's facets
     names: dict[str, int]
-    periodic: np.ndarray
+    periodic: list[np.ndarray]  # the nodes of each side that has a partner
     notes: list[str]
 
 
@@ -72,7 +72,11 @@ def read_mesh(
         domain = Mesh(mesh, tags, data.names, axisymmetric=axisymmetric, axes=data.axes)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
-    domain.paired = domain.on_boundary(np.flatnonzero(np.isin(corners, data.periodic).all(axis=1)))
+    outer = outer_facets(mesh)
+    is_paired = np.zeros(len(outer), dtype=bool)
+    for nodes in data.periodic:
+        is_paired |= np.isin(corners[outer], nodes).all(axis=1)
+    domain.paired = domain.on_boundary(outer[is_paired])
 
     labels, facets = (
         {tag: name for name, tag in data.names.items()},
@@ -122,6 +126,11 @@ def _arrays(name: str, contents: Contents) -> _Arrays:
     order = np.argsort(contents.numbers)
     points = contents.points[order[np.searchsorted(contents.numbers[order], used)]]
 
+    if shape == SHAPES[9] and (cut := [b.elements for b in blocks if b.shape == SHAPES[10]]):
+        # The middle node moves onto the cut, which is then as straight as the cell.
+        nodes = np.searchsorted(used, np.vstack(cut))
+        points[nodes[:, 8]] += np.array([1, -1, 1, -1]) @ points[nodes[:, :4]] / 4
+
     extents = np.ptp(points, axis=0)
     axes = np.flatnonzero(extents > 1e-9 * extents.max())
     if len(axes) != dim:
@@ -143,7 +152,7 @@ def _arrays(name: str, contents: Contents) -> _Arrays:
     _require_one_piece(name, cells, points)
     notes = [f"it is flat, and its plane is taken as ({', '.join(plane)})"] * (plane != "xyz"[:dim])
     notes += [f"it names groups, but none has elements. {LOST_GROUPS}"] * bool(names and not groups)
-    periodic = np.flatnonzero(np.isin(used, contents.periodic))
+    periodic = [np.flatnonzero(np.isin(used, x)) for pairs in contents.periodic for x in pairs.T]
     return _Arrays(shape, plane, points[:, axes], cells, dict(groups), names, periodic, notes)
 
 

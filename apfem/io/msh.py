@@ -53,7 +53,7 @@ class Contents:
     points: np.ndarray
     blocks: list[Block]
     names: dict[tuple[int, int], str]  # (dimension, number): name
-    periodic: np.ndarray  # the nodes that have a partner
+    periodic: list[np.ndarray]  # the pairs of nodes of each two entities
 
 
 def read_msh(path: Path) -> Contents:
@@ -140,8 +140,8 @@ def _parse(data: bytes) -> Contents:
     groups = dict(_entities_4(_Numbers(entities, is_binary))) if entities else {}
     nodes = _nodes_4(_Numbers(section("Nodes"), is_binary))
     blocks = list(_elements_4(_Numbers(section("Elements"), is_binary), groups))
-    periodic = _periodic_4(_Numbers(links, is_binary)) if links else []
-    return Contents(*nodes, blocks, names, np.array(periodic, dtype=int))
+    periodic = list(_periodic_4(_Numbers(links, is_binary))) if links else []
+    return Contents(*nodes, blocks, names, periodic)
 
 
 def _name(text: bytes) -> str:
@@ -201,18 +201,17 @@ def _elements_2(data: bytes, is_binary: bool) -> list[Block]:
     ]
 
 
-def _periodic_2(data: bytes) -> np.ndarray:
+def _periodic_2(data: bytes) -> list[np.ndarray]:
     """This section is always text, and only its pairs of nodes stand two to a line."""
-    return np.array(re.findall(rb"(?m)^ *(\d+) +(\d+)\s*?$", data), dtype=int).ravel()
+    runs = re.findall(rb"(?m)(?:^ *\d+ +\d+[ \r]*\n)+", data)
+    return [np.array(run.split(), dtype=int).reshape(-1, 2) for run in runs]
 
 
-def _periodic_4(numbers: _Numbers) -> list[int]:
-    nodes = []
+def _periodic_4(numbers: _Numbers) -> Iterator[np.ndarray]:
     for _ in range(*numbers.sizes(1)):
         numbers.ints(3)
         numbers.take("<f8", *numbers.sizes(1))
-        nodes += numbers.sizes(2 * numbers.sizes(1)[0])
-    return nodes
+        yield numbers.take("<i8", 2 * numbers.sizes(1)[0]).reshape(-1, 2)
 
 
 def _entities_4(numbers: _Numbers) -> Iterator[tuple[tuple[int, int], tuple[int, ...]]]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apfem.errors import AccuracyWarning, InputError
+from apfem.errors import AccuracyWarning, InputError, OptionWarning
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
 from apfem.model.coefficients import Coefficient, as_expression
 from apfem.runtime.parallel import anywhere
@@ -110,16 +110,16 @@ def patches(domain: Domain, boundary: Mapping[str, Condition]) -> list[Patch]:
 
 def _patch(domain: Domain, side: str, condition: Condition) -> Patch:
     outer, inner = domain.side(side), domain.inner_side(side)
-    if inner is not None and isinstance(condition, Value):
-        return Patch(side, condition, inner if outer is None else np.vstack([outer, inner]))
+    is_value = isinstance(condition, Value)
+    if outer is not None and inner is not None:
+        fate = "The value holds there too" if is_value else "That part is left out"
+        message = f"boundary.{side}: a part of this group lies inside the domain. {fate}"
+        warnings.warn(message, OptionWarning if is_value else AccuracyWarning, stacklevel=2)
+    if parts := [x for x in (outer, inner if is_value else None) if x is not None]:
+        return Patch(side, condition, np.vstack(parts))
     if inner is not None:
-        fault = f"boundary.{side}: only a value can hold inside the domain, where this group"
-        if outer is None:
-            raise InputError(f"{fault} lies")
-        warnings.warn(f"{fault} lies in part. That part is left out", AccuracyWarning, stacklevel=2)
-    if outer is None:
-        raise InputError(f"boundary.{side}: there is no such side; {domain.hint_for_side(side)}")
-    return Patch(side, condition, outer)
+        raise InputError(f"boundary.{side}: it lies inside the domain, where only a value can hold")
+    raise InputError(f"boundary.{side}: there is no such side; {domain.hint_for_side(side)}")
 
 
 def _check_paired(domain: Domain, named: list[Patch], has_default: bool) -> None:

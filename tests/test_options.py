@@ -1,0 +1,109 @@
+"""PETSc's options take effect, and none of them gets a wrong answer past the checks."""
+
+import pytest
+from helpers import difference
+
+import apfem
+from apfem import gallery
+from apfem.errors import OptionWarning
+from apfem.runtime import machine
+
+pytestmark = pytest.mark.ranks
+
+SCHEMES = ["multigrid", "fixed-point", "standard", "limit"]
+CARELESS = [
+    {"pc_type": "gamg"},
+    {"pc_type": "gamg", "ksp_type": "preonly"},
+    {"pc_type": "jacobi", "ksp_type": "preonly"},
+    {"pc_type": "bjacobi", "ksp_type": "gmres", "ksp_rtol": 1e-2},
+    {"pc_type": "none", "ksp_type": "cg", "ksp_atol": 1e3},
+    {"pc_type": "sor", "ksp_type": "richardson", "ksp_norm_type": "none", "ksp_max_it": 3},
+    {"mat_mumps_cntl_4": 1e5},
+]
+
+
+@pytest.mark.filterwarnings("ignore::apfem.errors.OptionWarning")
+@pytest.mark.parametrize("scheme", ["relaxed", "standard", "micro-macro", "limit"])
+def test_a_careless_solver_is_right_or_fails(scheme):
+    grid = apfem.Grid(dict.fromkeys("xz", apfem.Axis(0, 1, 8)), "z")
+    problem = apfem.Problem(grid, epsilon=1e-6, source=2, boundary={"x_min": apfem.Value(3)})
+    outcomes = set()
+    for options in CARELESS:
+        try:
+            solution = apfem.solve(problem, scheme, degree=2, petsc=options)
+        except apfem.SolveError as error:
+            outcomes.add("did not converge" in str(error))
+        else:
+            assert solution.max == pytest.approx(4, abs=1e-3), options
+    assert outcomes == {True}
+
+
+def test_a_preconditioner_alone_gets_a_krylov_method():
+    problem = gallery.paper(20, 1)
+    solution = apfem.solve(problem, "standard", petsc={"pc_type": "gamg"})
+    assert difference(solution.phi, apfem.solve(problem, "standard").phi) < 1e-10
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[:2])
+def test_ksp_rtol_sets_the_tolerance(scheme):
+    problem = gallery.paper(20, 1)
+    exact = apfem.solve(problem, "standard").phi
+    loose, usual, tight, absurd = (
+        apfem.solve(problem, scheme, petsc={"ksp_rtol": x}) for x in (1e-3, 1e-8, 1e-12, 1e-30)
+    )
+    assert loose.iterations < usual.iterations < tight.iterations
+    assert difference(usual.phi, exact) < difference(loose.phi, exact) < 1e-2
+    assert max(difference(x.phi, exact) for x in (tight, absurd)) < 1e-11
+    with pytest.warns(OptionWarning, match="used ksp_atol"):
+        apfem.solve(problem, scheme, petsc={"ksp_atol": 1})
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_monitor_can_be_turned_off(scheme, capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = {"ksp_monitor": False, "ksp_view": "false", "ksp_converged_reason": False}
+    apfem.solve(gallery.paper(6, 1), scheme, petsc=options)
+    assert capfd.readouterr().out == "" and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("options", [{"ksp_rtol": "small"}, {"ksp_rtol": 2}, {"pc": {}}, "gamg"])
+def test_an_option_of_the_wrong_kind_is_named(options):
+    with pytest.raises(apfem.InputError, match=r"solver\.petsc"):
+        apfem.solve(gallery.paper(6, 1), petsc=options)
+
+
+def test_factors_that_will_not_fit_are_refused_on_the_estimate_of_mumps(monkeypatch):
+    grid = apfem.Grid(dict.fromkeys("xyz", apfem.Axis(0, 1, 8)), "z")
+    problem = apfem.Problem(grid, source=2, boundary={"x_min": apfem.Value(0)})
+    fits, does_not = (apfem.Solver(problem, "standard", degree=2) for _ in range(2))
+    monkeypatch.setattr(machine, "_free_memory", lambda comm: 1e8)
+    assert fits.solve().max == pytest.approx(1)
+    monkeypatch.setattr(machine, "_free_memory", lambda comm: 3e6)
+    with pytest.raises(apfem.InputError, match=r"MUMPS's estimate.*0\.003 GB.*fewer cells"):
+        does_not.solve()
+
+
+def test_mumps_is_given_more_workspace_when_it_runs_out():
+    problem = gallery.paper(60, 1e-8)
+    solver = apfem.Solver(problem, "fixed-point", petsc={"mat_mumps_icntl_14": -90})
+    assert difference(solver.solve().phi, apfem.solve(problem).phi) < 1e-7
+    assert solver._engine.scheme.loop.saddle.ksp.pc.getFactorMatrix().getMumpsIcntl(14) >= 100
+
+
+def test_a_failure_of_mumps_is_named():
+    with pytest.raises(apfem.SolveError, match=r"MUMPS failed.*(memory|workspace)"):
+        apfem.solve(gallery.paper(200, 1), "standard", petsc={"mat_mumps_icntl_23": 1})
+
+
+def test_petsc_options_win_over_the_presets():
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2}
+    with pytest.raises(apfem.SolveError, match=r"DIVERGED_(ITS|MAX_IT)"):
+        apfem.solve(gallery.paper(12, 1), "standard", petsc=options)
+    with pytest.raises(apfem.InputError, match=r"solver\.petsc.*nonsense"):
+        apfem.solve(gallery.paper(12, 1), petsc={"ksp_type": "nonsense"})
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_an_unused_petsc_option_is_reported(scheme):
+    with pytest.warns(OptionWarning, match="used ksp_tpye$"):
+        apfem.solve(gallery.paper(6, 1), scheme, petsc={"ksp_tpye": "cg", "ksp_type": "gmres"})
