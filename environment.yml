@@ -15,6 +15,7 @@ dependencies:
   - cffi>=1.16
   - h5py>=3.12
   - matplotlib-base>=3.9
+  - numpy>=2
   - pyamg>=5.3
   - pydantic>=2.7
   - rich>=13

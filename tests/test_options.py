@@ -81,6 +81,9 @@ def test_factors_that_will_not_fit_are_refused_on_the_estimate_of_mumps(monkeypa
     monkeypatch.setattr(machine, "_free_memory", lambda comm: 3e6)
     with pytest.raises(apfem.InputError, match=r"MUMPS's estimate.*0\.003 GB.*fewer cells"):
         does_not.solve()
+    monkeypatch.setattr(machine, "_free_memory", lambda comm: 1.1e7)
+    with pytest.raises(apfem.InputError, match=r"MUMPS's estimate.*4,913 nodes"):
+        apfem.Solver(problem, degree=2, scheme="relaxed")
 
 
 def test_mumps_is_given_more_workspace_when_it_runs_out():

@@ -10,6 +10,7 @@ from apfem.fem.assembler import Snapshot
 from apfem.fem.discretization import Discretization
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.functions import assign
+from apfem.fem.room import require_room_for_factors
 from apfem.fem.state import State
 from apfem.linalg.options import Options
 from apfem.model.problem import Problem
@@ -17,6 +18,8 @@ from apfem.runtime import clock, garbage, machine
 from apfem.runtime.parallel import total
 from apfem.schemes import SCHEMES
 from apfem.schemes.settings import Settings, require_choice
+
+OTHER_MEMORY = {"pc_type", "mat_mumps_icntl_22"}  # another solver, or factors on the disk
 
 
 class Engine:
@@ -28,12 +31,9 @@ class Engine:
         degree = settings.degree or problem.field.least_degree
         if scheme == "auto":
             scheme = "multigrid" if problem.field.is_aligned and degree <= 2 else "relaxed"
-        nodes = domain.count_nodes(degree)
-        machine.require_room(domain.comm, "grid", nodes, domain.dim, degree)
-        if SCHEMES[scheme].factors_whole_grid:
-            size = machine.factor_bytes(nodes, domain.cut_size(degree), domain.dim)
-            what = f"the factors that '{scheme}' makes of {nodes:,} nodes"
-            machine.require_memory(domain.comm, "solver.scheme", what, size)
+        machine.require_room(domain.comm, "grid", domain.count_nodes(degree), domain.dim, degree)
+        if SCHEMES[scheme].factors_whole_grid and not OTHER_MEMORY & {*settings.petsc}:
+            require_room_for_factors(problem, degree, scheme)
 
         self.discrete = Discretization(problem, degree)
         self.options = Options(settings.petsc)

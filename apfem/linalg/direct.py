@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -13,6 +14,7 @@ from apfem.runtime.parallel import anywhere, largest
 
 WORKSPACE = "mat_mumps_icntl_14"  # percent added to MUMPS's own estimate
 MOST_WORKSPACE = 5000
+ANALYSIS_ONLY = {"mat_mumps_icntl_23": 1, WORKSPACE: 0}  # allowed 1 MB, it stops after that
 ANSWER_IF_SINGULAR = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
 WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
 NO_MEMORY = f"it could not allocate memory; {machine.ADVICE}"
@@ -32,6 +34,38 @@ def times(matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
     vector.array[:] = x.ravel()
     matrix.mult(vector, product)
     return product.array.copy()
+
+
+def surely_fits(comm: MPI.Comm, size: int, entries: float, dim: int) -> bool:
+    """By a generous bound on the factors, which spares MUMPS a second analysis."""
+    return machine.has_room(comm, entries * (500 if dim == 2 else 30 * size ** (1 / 3)))
+
+
+def estimated_bytes(matrix: PETSc.Mat, symmetric: bool, dim: int) -> float:
+    """What MUMPS expects to need for its factors."""
+    pc, presets = PETSc.PC().create(matrix.comm), _mumps_presets(symmetric, dim) | ANALYSIS_ONLY
+    pc.setOptionsPrefix(prefix := Options.new_prefix())
+    pc.setOperators(matrix)
+    with Options().applied(prefix, presets):
+        pc.setFromOptions()
+        pc.setUp()
+    needed = _estimate(pc.getFactorMatrix())
+    pc.destroy()
+    return needed
+
+
+def _estimate(mumps: PETSc.Mat | None) -> float:
+    """Nothing for another solver, or for factors that go to the disk."""
+    return 1e6 * mumps.getMumpsInfog(17) if mumps and not mumps.getMumpsIcntl(22) else 0.0
+
+
+def _mumps_presets(symmetric: bool, dim: int) -> dict[str, OptionValue]:
+    return {
+        "pc_type": "cholesky" if symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 6 if dim == 2 else 7,  # QAMD is fastest in 2D, even on dense rows
+        WORKSPACE: 40,
+    }
 
 
 class Factors:
@@ -61,10 +95,7 @@ class Factors:
             "ksp_type": "preonly" if is_direct else "gmres",
             "ksp_rtol": 1e-8,
             "ksp_max_it": 500,
-            "pc_type": "cholesky" if symmetric else "lu",
-            "mat_mumps_icntl_7": 6 if dim == 2 else 7,  # QAMD is fastest in 2D, even on dense rows
-            WORKSPACE: 40,
-            **({"pc_factor_mat_solver_type": "mumps"} if is_direct else {}),
+            **(_mumps_presets(symmetric, dim) if is_direct else {}),
             **(presets or {}),
         }
         if self.matrix.getSize()[0]:
@@ -87,19 +118,13 @@ class Factors:
         return pc.getFactorMatrix() if pc.getFactorSolverType() == "mumps" else None
 
     def _require_room(self, dim: int) -> None:
-        """Allowed a single MB, MUMPS stops after its analysis, with an estimate of what it needs.
-
-        The analysis is then done twice, so it is only for factors that may not fit.
-        """
         size, entries = self.matrix.getSize()[0], self.matrix.getInfo()["nz_used"]
-        if machine.has_room(self.comm, entries * (500 if dim == 2 else 30 * size ** (1 / 3))):
+        if surely_fits(self.comm, size, entries, dim):
             return
-        megabytes = 0.0
-        if mumps := self._set_up({"mat_mumps_icntl_23": 1, WORKSPACE: 0}):
-            megabytes = mumps.getMumpsInfog(17) * (not mumps.getMumpsIcntl(22))  # unless on disk
+        needed = _estimate(self._set_up(ANALYSIS_ONLY))
         self.ksp.destroy()
         what = f"by MUMPS's estimate, the factors of {size:,} unknowns"
-        machine.require_memory(self.comm, "solver.scheme", what, 1e6 * megabytes)
+        machine.require_memory(self.comm, "solver.scheme", what, needed)
 
     def _factor(self) -> None:
         overrides: dict[str, OptionValue] = {}
@@ -107,8 +132,8 @@ class Factors:
             overrides[WORKSPACE] = workspace = max(100, 3 * mumps.getMumpsIcntl(14))
             self.ksp.destroy()
             if status not in WORKSPACE_ERRORS or workspace > MOST_WORKSPACE:
-                cause = CAUSES.get(status, "see its users' guide")
-                raise SolveError(f"MUMPS failed with INFOG(1) = {status}: {cause}")
+                cause = CAUSES.get(status, f"see INFOG(1) = {status} in its users' guide")
+                raise SolveError(f"MUMPS failed: {cause}")
 
     def null_pivots(self) -> int:
         """How many pivots MUMPS found to be zero, if it was asked to look."""

@@ -31,11 +31,6 @@ def require_room(comm: MPI.Comm, key: str, nodes: int, dim: int, degree: int = 1
     require_memory(comm, key, f"{count} nodes", BYTES_PER_ENTRY * entries)
 
 
-def factor_bytes(nodes: int, cut: float, dim: int) -> float:
-    """A low estimate for a sparse factorisation, from the nodes on a cut through the domain."""
-    return nodes * (800 + 50 * cut**0.5 * (dim == 3))
-
-
 def require_memory(comm: MPI.Comm, key: str, what: str, size: float) -> None:
     """Refuse a size in bytes, spread evenly over the ranks, that their memory cannot hold."""
     if size > (free := _free_memory(comm)):
