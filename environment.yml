@@ -15,10 +15,10 @@ dependencies:
   - cffi>=1.16
   - h5py>=3.12
   - matplotlib-base>=3.9
-  - numpy>=2
+  - numpy>=2.0.1
   - pyamg>=5.3
   - pydantic>=2.7
   - rich>=13
-  - scipy>=1.13
+  - scipy>=1.13.1
   - tomli-w>=1
   - typer>=0.16
