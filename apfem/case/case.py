@@ -229,13 +229,15 @@ class Case:
             self._scope.count("time.steps", keys.steps),
             keys.initial and self._scalar("time.initial", keys.initial),
             self._scope.count("time.save_every", keys.save_every),
+            self._scope.number("time.tolerance", keys.tolerance) if keys.tolerance else None,
         )
 
     def _settings(self) -> dict[str, Any]:
         settings = {name: given for name, given in self.keys.solver if given is not None}
+        readers: dict[str, Any] = dict.fromkeys(["tolerance", "accuracy"], self._scope.number)
+        readers["guess"] = self._scalar
         for name, given in settings.items():
             if isinstance(given, Formula):
-                readers: dict[str, Any] = {"tolerance": self._scope.number, "guess": self._scalar}
                 settings[name] = readers.get(name, self._scope.count)(f"solver.{name}", given)
         return settings
 

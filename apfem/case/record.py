@@ -10,6 +10,7 @@ import tomli_w
 
 from apfem.case.case import Case
 from apfem.case.document import changed
+from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 
 
@@ -37,12 +38,15 @@ def write_case(folder: Path, case: Case, stem: str = "solved") -> None:
     on_root(case.comm, write)
 
 
-def fingerprint(case: Case, degree: int) -> str:
+def fingerprint(case: Case, initial: Solution) -> str:
     """Of all that decides the answer. How hard the solver tries may change between runs."""
 
     def digest() -> str:
         document = {k: v for k, v in case.document.items() if k not in ("solver", "plot")}
-        hashed = hashlib.sha256(json.dumps([document, degree], sort_keys=True).encode())
+        parts: list[object] = [document, initial.degree]
+        if case.keys.solver.accuracy and (time := initial.problem.time):
+            parts += [initial.nodes, time.tolerance]  # as the refinement has chosen them
+        hashed = hashlib.sha256(json.dumps(parts, sort_keys=True).encode())
         for path in case.files.values():
             hashed.update(path.read_bytes())
         return hashed.hexdigest()

@@ -159,6 +159,7 @@ class TimeKeys(Section):
     steps: Expression
     initial: Expression | None = None
     save_every: Expression = Formula(1.0)
+    tolerance: Expression | None = None
 
 
 class SolverKeys(Section):
@@ -170,6 +171,9 @@ class SolverKeys(Section):
     formulation: str | None = None
     guess: Expression | None = None
     petsc: dict[str, Any] | None = None
+    estimate: bool | None = None
+    accuracy: Expression | None = None
+    max_nodes: Expression | None = None
 
 
 class PlotKeys(Section):

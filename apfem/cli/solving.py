@@ -24,7 +24,7 @@ from apfem.runtime import clock
 from apfem.runtime.parallel import on_root
 from apfem.schemes.settings import Iterate
 
-PICTURE = "solution.png"
+PICTURE, LAST_STATE = "solution.png", "last_state.vtkhdf"
 
 
 class Tally:
@@ -52,19 +52,24 @@ def run(
         if resume and not is_transient:
             raise InputError("--resume: the case has no [time] section, and so no steps")
         folder = ResultsFolder(WORLD, output, SUMMARY, [path, *case.files.values()])
-        optional = [PICTURE] * plot + [HISTORY] * is_transient
+        optional = [PICTURE] * plot + [HISTORY, LAST_STATE] * is_transient
         folder.require_place_for([*formats(Output), *record_names(case), *optional])
-        solver, series = Solver(case.problem, monitor=None if is_transient else monitor), None
+        settings, series = settings_for(case), None
+        solver = Solver(case.problem, monitor=None if is_transient else monitor, **settings)
         tell("Compiling and assembling")
         if is_transient:
+            if case.keys.solver.accuracy:
+                tell("Refining")
+                best = solver.solve()
+                solver = Solver(best.problem, degree=best.degree, **settings)
             initial = solver.initial()
-            series = Series(output, initial, fingerprint(case, initial.degree))
+            series = Series(output, initial, fingerprint(case, initial))
             with folder.writing():
                 solution = _march(solver, series, resume, tally, tell)
+            solving = tally.read(solver).seconds
         else:
             solution = solver.solve()
-            tally.iterations = solution.iterations
-        solving = tally.read(solver).seconds
+            tally.iterations, solving = solution.iterations, solution.seconds
 
         tell("Writing the results")
         summary: dict[str, Any] = {}
@@ -75,8 +80,10 @@ def run(
             for kind in formats(Output).values():
                 if not (series and kind.name == SERIES):
                     kind.write(staging / kind.name, solution)
+                elif solution.is_assessed and solution.estimate:
+                    kind.write(staging / LAST_STATE, solution)
             if plot:
-                solution.plot(staging / PICTURE, *_comparisons(case))
+                solution.plot(staging / PICTURE, *_comparisons(case, solution))
             summary |= results.summary(solution)
             work = tally.read(solver)
             work.seconds.update({name: solving[name] for name in ("assemble", "solve")})
@@ -84,6 +91,18 @@ def run(
         on_root(WORLD, lambda: remove_unfinished(output))
     if not quiet:
         terminal.show([*_lines(summary), ("results", output)])
+    require_accuracy(case, solution)
+
+
+def settings_for(case: Case) -> dict[str, Any]:
+    """The command line estimates the error, unless the case says not to."""
+    return {"estimate": case.keys.solver.estimate is not False}
+
+
+def require_accuracy(case: Case, solution: Solution) -> None:
+    accuracy = case.problem.settings.get("accuracy")
+    if accuracy and max(solution.estimate or [1]) > accuracy:
+        raise SolveError(f"solver.accuracy = {accuracy:g} was not reached; the best result is kept")
 
 
 def _march(
@@ -92,7 +111,7 @@ def _march(
     assert solver.problem.time
     steps = solver.problem.time.steps
     try:
-        for solution in solver.steps(series.resume() if resume else None):
+        for solution in solver.resumed(series.resume() if resume else None):
             tally.iterations += solution.iterations
             series.record(solution, tally.read(solver))
             text = f"Step {solution.step} of {steps}, t = {solution.time:.4g}"
@@ -105,12 +124,13 @@ def _march(
     return solution
 
 
-def _comparisons(case: Case) -> list[Solution]:
+def _comparisons(case: Case, solution: Solution) -> list[Solution]:
     """The scheme that is drawn beside is there to be seen failing, so it need not warn of that."""
     if (scheme := case.keys.plot.compare) is None:
         return []
     with warnings.catch_warnings(action="ignore"), under("plot.compare"):
-        return [Solver(case.problem, scheme).solve()]
+        plain = {"degree": solution.degree, "estimate": False, "accuracy": None}
+        return [Solver(solution.problem, scheme, **plain).solve()]
 
 
 def assignment(option: str, text: str) -> tuple[str, str]:
@@ -130,11 +150,16 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "scheme", "{scheme}, degree {degree}, {iterations} iteration(s)".format(**summary)
     yield "size", "{nodes:,} nodes on {ranks} rank(s)".format(**summary)
     if "steps" in summary:
-        yield "steps", "{steps}, to t = {time:g}, with {set_ups} set-up(s)".format(**summary)
+        steps = "{steps_taken} tried, {steps} saved" if "steps_taken" in summary else "{steps}"
+        yield "steps", (steps + ", to t = {time:g}, with {set_ups} set-up(s)").format(**summary)
     yield "phi", "from {min:.6g} to {max:.6g}".format(**summary)
     if "error" in summary:
         yield "error", "{l2:.3e} rms, {linf:.3e} largest".format(**summary["error"])
+    if "estimate" in summary:
+        shares = "{phi:.1e} of the range of phi, {flux:.1e} of the largest flux"
+        yield "estimated error", shares.format(**summary["estimate"])
     if fluxes := [f"{side} {flux:.6g}" for side, flux in summary["boundary_flux"].items() if flux]:
         yield "flux out", ", ".join(fluxes)
     times = "{total:.2f} s: compile {compile:.2f}, assemble {assemble:.2f}, solve {solve:.2f}"
+    times += ", estimate {estimate:.2f}" * ("estimate" in summary)
     yield "time", times.format(**summary["seconds"])

@@ -11,7 +11,7 @@ from apfem.case.case import Case
 from apfem.case.document import changed, literal, read_document
 from apfem.case.record import record_names, write_case
 from apfem.cli import terminal
-from apfem.cli.solving import assignment, parse_changes
+from apfem.cli.solving import assignment, parse_changes, require_accuracy, settings_for
 from apfem.cli.terminal import WORLD
 from apfem.drivers.solver import solve
 from apfem.errors import InputError, SolveError
@@ -29,6 +29,8 @@ COLUMNS = [
     "iterations",
     "min",
     "max",
+    "estimate_phi",
+    "estimate_flux",
     "l2",
     "linf",
     "order_l2",
@@ -36,7 +38,7 @@ COLUMNS = [
     "seconds",
     "message",
 ]
-SHOWN = ("status", "iterations", "max", "l2", "order_l2")
+SHOWN = ("status", "iterations", "max", "estimate_phi", "l2", "order_l2")
 
 
 @dataclass
@@ -48,7 +50,7 @@ class Point:
 
     def fail(self, error: Exception) -> None:
         self.failure = type(error)(str(error))  # without the frames that hold its arrays
-        self.results = {"status": "failed", "message": str(error)}
+        self.results |= {"status": "failed", "message": str(error)}
 
 
 def run(
@@ -71,7 +73,7 @@ def run(
             if first is None:
                 folder.require_place_for(record_names(first := case, "swept"))
             try:
-                point.results, point.cells = _solve(case)
+                _solve(case, point)
             except (InputError, SolveError) as error:
                 point.fail(error)
     failures = [point.failure for point in points if point.failure]
@@ -123,9 +125,9 @@ def _split(text: str) -> list[str]:
     return parts
 
 
-def _solve(case: Case) -> tuple[dict[str, Any], tuple[int, ...]]:
+def _solve(case: Case, point: Point) -> None:
     with warnings.catch_warnings(record=True, action="always") as caught:
-        solution = solve(case.problem)
+        solution = solve(case.problem, **settings_for(case))
     everyone = WORLD.allgather([str(warning.message) for warning in caught])
     messages = dict.fromkeys(itertools.chain(*everyone))
     for message in messages:
@@ -134,10 +136,13 @@ def _solve(case: Case) -> tuple[dict[str, Any], tuple[int, ...]]:
         name: getattr(solution, name) for name in ("scheme", "nodes", "iterations", "min", "max")
     }
     results |= solution.errors._asdict() if solution.errors else {}
+    if solution.is_assessed and (estimate := solution.estimate):
+        results |= {"estimate_phi": estimate.phi, "estimate_flux": estimate.flux}
     results["seconds"] = round(solution.seconds["assemble"] + solution.seconds["solve"], 4)
     results["message"] = "; ".join(messages)
-    axes = case.domain.axes.values() if isinstance(case.domain, Grid) else ()
-    return {"status": "ok"} | results, tuple(axis.cells for axis in axes)
+    axes = solution.domain.axes.values() if isinstance(solution.domain, Grid) else ()
+    point.results, point.cells = {"status": "ok"} | results, tuple(axis.cells for axis in axes)
+    require_accuracy(case, solution)
 
 
 def _refining_keys(points: list[Point]) -> list[str]:

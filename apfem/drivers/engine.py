@@ -22,6 +22,10 @@ from apfem.schemes.settings import Settings, require_choice
 OTHER_MEMORY = {"pc_type", "mat_mumps_icntl_22"}  # another solver, or factors on the disk
 
 
+def best_scheme(problem: Problem, degree: int) -> str:
+    return "multigrid" if problem.field.is_aligned and degree <= 2 else "relaxed"
+
+
 class Engine:
     """A scheme at work on one problem: the linear solves that every kind of solver is made of."""
 
@@ -29,8 +33,7 @@ class Engine:
         domain = problem.domain
         require_choice("scheme", scheme, ["auto", *SCHEMES])
         degree = settings.degree or problem.field.least_degree
-        if scheme == "auto":
-            scheme = "multigrid" if problem.field.is_aligned and degree <= 2 else "relaxed"
+        scheme = best_scheme(problem, degree) if scheme == "auto" else scheme
         machine.require_room(domain.comm, "grid", domain.count_nodes(degree), domain.dim, degree)
         if SCHEMES[scheme].factors_whole_grid and not OTHER_MEMORY & {*settings.petsc}:
             require_room_for_factors(problem, degree, scheme)

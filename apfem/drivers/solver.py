@@ -4,26 +4,36 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
+import ufl
 from dolfinx import fem
 
-from apfem.drivers.doubts import GrowthCheck, warn_if_zero
-from apfem.drivers.engine import Engine
-from apfem.drivers.nonlinear import Newton, linear_tolerance
-from apfem.drivers.tableau import SDIRK2, TWO_EULER_STEPS, StageSolver
-from apfem.errors import AccuracyWarning, InputError, SolveError
-from apfem.fem.functions import assign, owned
-from apfem.fem.state import State
+from apfem.drivers.doubts import warn_if_zero
+from apfem.drivers.estimate import Estimator
+from apfem.drivers.refine import Refinement
+from apfem.drivers.run import Run
+from apfem.drivers.stepping import stepper_for
+from apfem.errors import AccuracyWarning, InputError, OptionWarning
+from apfem.fem.assembler import Snapshot
+from apfem.fem.functions import owned
+from apfem.fem.state import Pace, State
 from apfem.model.coefficients import as_expression
 from apfem.model.problem import Problem
+from apfem.model.restate import Translation, settable
 from apfem.model.time import Time
 from apfem.post.replica import Replica
 from apfem.post.solution import Solution
 from apfem.runtime import clock
 from apfem.schemes.settings import Settings
+
+
+class Resumption(NamedTuple):
+    """A state that a run of this very problem has reached."""
+
+    step: int
+    phi: fem.Function
+    pace: Pace | None
 
 
 class Solver:
@@ -56,25 +66,20 @@ class Solver:
     @property
     def set_ups(self) -> int:
         """How often the matrices were assembled and prepared."""
-        return self._earlier_set_ups + self._engine.set_ups
+        return self._earlier_set_ups + self._run.engine.set_ups
 
     def solve(self) -> Solution:
         """The steady solution, or the last state of a transient problem."""
-        if self.problem.time:
-            return last_of(self.steps())
-        stopwatch, guess = clock.Stopwatch(), None
         self._follow_problem()
-        if self._newton and self._settings.guess is not None:
-            given = as_expression(self.problem.domain, "solver.guess", self._settings.guess)
-            guess = self._discrete.given.start("solver.guess", given)
-        return self._solution(self._solve(guess), stopwatch)
+        if self._settings.accuracy:
+            return Refinement(self._settings, self._round).best(self.problem, self._settings.degree)
+        return self._solve_once()
 
     def initial(self) -> Solution:
         """The state of a transient problem at time 0. It has φ and its mean, but no fluxes."""
         stopwatch, _ = clock.Stopwatch(), self._time()
-        self._discrete.time.value = 0.0
-        phi = self._discrete.given.start("time.initial", self.problem.initial)
-        return self._solution(State(scheme=self._engine.scheme.name, phi=phi), stopwatch, step=0)
+        state = State(scheme=self._run.engine.scheme.name, phi=self._run.initial())
+        return self._solution(state, stopwatch, 0, "the initial state was not solved for")
 
     def steps(self, start: tuple[int, fem.Function] | None = None) -> Iterator[Solution]:
         """The solution after each time step.
@@ -82,63 +87,63 @@ class Solver:
         Args:
             start: A step's number and its φ, to go on from there.
         """
-        time = self._time()
-        done, function = start or (0, self.initial().phi)
-        phi, history = owned(function).copy(), list[float]()
-        if function.function_space is not self._discrete.V:
-            phi = self._discrete.given.start(
-                "start", as_expression(self.problem.domain, "start", function)
+        self._time()
+        if self._settings.accuracy:
+            raise InputError(
+                "solver.accuracy: steps() keeps to its mesh. Call solve(), whose solution has "
+                "the refined problem"
             )
+        obstacle = "the run went on from a given state" * (start is not None)
+        return self.resumed(start and Resumption(*start, None), obstacle)
 
-        def solve_stage(t: float, rate: float, base: np.ndarray, guess: np.ndarray) -> State:
-            stage = self._discrete.terms.stage
-            assert stage
-            self._discrete.time.value, stage.rate.value = t, rate
-            assign(stage.base, base)
-            history.extend((state := self._solve(guess)).history)
-            return state
-
+    def resumed(self, start: Resumption | None, obstacle: str = "") -> Iterator[Solution]:
+        time = self._time()
+        done, function, pace = start or (0, self.initial().phi, None)
+        run, phi = self._run, owned(function).copy()
+        if function.function_space is not run.discrete.V:
+            given = as_expression(self.problem.domain, "start", function)
+            phi = run.discrete.given.start("start", given)
+        stopwatch, stepper = clock.Stopwatch(), stepper_for(run, phi, pace)
+        at_start = Snapshot(settable(run.problem.expressions()))
         for step in range(done + 1, time.steps + 1):
-            stopwatch, t, history = clock.Stopwatch(), time.at(step), []
             if (now := self._time()).end != time.end or now.steps != time.steps:
                 raise InputError("time: it cannot change while the steps are being taken")
-            try:
-                state = self._step(solve_stage, phi, t, time.end / time.steps)
-            except (InputError, SolveError) as error:
-                if isinstance(error, InputError) and step == 1 and not history:
-                    raise
-                raise SolveError(f"step {step} of {time.steps}, t = {t:g}: {error}") from error
-            phi = state.phi
-            yield self._solution(replace(state, history=tuple(history)), stopwatch, step)
+            if self._run is not run or run.discrete.assembler.is_stale(at_start):
+                obstacle = "the problem was changed between its steps"
+            if self._run is not run:
+                stepper = stepper_for(run := self._run, stepper.phi, stepper.pace)
+            yield self._solution(stepper.advance(step), stopwatch, step, obstacle)
+            stopwatch = clock.Stopwatch()
 
-    def _step(self, solve: StageSolver, phi: np.ndarray, t: float, dt: float) -> State:
-        try:
-            return SDIRK2.stages(solve, phi, t, dt)[-1]
-        except SolveError:
-            if not self._newton:
-                raise
-        state = TWO_EULER_STEPS.stages(solve, phi, t, dt)[-1]
-        warnings.warn(
-            "time.steps: a step was too sudden for the method of order 2, and was taken at order 1",
-            AccuracyWarning,
-            stacklevel=3,
-        )
-        return state
+    def _solve_once(self) -> Solution:
+        if self.problem.time:
+            return last_of(self.resumed(None))
+        stopwatch = clock.Stopwatch()
+        return self._solution(self._run.steady(), stopwatch)
+
+    def _round(self, problem: Problem, degree: int | None) -> Solution:
+        """Of refinement."""
+        if problem is self.problem and degree == self._settings.degree:
+            return self._solve_once()
+        given = self._given | {"degree": degree}
+        if isinstance(guess := given.get("guess"), ufl.core.expr.Expr):
+            given["guess"] = Translation(self.problem.domain, problem.domain, [guess])(guess)
+        solution = (solver := Solver(problem, self._scheme, **given))._solve_once()
+        self._earlier_set_ups += solver.set_ups
+        return solution
 
     def _build(self) -> None:
         problem, settings = copy(self.problem), self.problem.settings | self._given
         default = settings.pop("scheme", "auto")
-        self._settings = given = Settings(**settings)
-        linear = given.loosened()
-        if problem.is_nonlinear:
-            linear = replace(given, tolerance=linear_tolerance(given.tolerance), monitor=None)
-        self._engine = Engine(problem, self._scheme or default, linear)
-        self._discrete, self._replica = self._engine.discrete, Replica(self._engine.discrete)
-        self._growth = GrowthCheck(self._discrete)
-        self._newton = Newton(self._engine, self._settings) if problem.is_nonlinear else None
+        self._settings = Settings(**settings)
+        if "max_nodes" in settings and "accuracy" not in settings:
+            message = "solver.max_nodes: it has no effect without solver.accuracy"
+            warnings.warn(message, OptionWarning, stacklevel=3)
+        self._run = Run(problem, self._scheme or default, self._settings)
+        self._replica = Replica(self._run.discrete)
 
     def _follow_problem(self) -> None:
-        if self.problem.arguments is not self._discrete.problem.arguments:
+        if self.problem.arguments is not self._run.problem.arguments:
             set_ups = self.set_ups
             self._build()
             self._earlier_set_ups = set_ups
@@ -149,24 +154,28 @@ class Solver:
             raise InputError("time: a steady problem has no steps")
         return self.problem.time
 
-    def _solve(self, guess: np.ndarray | None) -> State:
-        if self._newton:
-            return self._newton.solve(guess)
-        self._growth.check()
-        return self._engine.solve()
-
-    def _solution(self, state: State, watch: clock.Stopwatch, step: int | None = None) -> Solution:
+    def _solution(
+        self, state: State, watch: clock.Stopwatch, step: int | None = None, obstacle: str = ""
+    ) -> Solution:
+        settings, run = self._settings, self._run
         if step in (None, 1):
-            self._engine.report_unused_options()
-        solution = Solution(self.problem, self._discrete, self._replica, state, watch.read(), step)
+            run.engine.report_unused_options()
+        estimator = Estimator(settings.tolerance, settings.accuracy, obstacle)
+        parts = run.discrete, self._replica, state, watch.read(), step, estimator
+        solution = Solution(self.problem, *parts)
         if step == (self.problem.time and self.problem.time.steps):
             warn_if_zero(solution)
+            if settings.estimate or (state.doubt and settings.estimate is None):
+                _ = solution.estimate
+            elif state.doubt:
+                message = f"{state.doubt}. Use the scheme 'auto'"
+                warnings.warn(message, AccuracyWarning, stacklevel=4)
         return solution
 
     def __repr__(self) -> str:
-        discrete = self._discrete
+        discrete = self._run.discrete
         return (
-            f"<Solver by {self._engine.scheme.name}: degree {discrete.degree}, "
+            f"<Solver by {self._run.engine.scheme.name}: degree {discrete.degree}, "
             f"{discrete.V.dofmap.index_map.size_global:,} nodes on {discrete.comm.size} rank(s)>"
         )
 

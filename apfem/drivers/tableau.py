@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,22 +12,37 @@ from apfem.fem.state import State
 type StageSolver = Callable[[float, float, np.ndarray, np.ndarray], State]
 
 
+class Stage(NamedTuple):
+    t: float
+    rate: float
+    base: np.ndarray
+    state: State
+
+    @property
+    def slope(self) -> np.ndarray:
+        """∂φ/∂t."""
+        return self.rate * (self.state.phi - self.base)
+
+
 @dataclass(frozen=True)
 class Tableau:
     """The rows, up to the diagonal, of an implicit method whose last stage is its result."""
 
     rows: tuple[tuple[float, ...], ...]
 
-    def stages(self, solve: StageSolver, phi: np.ndarray, end: float, dt: float) -> list[State]:
+    @property
+    def abscissae(self) -> np.ndarray:
+        return np.array([sum(row) for row in self.rows])
+
+    def stages(self, solve: StageSolver, phi: np.ndarray, end: float, dt: float) -> list[Stage]:
         """Those of the step from φ to the time `end`."""
-        states: list[State] = []
-        changes: list[np.ndarray] = []  # dt ∂φ/∂t
+        stages: list[Stage] = []
         for *weights, diagonal in self.rows:
-            base = phi + sum(a * change for a, change in zip(weights, changes, strict=True))
-            t = end - (1 - sum(weights) - diagonal) * dt
-            states.append(solve(t, 1 / (diagonal * dt), base, states[-1].phi if states else phi))
-            changes.append((states[-1].phi - base) / diagonal)
-        return states
+            base = phi + sum(a * dt * x.slope for a, x in zip(weights, stages, strict=True))
+            t, rate = end - (1 - sum(weights) - diagonal) * dt, 1 / (diagonal * dt)
+            state = solve(t, rate, base, stages[-1].state.phi if stages else phi)
+            stages.append(Stage(t, rate, base, state))
+        return stages
 
 
 # Alexander's SDIRK: of order 2 and L-stable. Its stages share a matrix.

@@ -1,6 +1,7 @@
 """What a solve gives: arrays alone, which nothing changes afterwards."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -9,18 +10,34 @@ from apfem.fem.discretization import Discretization
 from apfem.geometry.domain import Expr
 
 
+class Pace(NamedTuple):
+    """What a transient run knows besides φ.
+
+    `peak` is the greatest range of φ. The rest is for steps that are chosen: how many were tried,
+    how often the next is halved, and ∂φ/∂t.
+    """
+
+    peak: float
+    taken: int = 0
+    level: int = 0
+    slope: np.ndarray | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class State:
     """φ at the nodes that this rank owns, and the estimated error after each iteration.
 
     The slope of φ along the field may be far below its rounding. So a scheme that knows the
-    parallel flux at its own scale adds that, in a subclass.
+    parallel flux at its own scale adds that, in a subclass. `doubt` is a reason, known to the
+    scheme, why the state may be far off.
     """
 
     scheme: str
     phi: np.ndarray
     history: tuple[float, ...] = ()
     multiplier: np.ndarray | None = None
+    doubt: str = ""
+    pace: Pace | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

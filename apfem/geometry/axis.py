@@ -60,6 +60,19 @@ class Axis:
     def nodes(self, degree: int) -> int:
         return degree * self.cells + (not self.periodic)
 
+    def node_points(self, degree: int) -> np.ndarray:
+        return np.interp(np.arange(self.nodes(degree)) / degree, range(self.cells + 1), self.points)
+
+    def split(self, pieces: np.ndarray) -> "Axis":
+        """With each cell cut into so many equal ones."""
+        edges = np.r_[0, np.cumsum(pieces)]
+        points = np.interp(np.arange(edges[-1] + 1), edges, self.points)
+        return Axis(points=points, periodic=self.periodic)
+
+    def joined(self, count: int) -> "Axis":
+        """With so many cells made into one."""
+        return Axis(points=[*self.points[:-1:count], self.end], periodic=self.periodic)
+
     def __repr__(self) -> str:
         return f"Axis({self.start:g}, {self.end:g}, {self.cells}, periodic={self.periodic})"
 

@@ -12,6 +12,7 @@ from apfem.errors import InputError, OptionWarning
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
 from apfem.geometry.elements import lagrange
 from apfem.geometry.mesh_check import cell_facets, check_mesh
+from apfem.runtime import garbage
 from apfem.runtime.communicators import shared
 from apfem.runtime.parallel import anywhere
 
@@ -69,7 +70,8 @@ class Mesh(Domain):
             tags = np.unique(np.concatenate(mesh.comm.allgather(np.unique(facet_tags.values))))
             facet_tags = {int(tag): facet_tags.find(tag) for tag in tags}
         self.sides, self._by_key, self._inner = (dict[str, np.ndarray]() for _ in range(3))
-        self._name_sides(facet_tags or {}, names or {})
+        self._groups, self._names = dict(facet_tags or {}), dict(names or {})
+        self._name_sides(self._groups, self._names)
 
     def _name_sides(self, groups: Mapping[int, np.ndarray], names: Mapping[str, int]) -> None:
         """A name outranks a number, and a group that loses its number to one goes by #number."""
@@ -92,6 +94,29 @@ class Mesh(Domain):
                     OptionWarning,
                     stacklevel=3,
                 )
+
+    @property
+    def can_refine(self) -> bool:
+        """DOLFINx refines only simplices, and would straighten curved ones."""
+        element = self.ufl_domain.ufl_coordinate_element()
+        return self.is_simplicial and element.embedded_superdegree == 1
+
+    def refined(self, cells: np.ndarray) -> "Mesh":
+        """With every edge of these cells halved, and as many others as keep the cells in shape."""
+        old, dim = self.mesh, self.dim
+        old.topology.create_entities(1)
+        old.topology.create_connectivity(dim, 1)
+        edges = meshes.compute_incident_entities(old.topology, cells.astype(np.int32), dim, 1)
+        garbage.count_mesh(len(self.cells) * 2**dim)
+        option = meshes.RefinementOption.parent_cell_and_facet
+        new, parents, parent_facets = meshes.refine(old, edges, None, option)
+        outer_facets(new)
+        groups = {}
+        for tag, facets in self._groups.items():  # one by one, since they may overlap
+            tags = meshes.meshtags(old, dim - 1, np.unique(facets).astype(np.int32), 1)
+            groups[tag] = meshes.transfer_meshtag(tags, new, parents, parent_facets).indices
+        with warnings.catch_warnings(action="ignore", category=OptionWarning):  # as before
+            return Mesh(new, groups, self._names, axisymmetric=self.axisymmetric, axes=self.names)
 
     def on_boundary(self, facets: np.ndarray) -> np.ndarray:
         """The (cell, facet of that cell) pairs of those local facets that are on the boundary."""

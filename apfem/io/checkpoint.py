@@ -8,11 +8,15 @@ import h5py
 import numpy as np
 from dolfinx import fem
 
+from apfem.drivers.solver import Resumption
 from apfem.errors import InputError
+from apfem.fem.functions import from_values, owned
+from apfem.fem.state import Pace
 from apfem.geometry.domain import Domain
 from apfem.io import hdf5
 from apfem.io.results import FORMAT_VERSION
 from apfem.post.solution import Solution
+from apfem.runtime import native
 from apfem.runtime.parallel import on_root
 
 
@@ -35,26 +39,32 @@ class Work:
 
 
 def write_checkpoint(path: Path, solution: Solution, fingerprint: str, work: Work) -> None:
-    domain, phi, draft = solution.domain, solution.phi, path.with_name(f".{path.name}")
-    values = phi.x.array[phi.function_space.dofmap.list[domain.cells]]
-    count = domain.comm.allreduce(len(values))
+    domain, V, draft = solution.domain, solution.phi.function_space, path.with_name(f".{path.name}")
+    functions, pace = {"phi": solution.phi}, solution.state.pace
+    if pace and pace.slope is not None:
+        functions["slope"] = from_values(V, pace.slope)
+    values = {name: f.x.array[V.dofmap.list[domain.cells]] for name, f in functions.items()}
+    count = domain.comm.allreduce(len(domain.cells))
 
     def lay_out(file: h5py.File) -> None:
         file.attrs.update(format_version=FORMAT_VERSION, case=fingerprint)
         file.attrs.update(step=solution.step, time=solution.time, work=json.dumps(asdict(work)))
         hdf5.reserve(file, "cells", (count,), np.int64)
-        hdf5.reserve(file, "phi", (count, values.shape[1]), np.float64)
+        for name, rows in values.items():
+            hdf5.reserve(file, name, (count, rows.shape[1]), np.float64)
+        if pace and "slope" in values:
+            file["slope"].attrs.update(peak=pace.peak, taken=pace.taken, level=pace.level)
 
     hdf5.edit(domain.comm, draft, "w", lay_out)
-    hdf5.fill(domain.comm, draft, {"cells": _cell_numbers(domain), "phi": values})
+    hdf5.fill(domain.comm, draft, {"cells": _cell_numbers(domain), **values})
     domain.comm.Barrier()
     on_root(domain.comm, lambda: draft.replace(path))
 
 
 def read_checkpoint(
-    path: Path, domain: Domain, phi: fem.Function, fingerprint: str
-) -> tuple[int, Work]:
-    """Fill this rank's part of φ, and return the step and the work that led to it."""
+    path: Path, domain: Domain, V: fem.FunctionSpace, fingerprint: str
+) -> tuple[Resumption, Work]:
+    """This rank's part of the state, and the work that led to it."""
     with h5py.File(path, "r", locking=False) as file:
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"--resume: {path} was written by a newer apfem")
@@ -63,10 +73,19 @@ def read_checkpoint(
                 f"--resume: {path} belongs to another case, or to other --set changes or "
                 "data; leave out --resume to start again"
             )
-        rows, stored = np.argsort(file["cells"][:])[_cell_numbers(domain)], file["phi"]
-        mapped = np.memmap(path, stored.dtype, "r", stored.id.get_offset(), stored.shape)
-        phi.x.array[phi.function_space.dofmap.list[domain.cells]] = mapped[rows]
-        return int(file.attrs["step"]), Work(**json.loads(file.attrs.get("work", "{}")))
+        rows = np.argsort(file["cells"][:])[_cell_numbers(domain)]
+
+        def function(stored: h5py.Dataset) -> fem.Function:
+            mapped = np.memmap(path, stored.dtype, "r", stored.id.get_offset(), stored.shape)
+            (result := native.function(V)).x.array[V.dofmap.list[domain.cells]] = mapped[rows]
+            return result
+
+        pace = None
+        if "slope" in file:
+            numbers = {name: x.item() for name, x in file["slope"].attrs.items()}
+            pace = Pace(**numbers, slope=owned(function(file["slope"])))
+        start = Resumption(int(file.attrs["step"]), function(file["phi"]), pace)
+        return start, Work(**json.loads(file.attrs.get("work", "{}")))
 
 
 def _cell_numbers(domain: Domain) -> np.ndarray:

@@ -20,10 +20,17 @@ def fields(solution: Solution) -> dict[str, fem.Function]:
     return {name: getattr(solution, name) for name in names}
 
 
+def final_fields(solution: Solution) -> dict[str, fem.Function]:
+    """With the one that only the last state of a run has."""
+    error = solution.estimated_error if solution.is_assessed else None
+    return fields(solution) | ({} if error is None else {"estimated_error": error})
+
+
 def summary(solution: Solution) -> dict[str, Any]:
     comm = solution.domain.comm
     errors = {"error": solution.errors._asdict()} if solution.errors else {}
     totals = {q.name: getattr(solution, q.name) for q in solution.stored("whole")}
+    estimate = solution.estimate if solution.is_assessed else None
     memory = machine.peak_memory_mb()
     return {
         "format_version": FORMAT_VERSION,
@@ -34,9 +41,11 @@ def summary(solution: Solution) -> dict[str, Any]:
         "iterations": solution.iterations,
         "converged": True,  # a solve that is not raises an error, and leaves no results
         **({"steps": solution.step, "time": solution.time} if solution.step else {}),
+        **({"steps_taken": solution.steps_taken} if solution.steps_taken else {}),
         "min": solution.min,
         "max": solution.max,
         **errors,
+        **({"estimate": estimate._asdict()} if estimate else {}),
         **totals,
         "seconds": solution.seconds,
         "peak_memory_mb": comm.allreduce(memory, MPI.MAX),

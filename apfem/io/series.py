@@ -9,8 +9,7 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
-from dolfinx import fem
-
+from apfem.drivers.solver import Resumption
 from apfem.errors import InputError, OptionWarning
 from apfem.io import ownership, results
 from apfem.io.checkpoint import Work, read_checkpoint, write_checkpoint
@@ -60,7 +59,7 @@ class Series:
                 write_checkpoint(path, solution, self._fingerprint, self.earlier + work)
             self.last_saved = solution.step
 
-    def resume(self) -> tuple[int, fem.Function] | None:
+    def resume(self) -> Resumption | None:
         """The last saved step and its φ. The history is cut back to that step."""
         if (folder := on_root(self.comm, self._best_to_resume)) is None:
             place = self._results_folder
@@ -68,17 +67,21 @@ class Series:
             warnings.warn(message, OptionWarning, stacklevel=2)
             return None
         self._use(folder)
-        path, domain, phi = folder / CHECKPOINT, self._initial.domain, self._initial.phi.copy()
+        path, domain, V = (
+            folder / CHECKPOINT,
+            self._initial.domain,
+            self._initial.phi.function_space,
+        )
         with sharing_errors(self.comm):
             try:
-                step, self.earlier = read_checkpoint(path, domain, phi, self._fingerprint)
+                start, self.earlier = read_checkpoint(path, domain, V, self._fingerprint)
                 if not all((self.folder / name).is_file() for name in (SERIES, HISTORY)):
                     raise FileNotFoundError(f"{SERIES} or {HISTORY} is missing")
             except (OSError, KeyError, IndexError) as error:
                 raise InputError(f"--resume: {path} cannot be used: {error}") from None
-        on_root(self.comm, lambda: self._keep_history_to(step))
-        self.last_saved, self._is_resumed = step, True
-        return step, phi
+        on_root(self.comm, lambda: self._keep_history_to(start.step))
+        self.last_saved, self._is_resumed = start.step, True
+        return start
 
     def hand_over(self, staging: Path) -> None:
         """Offer the files for publishing, and keep them until that has succeeded."""

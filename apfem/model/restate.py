@@ -1,6 +1,6 @@
 """Move expressions to another domain, with copies of the constants and functions in them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import ufl
@@ -31,6 +31,7 @@ class Translation:
     def __init__(self, old: Domain, new: Domain, expressions: Iterable[Expr]) -> None:
         self.domain, self.copies = new, {old.time: new.time, old.unknown: new.unknown}
         self._old, expressions = old, list(expressions)
+        new.time.value = old.time.value
         for term in settable(expressions):
             if term not in self.copies:
                 self.copies[term] = self._copy(term)
@@ -57,21 +58,37 @@ class Translation:
 
 def _interpolated(function: fem.Function, domain: Domain) -> fem.Function:
     """It reaches a little past its mesh, as a finer one does at a curved wall."""
-    old, mesh = function.ufl_element(), function.function_space.mesh
+    old = function.ufl_element()
     if old.is_mixed:
         raise InputError("restated: collapse a function of a mixed space first")
     family = "DG" if old.discontinuous else "Lagrange"
     space = fem.functionspace(domain.mesh, (family, old.embedded_superdegree, function.ufl_shape))
-    sizes = mesh.h(dim := mesh.topology.dim, np.arange(mesh.topology.index_map(dim).size_local))
-    reach = largest(domain.comm, sizes) / 4
-    places = fem.create_interpolation_data(space, function.function_space, domain.cells, reach)
+    interpolate = interpolate_across(function.function_space, space, 1 / 4)
     ones, copy = function.copy(), fem.Function(space)
     ones.x.array[:] = 1
     for source in ones, function:
-        copy.interpolate_nonmatching(source, domain.cells, places)
-        copy.x.scatter_forward()
+        interpolate(source, copy)
         if source is ones and anywhere(domain.comm, copy.x.array == 0):
             raise InputError(
                 f"restated: the function '{function.name}' does not cover the new mesh"
             )
     return copy
+
+
+def interpolate_across(
+    old: fem.FunctionSpace, new: fem.FunctionSpace, reach: float
+) -> Callable[[fem.Function, fem.Function], None]:
+    """From a function of one mesh into one of another, to a share `reach` of a cell beyond it."""
+    dim = old.mesh.topology.dim
+    ours, cells = (
+        np.arange(space.mesh.topology.index_map(dim).size_local, dtype=np.int32)
+        for space in (old, new)
+    )
+    padding = reach * largest(old.mesh.comm, old.mesh.h(dim, ours))
+    places = fem.create_interpolation_data(new, old, cells, padding)
+
+    def interpolate(source: fem.Function, target: fem.Function) -> None:
+        target.interpolate_nonmatching(source, cells, places)
+        target.x.scatter_forward()
+
+    return interpolate

@@ -16,9 +16,10 @@ class Time:
 
     Args:
         end: The last time, in s. The first is 0.
-        steps: The number of equal steps.
+        steps: The number of equal steps, or with `tolerance` of the equally spaced results.
         initial: φ at t = 0. By default it is the problem's `exact`, or else 0.
         save_every: The steps from one field that the command line saves to the next.
+        tolerance: Choose the steps, for an error of about this share of the range of φ.
 
     Examples:
         >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
@@ -31,6 +32,7 @@ class Time:
     steps: int
     initial: Coefficient | None = None
     save_every: int = 1
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.end, Real) and 0 < self.end < math.inf):
@@ -38,6 +40,9 @@ class Time:
         for key, count in ("steps", self.steps), ("save_every", self.save_every):
             if not (isinstance(count, Integral) and 1 <= count <= MOST_STEPS):
                 raise InputError(f"time.{key}: it must be a whole number from 1 to {MOST_STEPS:,}")
+        is_share = isinstance(self.tolerance, Real) and 0 < self.tolerance < 1
+        if self.tolerance is not None and not is_share:
+            raise InputError(f"time.tolerance: it lies between 0 and 1, not {self.tolerance!r}")
 
     def at(self, step: int) -> float:
         return self.end * (step / self.steps)

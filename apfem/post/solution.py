@@ -1,9 +1,11 @@
 """The result of a solve."""
 
 import sys
+import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakKeyDictionary
 
 import basix.ufl
@@ -12,16 +14,17 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from apfem.errors import InputError
+from apfem.errors import AccuracyWarning, InputError
 from apfem.fem.discretization import Discretization
 from apfem.fem.functions import from_values
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
 from apfem.model.problem import Problem
+from apfem.post.estimate import Assessment, Estimate
 from apfem.post.probe import values_at
 from apfem.post.quantity import Place, Quantity
 from apfem.post.replica import Replica, Workspace
-from apfem.runtime import native
+from apfem.runtime import clock, native
 from apfem.runtime.discovery import defined_in
 from apfem.runtime.parallel import largest, smallest
 
@@ -46,9 +49,10 @@ class Solution:
         nodes: The number of nodes, on all ranks.
         history: The estimated relative error after each iteration; empty for a direct solve.
         iterations: Their number, or 1.
-        seconds: The time to `compile`, `assemble` and `solve`, and the `total`.
+        seconds: The time to `compile`, `assemble`, `solve` and `estimate`, and the `total`.
         step: The number of the time step, or `None`.
         time: Its time.
+        steps_taken: The steps that were tried so far, if they were chosen; else `None`.
 
     Examples:
         >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
@@ -68,14 +72,18 @@ class Solution:
         state: State,
         seconds: dict[str, float],
         step: int | None,
+        assess: Callable[["Solution"], Assessment],
     ) -> None:
         self.problem, self.scheme, self.degree = problem, state.scheme, discrete.degree
         self.history, self.iterations = list(state.history), max(len(state.history), 1)
         self.seconds, self.step, self.time = seconds, step, float(discrete.time)
+        is_chosen = problem.time and problem.time.tolerance
+        self.steps_taken = state.pace.taken if state.pace and is_chosen else None
         self.nodes: int = discrete.V.dofmap.index_map.size_global
         self.min, self.max = smallest(discrete.comm, state.phi), largest(discrete.comm, state.phi)
-        self.domain, self._state, self._replica = discrete.domain, state, replica
+        self.domain, self.state, self._replica = discrete.domain, state, replica
         self._values, self._known = replica.record(discrete), dict[str, Any]()
+        self._assess, self._assessment = assess, cast(Assessment | None, None)
         self._as_left: dict[str, tuple[str, np.ndarray]] = {}
         _ = self.phi, self.multiplier  # now, so that one rank alone may read them
 
@@ -88,26 +96,56 @@ class Solution:
     @property
     def phi(self) -> fem.Function:
         """φ."""
-        return self._function("phi", "nodes", self._state.phi)
+        return self._function("phi", "nodes", self.state.phi)
 
     @property
     def multiplier(self) -> fem.Function | None:
         """P̄, from `fixed-point`; else `None`."""
-        P = self._state.multiplier
+        P = self.state.multiplier
         return None if P is None else self._function("multiplier", "nodes", P)
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """The estimated largest errors, which give a warning above 2 %.
+
+        `.phi` is that at the nodes, as a share of max − min, and `.flux` that of a side's total,
+        as a share of the largest. If they cannot be estimated it is `None`, with a warning.
+        """
+        return self.assessment.estimate
+
+    @property
+    def estimated_error(self) -> fem.Function | None:
+        """The estimated error at each node, in the unit of φ."""
+        errors = self.assessment.errors
+        return None if errors is None else self._function("estimated_error", "nodes", errors)
+
+    @property
+    def is_assessed(self) -> bool:
+        return self._assessment is not None
+
+    @property
+    def assessment(self) -> Assessment:
+        if self._assessment is None:
+            stopwatch = clock.Stopwatch()
+            self._assessment, spent = self._assess(self), stopwatch.read()
+            for name in "compile", "estimate", "total":
+                self.seconds[name] += spent[name]
+            if self._assessment.warning:
+                warnings.warn(self._assessment.warning, AccuracyWarning, stacklevel=3)
+        return self._assessment
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """φ at physical points, one to a row. Each rank passes its own, and gets their values."""
-        return values_at(self._workspace().domain, self.phi, points)
+        return values_at(self.workspace().domain, self.phi, points)
 
     def at_nodes(self, expression: Expr) -> np.ndarray:
         """A UFL expression at this rank's nodes, in the order of `phi`, as it was when solved."""
-        at = self._workspace()
+        at = self.workspace()
         return at.at_nodes(at.own(expression))
 
     def error_norms(self) -> tuple[float, float]:
         """The L² and H¹ norms of the error, by a finer quadrature than the solve's."""
-        at = self._workspace()
+        at = self.workspace()
         if at.problem.exact is None:
             raise InputError("equation.exact: the norms of the error need it")
         error = at.fluxes.phi - at.problem.exact
@@ -127,7 +165,7 @@ class Solution:
         """
         from apfem.post.pictures import draw  # Matplotlib is slow to load
 
-        when, at = "" if self.step is None else f", t = {self.time:g}", self._workspace()
+        when, at = "" if self.step is None else f", t = {self.time:g}", self.workspace()
         functions = [(f"{s.scheme} scheme{when}", s.phi) for s in (self, *beside)]
         b = None if at.problem.field.is_aligned else at.at_nodes(at.problem.field.b)
         return draw(at.domain, functions, b, path)
@@ -143,7 +181,7 @@ class Solution:
         if quantity.needs_flux and self.step == 0:
             raise InputError("the initial state was not solved for, and has no fluxes")
         if quantity.name not in self._known:
-            self._known[quantity.name] = quantity.compute(self._workspace())
+            self._known[quantity.name] = quantity.compute(self.workspace())
         value = self._known[quantity.name]
         return (
             value
@@ -151,8 +189,8 @@ class Solution:
             else self._function(quantity.name, quantity.place, value)
         )
 
-    def _workspace(self) -> Workspace:
-        return self._replica.at(self._state, self._values)
+    def workspace(self) -> Workspace:
+        return self._replica.at(self.state, self._values)
 
     def _function(self, name: str, place: Place, values: np.ndarray) -> fem.Function:
         """A function holds the mesh and its communicators, so it is kept with the mesh."""

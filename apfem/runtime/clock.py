@@ -1,10 +1,13 @@
-"""Where the time goes. A phase inside another is charged to the inner one alone."""
+"""Where the time goes. A phase inside another is charged to the inner one alone.
+
+The estimate keeps the time of its own solves.
+"""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-PHASES = ("compile", "assemble", "solve")
+PHASES = ("compile", "assemble", "solve", "estimate")
 
 _spent = dict.fromkeys(PHASES, 0.0)
 _running: list[str] = []
@@ -12,7 +15,7 @@ _running: list[str] = []
 
 @contextmanager
 def phase(name: str) -> Iterator[None]:
-    _running.append(name)
+    _running.append("estimate" if "estimate" in _running and name != "compile" else name)
     start = time.perf_counter()
     try:
         yield

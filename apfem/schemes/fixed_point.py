@@ -27,6 +27,7 @@ ROUNDING = 1e-5  # the most that factors of a uniform conductivity leave; more i
 
 class FixedPoint(Scheme):
     name = "fixed-point"
+    is_uniform = True
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         super().__init__(discrete, settings, options)

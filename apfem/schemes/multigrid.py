@@ -14,7 +14,7 @@ HALL_ADVICE = "a strong Hall term at weak anisotropy slows 'multigrid', but not 
 
 class Multigrid(Scheme):
     name = "multigrid"
-    factors_whole_grid = False
+    factors_whole_grid, is_uniform = False, True
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         super().__init__(discrete, settings, options)

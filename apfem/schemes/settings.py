@@ -1,10 +1,11 @@
 """How to solve a problem."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 from dolfinx import fem
 
@@ -33,6 +34,9 @@ class Settings:
     guess: Coefficient | None = None
     petsc: Mapping[str, OptionValue] = field(default_factory=dict)
     monitor: Callable[[Iterate], None] | None = None
+    estimate: bool | None = None
+    accuracy: float | None = None
+    max_nodes: int = 2_000_000
 
     def __post_init__(self) -> None:
         if self.degree is not None:
@@ -43,10 +47,18 @@ class Settings:
                 )
             object.__setattr__(self, "degree", int(self.degree))
         object.__setattr__(self, "petsc", _checked_options(self.petsc or {}))
-        if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
-            raise InputError(f"solver.tolerance: it lies between 0 and 1, not {self.tolerance!r}")
-        if not (isinstance(self.max_iterations, Integral) and self.max_iterations > 0):
-            raise InputError("solver.max_iterations: it must be a whole number of at least 1")
+        for key in "tolerance", *["accuracy"] * (self.accuracy is not None):
+            if not (isinstance(share := getattr(self, key), Real) and 0 < float(share) < 1):
+                raise InputError(f"solver.{key}: it lies between 0 and 1, not {share!r}")
+        for key in "max_iterations", "max_nodes":
+            count: Any = getattr(self, key)
+            if not (isinstance(count, Real) and float(count) >= 1 and float(count).is_integer()):
+                raise InputError(f"solver.{key}: it must be a whole number of at least 1")
+            object.__setattr__(self, key, math.floor(count))
+        if self.estimate not in (None, True, False):
+            raise InputError(f"solver.estimate: it is true or false, not {self.estimate!r}")
+        if self.accuracy and not self.estimate and self.estimate is not None:
+            raise InputError("solver.accuracy: it needs the estimate, but solver.estimate is false")
         require_choice("acceleration", self.acceleration, ["krylov", "none"])
         require_choice("formulation", self.formulation, ["ap2", "ap2-prime"])
 

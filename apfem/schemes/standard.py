@@ -1,17 +1,14 @@
 """The paper's P-model: plain finite elements, which fail at strong anisotropy."""
 
-import warnings
-
 import numpy as np
 
-from apfem.errors import AccuracyWarning
 from apfem.fem.checks import CONDUCTIVITY
 from apfem.fem.state import State
 from apfem.linalg.direct import ANSWER_IF_SINGULAR
 from apfem.runtime.parallel import norm
 from apfem.schemes.scheme import Scheme
 
-WARN_ABOVE = 1e-4
+DOUBT_ABOVE = 1e-4
 
 
 class Standard(Scheme):
@@ -33,32 +30,28 @@ class Standard(Scheme):
         lagged = discrete.tangent.whole(discrete.domain.unknown, discrete.v)
         load = self.whole_load(floating) + self.assembler.vector(lagged, discrete.V)
         phi = self.factors.solve(load, discrete.given.values())
-        self._warn_of_locking()
-        self._warn_of_rounding()
-        return State(scheme=self.name, phi=phi)
+        return State(scheme=self.name, phi=phi, doubt=self._rounding() or self._locking())
 
-    def _warn_of_locking(self) -> None:
+    def _locking(self) -> str:
         """Off the mesh, a part h^(2 degree) of the parallel conduction leaks across the field."""
         discrete, ranges = self.discrete, self.discrete.checks.ranges
         domain, degree = discrete.domain, discrete.degree
-        anisotropy = ranges[CONDUCTIVITY][1] / ranges["equation.perpendicular"][1]
+        anisotropy = ranges[CONDUCTIVITY][1] / ranges["equation.perpendicular"][0]
         resolution = domain.count_nodes(degree) ** (2 * degree / domain.dim)
-        if not discrete.field.is_aligned and anisotropy > 1 + resolution / 1000:
-            warnings.warn(
-                f"at an anisotropy of {anisotropy:.0e} the standard scheme may lock on this mesh, "
-                "and conduct far too much across the field. Use the scheme 'auto'",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        if discrete.field.is_aligned or anisotropy <= 1 + resolution / 1000:
+            return ""
+        return (
+            f"at an anisotropy of {anisotropy:.0e} the standard scheme may lock on this mesh, "
+            "and conduct far too much across the field"
+        )
 
-    def _warn_of_rounding(self) -> None:
+    def _rounding(self) -> str:
         """How far φ would move if each diagonal entry were off by its last digit."""
         rounding = np.finfo(float).eps * self.matrix.getDiagonal().array
         shift = norm(self.comm, self.factors.solve(rounding)) / norm(self.comm, rounding * 0 + 1)
-        if shift > WARN_ABOVE or self.factors.null_pivots():
-            warnings.warn(
-                "the anisotropy is beyond double precision for the standard scheme: rounding may "
-                f"have changed the answer by {min(shift, 1):.2%} or more. Use the scheme 'auto'",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        if shift <= DOUBT_ABOVE and not self.factors.null_pivots():
+            return ""
+        return (
+            "the anisotropy is beyond double precision for the standard scheme: rounding may "
+            f"have changed the answer by {min(shift, 1):.2%} or more"
+        )

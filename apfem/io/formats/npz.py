@@ -10,7 +10,7 @@ import numpy as np
 from apfem.fem.functions import owned
 from apfem.fem.nodes import Nodes, cell_centres
 from apfem.io.format import Output
-from apfem.io.results import FORMAT_VERSION, fields
+from apfem.io.results import FORMAT_VERSION, final_fields
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import gathered, on_root
 
@@ -36,7 +36,7 @@ def _arrays(solution: Solution) -> Iterator[tuple[str, np.ndarray]]:
     yield "coordinates", nodes.coordinates
     yield "points", nodes.points
     yield "cell_coordinates", cell_centres(solution.domain)
-    for name, function in fields(solution).items():
+    for name, function in final_fields(solution).items():
         yield name, owned(function)
 
 

@@ -14,7 +14,7 @@ from apfem.geometry.domain import Domain
 from apfem.io import hdf5
 from apfem.io.format import Output
 from apfem.io.ownership import SERIES
-from apfem.io.results import fields as stored_fields
+from apfem.io.results import final_fields
 from apfem.post.solution import Solution
 from apfem.runtime import native
 from apfem.runtime.parallel import on_root
@@ -151,8 +151,8 @@ def _list_step(file: h5py.File, slot: int, time: float, rows: Mapping[str, int])
 
 def write_paraview(path: Path, solution: Solution) -> None:
     file = ParaViewFile(path, solution.domain, solution.degree)
-    file.create(stored_fields(solution))
-    file.write(stored_fields(solution))
+    file.create(fields := final_fields(solution))
+    file.write(fields)
 
 
 PARAVIEW = Output(SERIES, write_paraview)

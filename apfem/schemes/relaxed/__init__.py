@@ -40,6 +40,7 @@ class FluxState(State):
 
 class Relaxed(Scheme):
     name = "relaxed"
+    is_uniform = True
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         if discrete.degree < discrete.field.least_degree:

@@ -1,0 +1,153 @@
+"""The other meshes, degrees and time steps on which a solution can be checked, and their costs."""
+
+import math
+from collections.abc import Iterator, Mapping
+from copy import copy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from apfem.drivers.engine import best_scheme
+from apfem.geometry.axis import Axis
+from apfem.geometry.grid import Grid
+from apfem.geometry.mesh import Mesh
+from apfem.model.problem import Problem
+from apfem.model.time import MOST_STEPS, Time
+from apfem.schemes import SCHEMES
+from apfem.schemes.settings import HIGHEST_DEGREE
+
+# Work counts in nodes of the multigrid, of which a core solves some 250,000 a second.
+TRIFLING, CHEAP, BEARABLE = 4e4, 4e5, 8e6
+LARGE = 100_000  # nodes, from which on a grid's estimate must cost less than its solve
+FINEST = 512  # cells to an axis, whose Gauss points find a layer a thousandth of it wide
+
+
+@dataclass(frozen=True)
+class Reference:
+    """`ratio` is by how much it is finer, at the least, and `haste` that for its time steps.
+
+    A watchful one also follows pulses that its steps would miss.
+    """
+
+    degree: int
+    ratio: float = 2
+    haste: float = 2
+    axes: Mapping[str, Axis] = field(default_factory=dict)
+    halvings: int = 0
+    is_watchful: bool = True
+
+    @property
+    def is_finer(self) -> bool:
+        return self.ratio > 1
+
+    @property
+    def weight(self) -> float:
+        """The error over the distance to the reference, if it falls only as the cells' size.
+
+        Smooth solutions of degree 2 or more gain a factor 16 on a coarser reference, not 2.
+        """
+        if self.is_finer:
+            return self.ratio / (self.ratio - 1)
+        return 1 if self.degree == 1 else 0.6
+
+
+class References:
+    """For one solution of a problem. `effort` multiplies the work that is spent without asking."""
+
+    def __init__(self, problem: Problem, scheme: str, degree: int, effort: float = 1) -> None:
+        self.problem, self.domain, self._scheme = problem, problem.domain, scheme
+        self._degree, self._effort = degree, effort
+        self._unlocked = max(degree, problem.field.least_degree)
+
+    def in_order(self) -> Iterator[Reference]:
+        """A finer one if that is cheap, and else a coarser one and then those to confirm it."""
+        domain, degree = self.domain, self._degree
+        finer = self.finer(*domain.names)
+        others = [finer] if finer else []
+        others += [Reference(degree + 1)] if degree < HIGHEST_DEGREE else []
+        is_large = domain.count_nodes(degree) >= LARGE
+        if finer and not is_large and self.work(finer) <= CHEAP:
+            yield others.pop(0)
+        if coarser := self._coarser():
+            yield coarser
+            is_exempt = is_large and self._effort == 1
+            yield from (x for x in others if not is_exempt and self.work(x) <= BEARABLE)
+        else:
+            yield from reversed(others)
+
+    def finer(self, *names: str) -> Reference | None:
+        """Twice as fine along these axes, and finer still if that costs next to nothing."""
+        domain, degree, budget = self.domain, self._unlocked, TRIFLING * self._effort
+        haste = 2 if len(names) == domain.dim else 1
+        if isinstance(domain, Grid):
+            counts = (FINEST * 0.8 ** np.arange(28)).astype(int)
+            options = (_split(domain, names, cells, degree, haste) for cells in counts)
+        elif isinstance(domain, Mesh) and domain.can_refine:
+            options = (Reference(degree, 2**n, halvings=n) for n in range(6, 0, -1))
+        else:
+            return None
+        for option in options:
+            if self.work(option) <= budget:
+                break
+        return replace(option, ratio=2) if self.problem.time else option
+
+    def _coarser(self) -> Reference | None:
+        domain, degree = self.domain, self._unlocked
+        if isinstance(domain, Grid):
+            count = 2 * degree // self._degree
+            axes = {name: axis.joined(count) for name, axis in domain.axes.items()}
+            return Reference(degree, 1 / 2, 1 / 2, axes)
+        can_lower = self._degree > self.problem.field.least_degree
+        return Reference(self._degree - 1, 1 / 2, 1 / 2) if can_lower else None
+
+    def scheme(self, reference: Reference) -> str:
+        """Never one that the anisotropy may have misled in the same way."""
+        is_trusted = SCHEMES[self._scheme].is_uniform and reference.degree == self._degree
+        return self._scheme if is_trusted else best_scheme(self.problem, reference.degree)
+
+    def nodes(self, reference: Reference) -> int:
+        if reference.axes and isinstance(self.domain, Grid):
+            axes = self.domain.axes | dict(reference.axes)
+            return math.prod(axis.nodes(reference.degree) for axis in axes.values())
+        return self.domain.count_nodes(reference.degree) << reference.halvings * self.domain.dim
+
+    def work(self, reference: Reference) -> float:
+        nodes, problem, dim = self.nodes(reference), self.problem, self.domain.dim
+        work = nodes + 1000.0
+        if self.scheme(reference) != "multigrid":
+            cut = self.domain.cut_size(1) * (nodes / self.domain.count_nodes(1)) ** (1 - 1 / dim)
+            work += 2.5 * nodes + 3e-4 * cut**3
+        if problem.time:
+            work *= reference.haste * (problem.time.steps + 100 * bool(problem.time.tolerance))
+        return work * (3 if problem.is_nonlinear else 1)
+
+    def stated(self, reference: Reference) -> Problem:
+        problem, domain = self.problem, self.domain
+        for _ in range(reference.halvings):
+            assert isinstance(domain, Mesh)
+            domain = domain.refined(domain.cells)
+        if reference.axes or reference.halvings:
+            problem = problem.restated(reference.axes or domain)
+        if time := problem.time:
+            problem = copy(problem)
+            problem.time = _hastened(time, reference.haste)
+        return problem
+
+
+def _split(grid: Grid, names: tuple[str, ...], cells: int, degree: int, haste: int) -> Reference:
+    axes = {name: grid.axes[name] for name in names}
+    pieces = {
+        name: (cells * np.diff(axis.points) / (axis.end - axis.start) + 0.5).astype(int).clip(2)
+        for name, axis in axes.items()
+    }
+    ratio = min(counts.min() for counts in pieces.values())
+    axes = {name: axis.split(pieces[name]) for name, axis in axes.items()}
+    return Reference(degree, int(ratio), haste, axes, is_watchful=haste > 1)
+
+
+def _hastened(time: Time, haste: float) -> Time:
+    """A single step cannot be made longer, so it is halved."""
+    steps = min(math.ceil(time.steps * haste) if time.steps > 1 or haste >= 1 else 2, MOST_STEPS)
+    return replace(
+        time, steps=steps, tolerance=time.tolerance and min(time.tolerance / haste**2, 0.5)
+    )

@@ -1,0 +1,182 @@
+"""From one saved time to the next: in one step, or in steps that are chosen on the way."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from apfem.drivers.run import Run
+from apfem.drivers.signals import Signals
+from apfem.drivers.tableau import GAMMA, SDIRK2, TWO_EULER_STEPS, Stage
+from apfem.errors import AccuracyWarning, InputError, SolveError
+from apfem.fem.functions import assign
+from apfem.fem.state import Pace, State
+from apfem.runtime.parallel import largest, spread
+
+FADED = 1e-3  # of its peak, below which the range of φ no longer sets the scale of errors
+MOST_HALVINGS, MOST_FAILURES = 48, 12
+NOISE = 30  # in an estimate, over the tolerance of the solves that it is made of
+
+
+class Stepper(ABC):
+    """`phi` is the last state, and `pace` what else is needed to go on from it."""
+
+    def __init__(self, run: Run, phi: np.ndarray, pace: Pace | None = None) -> None:
+        assert run.problem.time
+        self.run, self.time, self.phi = run, run.problem.time, phi
+        self.pace = pace or Pace(peak=spread(run.comm, phi))
+
+    def advance(self, step: int) -> State:
+        time, self.run.history = self.time, []
+        try:
+            state = self._advance(step)
+        except (InputError, SolveError) as error:
+            if isinstance(error, InputError) and step == 1 and not self.run.history:
+                raise
+            raise SolveError(
+                f"step {step} of {time.steps}, t = {time.at(step):g}: {error}"
+            ) from error
+        return replace(state, history=tuple(self.run.history), pace=self.pace)
+
+    @abstractmethod
+    def _advance(self, step: int) -> State: ...
+
+    def _accept(self, state: State) -> State:
+        self.phi, peak = state.phi, max(self.pace.peak, spread(self.run.comm, state.phi))
+        self.pace = self.pace._replace(peak=peak)
+        return state
+
+    def _step(self, t: float, dt: float) -> State:
+        try:
+            return self._accept(SDIRK2.stages(self.run.stage, self.phi, t, dt)[-1].state)
+        except SolveError:
+            if not self.run.problem.is_nonlinear:
+                raise
+        state = TWO_EULER_STEPS.stages(self.run.stage, self.phi, t, dt)[-1].state
+        warnings.warn(
+            "time.steps: a step was too sudden for the method of order 2, and was taken at order 1",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+        return self._accept(state)
+
+    def _signals(self) -> Signals:
+        if self.run.problem.is_nonlinear:
+            assign(self.run.discrete.iterate, self.phi)
+        return Signals(self.run.discrete, self.time.end)
+
+
+class EqualSteps(Stepper):
+    def _advance(self, step: int) -> State:
+        return self._step(self.time.at(step), self.time.end / self.time.steps)
+
+
+class WatchfulSteps(Stepper):
+    """Equal steps, but that one is cut in four if it would miss a share `allowed` of the data."""
+
+    def __init__(
+        self, run: Run, phi: np.ndarray, allowed: float = 1e-3, signals: Signals | None = None
+    ) -> None:
+        super().__init__(run, phi)
+        self._allowed, self._data = allowed, signals or self._signals()
+
+    def _advance(self, step: int) -> State:
+        return self.cross(self.time.at(step - 1), self.time.end / self.time.steps)
+
+    def cross(self, start: float, dt: float) -> State:
+        if self._data.missed(SDIRK2, start, dt) <= self._allowed:
+            self.pace = self.pace._replace(taken=self.pace.taken + 1)
+            return self._step(start + dt, dt)
+        for quarter in range(4):
+            state = self.cross(start + quarter * dt / 4, dt / 4)
+        return state
+
+
+class ChosenSteps(Stepper):
+    """Each is the interval between saved times, halved `level` times. So most reuse the factors.
+
+    The control is of the error that a method of order 1 would make in one step. That goes as dt²,
+    and so does the error of the whole run.
+    """
+
+    def __init__(self, run: Run, phi: np.ndarray, pace: Pace | None = None) -> None:
+        super().__init__(run, phi, pace)
+        assert self.time.tolerance
+        self._tolerance, self._data = self.time.tolerance, self._signals()
+        self._has_looked_ahead = pace is not None
+
+    def _advance(self, step: int) -> State:
+        start, interval = self.time.at(step - 1), self.time.end / self.time.steps
+        coming = 0.0 if self._has_looked_ahead else self._look_ahead(start, interval)
+        done, level, failures = Fraction(0), self.pace.level, 0
+        while done < 1:
+            level = max(level, done.denominator.bit_length() - 1)  # so as to end on the saved time
+            t, dt = start + interval * float(done), interval / 2**level
+            if level > MOST_HALVINGS or t + dt / 16 == t:
+                raise SolveError(
+                    f"time.tolerance: no step is short enough at t = {t:.9g}. φ may blow up there"
+                )
+            if self._data.missed(SDIRK2, t, dt) > max(self._tolerance, 1e-4):
+                level += 1
+                continue
+            self.pace = self.pace._replace(taken=self.pace.taken + 1)
+            end = done + Fraction(1, 2**level)
+            try:
+                time = self.time.at(step) if end == 1 else t + dt
+                stages = SDIRK2.stages(self.run.stage, self.phi, time, dt)
+                error = self._error(stages, dt, coming)
+            except SolveError:
+                failures += 1
+                if not self.run.problem.is_nonlinear or failures > MOST_FAILURES:
+                    raise
+                level += 2
+                continue
+            halvings = math.ceil(math.log(max(error, 1e-3) / 0.7, 4))
+            if error > 1:
+                level += min(halvings, 4)
+                continue
+            state, done, failures = self._accept(stages[-1].state), end, 0
+            level = max(level + min(halvings, 0), 0)
+            self.pace = self.pace._replace(level=level, slope=stages[-1].slope)
+        return state
+
+    def _look_ahead(self, start: float, interval: float) -> float:
+        """The range at the next saved time, roughly, and its peak. From rest there is no scale."""
+        rough, coming = WatchfulSteps(self.run, self.phi, 0.1, self._data), 0.0
+        with warnings.catch_warnings(action="ignore"), suppress(SolveError):
+            coming = spread(self.run.comm, rough.cross(start, interval).phi)
+            if (rest := self.time.end - start - interval) > interval / 2:
+                for third in range(3):
+                    rough.cross(start + interval + third * rest / 3, rest / 3)
+        self.pace, self._has_looked_ahead = rough.pace, True
+        return coming
+
+    def _error(self, stages: list[Stage], dt: float, coming: float) -> float:
+        """Over what is allowed. The slope from the step before shows a switch early in this one."""
+        comm, (first, last) = self.run.comm, stages
+        phi, errors = last.state.phi, [GAMMA * dt * (last.slope - first.slope)]
+        if self.pace.slope is not None:
+            errors.append((1 - GAMMA) * dt * (first.slope - self.pace.slope))
+        scale = max(spread(comm, phi), coming, FADED * self.pace.peak)
+        noise = NOISE * self.run.settings.tolerance * largest(comm, np.abs(phi))
+        allowed, worst = self._tolerance * scale + noise + 1e-300, 0.0
+        for error in errors:
+            if worst <= 1 and (size := largest(comm, np.abs(error))) > allowed:
+                size = largest(comm, np.abs(self._damped(error, last)))
+            worst = max(worst, size / allowed)
+        return worst
+
+    def _damped(self, error: np.ndarray, stage: Stage) -> np.ndarray:
+        """What one stage leaves of it. Whatever varies along strong lines does no harm."""
+        with self.run.aside():
+            phi = stage.state.phi
+            return self.run.stage(stage.t, stage.rate, stage.base + error, phi).phi - phi
+
+
+def stepper_for(run: Run, phi: np.ndarray, pace: Pace | None = None) -> Stepper:
+    is_chosen = run.problem.time and run.problem.time.tolerance
+    return (ChosenSteps if is_chosen else EqualSteps)(run, phi, pace)

@@ -1,0 +1,96 @@
+"""A solution on another mesh of the same region, and what a coarser one cannot hold of it."""
+
+from functools import reduce
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from apfem.fem.functions import from_values, owned
+from apfem.geometry.domain import Domain
+from apfem.geometry.grid import Grid
+from apfem.linalg.rows import Combination
+from apfem.model.restate import interpolate_across
+from apfem.runtime import native
+
+
+class Space(NamedTuple):
+    domain: Domain
+    degree: int
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        return self.domain.space(self.degree)
+
+
+def resampled(values: np.ndarray, old: Space, new: Space) -> np.ndarray:
+    """From the nodes that this rank owns in one space, to those in another."""
+    if isinstance(old.domain, Grid) and isinstance(new.domain, Grid):
+        return _by_axes(values, old, new, [_weights(name, old, new) for name in old.domain.names])
+    source, target = from_values(old.V, values), native.function(new.V)
+    if old.domain.mesh is new.domain.mesh:
+        target.interpolate(source)
+    else:
+        interpolate_across(source.function_space, new.V, 1e-3)(source, target)
+    return owned(target)
+
+
+def detail_by_axis(values: np.ndarray, fine: Space, coarse: Space, name: str) -> np.ndarray:
+    """For each cell of one axis of a coarse grid, the most that interpolation along it loses."""
+    grid = fine.domain
+    assert isinstance(grid, Grid) and isinstance(coarse.domain, Grid)
+    index, edges = grid.names.index(name), coarse.domain.axes[name].points
+    matrices = [sparse.eye_array(axis.nodes(fine.degree)) for axis in grid.axes.values()]
+    matrices[index] = matrices[index] - _weights(name, coarse, fine) @ _weights(name, fine, coarse)
+    lost = np.abs(_by_axes(values, fine, fine, matrices))
+
+    lines, places = grid.lines(fine.degree), grid.axes[name].node_points(fine.degree)
+    lost = lost.reshape(lines.owned, grid.line_axis.nodes(fine.degree))
+    cells, most = np.searchsorted(edges, places).clip(1, len(edges) - 1) - 1, 0 * edges[1:]
+    if index == grid.line_index:
+        np.maximum.at(most, cells, lost.max(axis=0, initial=0))
+    else:
+        nodes = lines.indices[grid.across.index(index), : lines.owned]
+        np.maximum.at(most, cells[nodes], lost.max(axis=1))
+    grid.comm.Allreduce(MPI.IN_PLACE, most, MPI.MAX)
+    return most
+
+
+def detail_by_cell(values: np.ndarray, fine: Space, coarse: Space) -> np.ndarray:
+    """For each of this rank's cells in a coarse mesh, about the most that interpolation loses."""
+    higher = Space(coarse.domain, coarse.degree + 1)
+    values = resampled(values, fine, higher)
+    lost = values - resampled(resampled(values, higher, coarse), coarse, higher)
+    in_cells = from_values(higher.V, lost).x.array[higher.V.dofmap.list[coarse.domain.cells]]
+    return np.abs(in_cells).max(axis=1)
+
+
+def _weights(name: str, old: Space, new: Space) -> sparse.csr_array:
+    """Interpolation on one axis."""
+    assert isinstance(old.domain, Grid) and isinstance(new.domain, Grid)
+    axis, degree = old.domain.axes[name], old.degree
+    at, lattice = new.domain.axes[name].node_points(new.degree), np.arange(degree + 1)
+    cells = np.searchsorted(axis.points, at).clip(1, axis.cells) - 1
+    x = degree * (at - axis.points[cells]) / np.diff(axis.points)[cells]
+    weights = [np.prod([(x - j) / (i - j) for j in lattice if j != i], axis=0) for i in lattice]
+    rows, columns = np.broadcast_arrays(np.arange(len(at)), degree * cells + lattice[:, None])
+    where = rows.ravel(), columns.ravel() % axis.nodes(degree)
+    matrix = sparse.csr_array((np.ravel(weights), where), shape=(len(at), axis.nodes(degree)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _by_axes(values: np.ndarray, old: Space, new: Space, matrices: list) -> np.ndarray:
+    """Apply a matrix along each axis of a grid."""
+    grid = old.domain
+    assert isinstance(grid, Grid) and isinstance(new.domain, Grid)
+    source, target = grid.lines(old.degree), new.domain.lines(new.degree)
+    across = sparse.csr_array(reduce(sparse.kron, [matrices[i] for i in grid.across]))
+    rows = np.ravel_multi_index(tuple(target.indices[:, : target.owned]), target.shape)
+    columns = np.argsort(source.number(np.indices(source.shape).reshape(len(source.shape), -1)))
+    combine = Combination(grid.comm, across[rows][:, columns], source.starts)
+    along = matrices[grid.line_index]
+    return (along @ combine(values.reshape(source.owned, along.shape[1])).T).T.ravel()
