@@ -13,7 +13,7 @@ from common import Row, select
 from dolfinx import fem
 from matplotlib.figure import Figure
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, norm, onenormest
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, onenormest
 
 from apfem import gallery
 
@@ -47,7 +47,7 @@ def blocks(cells: int) -> list[sparse.csr_array]:
     W = sparse.kron(sparse.eye_array(cells - 1), np.ones((cells + 1, 1)), format="csr")
     B, C, M = mass @ W, W.T @ c, W.T @ mass @ W
     # The unit of P̄ is free, so the constraint is given the size of the rest.
-    scale = norm(A0, 1) / norm(B, 1)
+    scale = abs(A0).sum(axis=0).max() / abs(B).sum(axis=0).max()
     return [A0, A1, scale * B, C, scale * M]
 
 

@@ -95,10 +95,15 @@ def measure(_: MPI.Comm, name: str, arguments: tuple, scheme: str, degree: int) 
 
 def plot(rows: Sequence[Row]) -> Figure:
     figure, panels = common.figure(2)
-    titles = {"phi": "φ, as a share of its range", "flux": "A side's flux, as a share of the largest"}
+    titles = {
+        "phi": "φ, as a share of its range",
+        "flux": "A side's flux, as a share of the largest",
+    }
     ends = np.array([1e-9, 3])
     for panel, (quantity, title) in zip(panels, titles.items(), strict=True):
-        panel.fill_between(ends, ends / 2, 10 * ends, color="0.92", label="0.5 to 10 times the truth")
+        panel.fill_between(
+            ends, ends / 2, 10 * ends, color="0.92", label="0.5 to 10 times the truth"
+        )
         panel.plot(ends, ends, color="0.6", linewidth=0.8)
         panel.axhline(0.02, color="0.3", linestyle=":", label="the warning")
         for scheme, marker in zip(dict.fromkeys(select(rows, "scheme")), "osD^v<", strict=True):

@@ -23,7 +23,9 @@ def box(cells, kind="grid", dim=2, along=None):
     built = make(COMM, *[cells] * dim, mesh.CellType[kind])
     ends = [(axis, end) for axis in range(dim) for end in (0, 1)]
     sides = {
-        tag: mesh.locate_entities_boundary(built, dim - 1, lambda x, i=i, at=at: abs(x[i] - at) < 1e-9)
+        tag: mesh.locate_entities_boundary(
+            built, dim - 1, lambda x, i=i, at=at: abs(x[i] - at) < 1e-9
+        )
         for tag, (i, at) in enumerate(ends)
     }
     labels = {f"{names[i]}_{('min', 'max')[at]}": tag for tag, (i, at) in enumerate(ends)}
@@ -76,7 +78,10 @@ def corner(cells, kind="grid"):
     x, y = domain.coordinates
     exact = ufl.sqrt(ufl.max_value(ufl.sqrt((x - 0.5) ** 2 + y**2) - (x - 0.5), 0))
     problem = held(domain, exact, "x_min", "x_max", "y_max")
-    problem.boundary = {**problem.boundary, "y_min": apfem.Transfer(ufl.conditional(x > 0.5, 1e12, 0))}
+    problem.boundary = {
+        **problem.boundary,
+        "y_min": apfem.Transfer(ufl.conditional(x > 0.5, 1e12, 0)),
+    }
     return problem, {}
 
 

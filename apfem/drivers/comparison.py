@@ -11,7 +11,7 @@ from apfem.drivers.run import Run
 from apfem.drivers.stepping import FADED, WatchfulSteps, stepper_for
 from apfem.errors import SolveError
 from apfem.fem.fluxes import Fluxes
-from apfem.fem.resample import Space, detail_by_axis, detail_by_cell, resampled
+from apfem.fem.resample import Space, detail_by_axis, resampled, spread_by_cell
 from apfem.fem.state import State
 from apfem.geometry.domain import length
 from apfem.post.estimate import Estimate
@@ -115,4 +115,7 @@ class Comparison:
 
     def detail_by_cell(self) -> np.ndarray:
         """The share of φ that each cell of a mesh misses."""
-        return detail_by_cell(*self._fine_and_coarse()) / self.scale
+        own, other = self._own, self._other
+        higher = Space(own.domain, own.degree + 1)
+        gap = resampled(self._phi, own, higher) - resampled(self._their_phi, other, higher)
+        return spread_by_cell(gap, higher) / self.scale

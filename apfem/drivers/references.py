@@ -1,7 +1,7 @@
 """The other meshes, degrees and time steps on which a solution can be checked, and their costs."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 
@@ -62,32 +62,33 @@ class References:
     def in_order(self) -> Iterator[Reference]:
         """A finer one if that is cheap, and else a coarser one and then those to confirm it."""
         domain, degree = self.domain, self._degree
-        finer = self.finer(*domain.names)
-        others = [finer] if finer else []
-        others += [Reference(degree + 1)] if degree < HIGHEST_DEGREE else []
+        finer = [self.split(*domain.names)] if isinstance(domain, Grid) else []
+        finer += [self._higher()] if degree < HIGHEST_DEGREE else []
         is_large = domain.count_nodes(degree) >= LARGE
-        if finer and not is_large and self.work(finer) <= CHEAP:
-            yield others.pop(0)
-        if coarser := self._coarser():
+        coarser = self._coarser()
+        if finer and (not coarser or (not is_large and self.work(finer[0]) <= CHEAP)):
+            yield finer.pop(0)
+        if coarser:
             yield coarser
-            is_exempt = is_large and self._effort == 1
-            yield from (x for x in others if not is_exempt and self.work(x) <= BEARABLE)
-        else:
-            yield from reversed(others)
+        if not is_large or self._effort > 1:
+            yield from (reference for reference in finer if self.work(reference) <= BEARABLE)
 
-    def finer(self, *names: str) -> Reference | None:
-        """Twice as fine along these axes, and finer still if that costs next to nothing."""
-        domain, degree, budget = self.domain, self._unlocked, TRIFLING * self._effort
-        haste = 2 if len(names) == domain.dim else 1
-        if isinstance(domain, Grid):
-            counts = (FINEST * 0.8 ** np.arange(28)).astype(int)
-            options = (_split(domain, names, cells, degree, haste) for cells in counts)
-        elif isinstance(domain, Mesh) and domain.can_refine:
-            options = (Reference(degree, 2**n, halvings=n) for n in range(6, 0, -1))
-        else:
-            return None
+    def split(self, *names: str) -> Reference:
+        """A grid that is finer along these axes."""
+        grid = self.domain
+        assert isinstance(grid, Grid)
+        haste, counts = 1 + (len(names) == grid.dim), (FINEST * 0.8 ** np.arange(28)).astype(int)
+        return self._finest(_split(grid, names, cells, self._unlocked, haste) for cells in counts)
+
+    def _higher(self) -> Reference:
+        """Finer simplices of the same degree could lock as these do."""
+        most = 6 if isinstance(self.domain, Mesh) and self.domain.can_refine else 0
+        return self._finest(Reference(self._degree + 1, halvings=n) for n in range(most, -1, -1))
+
+    def _finest(self, options: Iterable[Reference]) -> Reference:
+        """The first that costs next to nothing, or else the last."""
         for option in options:
-            if self.work(option) <= budget:
+            if self.work(option) <= TRIFLING * self._effort:
                 break
         return replace(option, ratio=2) if self.problem.time else option
 

@@ -40,12 +40,13 @@ class Refinement:
     ) -> None:
         assert settings.accuracy
         self._accuracy, self._most_nodes, self._solve = settings.accuracy, settings.max_nodes, solve
+        self._degree = settings.degree
         self._estimator = Estimator(settings.tolerance, settings.accuracy)
 
-    def best(self, problem: Problem, degree: int | None) -> Solution:
+    def best(self, problem: Problem) -> Solution:
         """Only its own warnings are passed on."""
         stopwatch, obstacle = clock.Stopwatch(), f"{MOST_ROUNDS} rounds did not suffice"
-        best = last = self._round(problem, degree)
+        best = last = self._round(problem, self._degree)
         for _ in range(MOST_ROUNDS):
             if last.error <= self._accuracy:
                 break
@@ -79,7 +80,7 @@ class Refinement:
 
     def _next(self, solution: Solution) -> tuple[Problem, int]:
         if solution.estimate is None:
-            raise SolveError("the error could not be estimated")
+            raise SolveError(solution.assessment.warning)
         problem, domain, error = solution.problem, solution.domain, max(solution.estimate)
         if problem.time and self._share(solution, Reference(solution.degree))[0] > error / 2:
             time, problem = problem.time, copy(problem)
@@ -89,7 +90,8 @@ class Refinement:
         if isinstance(domain, Grid):
             return problem.restated(self._graded(solution, domain, gain)), solution.degree
         assert isinstance(domain, Mesh)
-        if domain.can_refine:
+        # Graded simplices of degree 2 lock, so that halving them gains next to nothing.
+        if domain.can_refine and (self._degree or solution.degree > 2 or not self._fits(domain, 3)):
             return problem.restated(self._bisected(solution, domain, gain)), solution.degree
         if solution.degree + 1 >= HIGHEST_DEGREE:
             raise SolveError("only a mesh of straight simplices can be refined, beyond its degree")
@@ -97,10 +99,9 @@ class Refinement:
         return problem, solution.degree + 1
 
     def _share(
-        self, solution: Solution, reference: Reference | None, name: str = ""
+        self, solution: Solution, reference: Reference, name: str = ""
     ) -> tuple[float, np.ndarray]:
         """The error that this reference takes out, and the detail that it finds along an axis."""
-        assert reference
         result = self._estimator.compare(solution, self._estimator.references(solution), reference)
         if isinstance(result, str):
             raise SolveError(result)
@@ -110,7 +111,7 @@ class Refinement:
         """Cells are only ever cut, since their edges may lie where a coefficient jumps."""
         references, errors = self._estimator.references(solution), {}
         for name, axis in grid.axes.items():
-            share, detail = self._share(solution, references.finer(name), name)
+            share, detail = self._share(solution, references.split(name), name)
             sizes = np.diff(axis.points)
             errors[name] = share * _relative(detail, sizes / sizes.max(), share, detail.max())
         most = max(x.max() for x in errors.values()) + 1e-300
@@ -146,6 +147,9 @@ class Refinement:
         if nodes == solution.nodes:
             raise SolveError("cells cannot be made smaller, and the problem may be singular")
         return finer
+
+    def _fits(self, mesh: Mesh, degree: int) -> bool:
+        return mesh.count_nodes(degree) <= self._most_nodes
 
     def _require_few(self, nodes: int) -> None:
         if nodes > self._most_nodes:

@@ -38,17 +38,21 @@ class Signals:
 
     def missed(self, tableau: Tableau, start: float, dt: float) -> float:
         """The share of a datum's integral over the run that this step would get wrong."""
-        if not self._signals:
-            return 0.0
         inside = self._times[slice(*np.searchsorted(self._times, [start, start + dt]))]
-        times = np.r_[start, inside, start + dt]
-        stages, weights = start + dt * tableau.abscissae, dt * np.array(tableau.rows[-1])
+        if not self._signals or len(inside) < 2:
+            return 0.0
+        times, weights = np.r_[start, inside, start + dt], dt * np.array(tableau.rows[-1])
+        # A stage may see the value of the sample before it, or of that after it.
+        after = np.searchsorted(self._times, start + dt * tableau.abscissae).clip(1, len(TIMES) - 1)
         misfits = [
-            np.abs(weights @ self._at(x, stages) - np.trapezoid(self._at(x, times), times, axis=0))
+            np.abs(
+                weights @ x[np.stack([after - 1, after])]
+                - np.trapezoid(self._at(x, times), times, axis=0)
+            )
             for x in self._signals
         ]
-        sums = self._comm.allreduce(np.array([misfit.sum() for misfit in misfits]))
-        return (sums / (self._totals + 1e-300)).max()
+        sums = self._comm.allreduce(np.array([misfit.sum(axis=1) for misfit in misfits]))
+        return (sums.max(axis=1) / (self._totals + 1e-300)).max()
 
     def _at(self, signal: np.ndarray, times: np.ndarray) -> np.ndarray:
         place = np.interp(times, self._times, np.arange(len(TIMES)))

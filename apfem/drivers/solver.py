@@ -72,7 +72,7 @@ class Solver:
         """The steady solution, or the last state of a transient problem."""
         self._follow_problem()
         if self._settings.accuracy:
-            return Refinement(self._settings, self._round).best(self.problem, self._settings.degree)
+            return Refinement(self._settings, self._round).best(self.problem)
         return self._solve_once()
 
     def initial(self) -> Solution:

@@ -19,6 +19,7 @@ from apfem.runtime.parallel import largest, spread
 
 FADED = 1e-3  # of its peak, below which the range of φ no longer sets the scale of errors
 MOST_HALVINGS, MOST_FAILURES = 48, 12
+LEEWAY = 2  # by which a smooth step's estimate exceeds the error of the whole run
 NOISE = 30  # in an estimate, over the tolerance of the solves that it is made of
 
 
@@ -156,11 +157,14 @@ class ChosenSteps(Stepper):
         return coming
 
     def _error(self, stages: list[Stage], dt: float, coming: float) -> float:
-        """Over what is allowed. The slope from the step before shows a switch early in this one."""
+        """Over what is allowed. With the slope from the step before, a switch shows in full."""
         comm, (first, last) = self.run.comm, stages
-        phi, errors = last.state.phi, [GAMMA * dt * (last.slope - first.slope)]
+        phi, late = last.state.phi, GAMMA * dt * (last.slope - first.slope)
+        errors = [late / LEEWAY]
         if self.pace.slope is not None:
-            errors.append((1 - GAMMA) * dt * (first.slope - self.pace.slope))
+            errors.append((1 - GAMMA) * dt * (first.slope - self.pace.slope) - late)
+        # The first stir from rest has no scale but its own, however short the step.
+        self.pace = self.pace._replace(peak=self.pace.peak or spread(comm, phi))
         scale = max(spread(comm, phi), coming, FADED * self.pace.peak)
         noise = NOISE * self.run.settings.tolerance * largest(comm, np.abs(phi))
         allowed, worst = self._tolerance * scale + noise + 1e-300, 0.0

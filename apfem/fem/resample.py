@@ -59,13 +59,10 @@ def detail_by_axis(values: np.ndarray, fine: Space, coarse: Space, name: str) ->
     return most
 
 
-def detail_by_cell(values: np.ndarray, fine: Space, coarse: Space) -> np.ndarray:
-    """For each of this rank's cells in a coarse mesh, about the most that interpolation loses."""
-    higher = Space(coarse.domain, coarse.degree + 1)
-    values = resampled(values, fine, higher)
-    lost = values - resampled(resampled(values, higher, coarse), coarse, higher)
-    in_cells = from_values(higher.V, lost).x.array[higher.V.dofmap.list[coarse.domain.cells]]
-    return np.abs(in_cells).max(axis=1)
+def spread_by_cell(gap: np.ndarray, space: Space) -> np.ndarray:
+    """How much it varies in each cell. An error that comes from afar varies but little."""
+    in_cells = from_values(space.V, gap).x.array[space.V.dofmap.list[space.domain.cells]]
+    return np.ptp(in_cells, axis=1)
 
 
 def _weights(name: str, old: Space, new: Space) -> sparse.csr_array:

@@ -1,5 +1,6 @@
 """The equation, with its coefficients and boundary conditions."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -168,9 +169,9 @@ class Problem:
         return [x for x in everything if isinstance(x, ufl.core.expr.Expr)]
 
     def translated(self, translate: Translation) -> "Problem":
-        return self._like(
-            translate.domain, _mapped(self.arguments, translate), translate(self.initial)
-        )
+        arguments = _mapped(self.arguments, translate)
+        with warnings.catch_warnings(action="ignore"):  # the original has given them
+            return self._like(translate.domain, arguments, translate(self.initial))
 
     def _like(self, domain: Domain, arguments: dict[str, Any], initial: Expr) -> "Problem":
         """The default initial state is a constant, which may have been given a value."""

@@ -227,8 +227,8 @@ class _Functions(dict[str, fem.Function]):
     def __init__(self, as_left: dict[str, tuple[str, np.ndarray]]) -> None:
         self._as_left = as_left
 
-    def __del__(self) -> None:
-        if not sys.is_finalizing():  # when DOLFINx aborts rather than hand out an array
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not is_finalizing():  # when DOLFINx aborts rather than hand out an array
             self._as_left |= {key: (f.name, f.x.array.copy()) for key, f in self.items()}
 
 
