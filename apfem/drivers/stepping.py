@@ -18,7 +18,7 @@ from apfem.fem.state import Pace, State
 from apfem.runtime.parallel import largest, spread
 
 FADED = 1e-3  # of its peak, below which the range of φ no longer sets the scale of errors
-MOST_HALVINGS, MOST_FAILURES = 48, 12
+MOST_HALVINGS, MOST_FAILURES, MOST_DAMPINGS = 120, 12, 3
 LEEWAY = 2  # by which a smooth step's estimate exceeds the error of the whole run
 NOISE = 30  # in an estimate, over the tolerance of the solves that it is made of
 
@@ -129,7 +129,7 @@ class ChosenSteps(Stepper):
             try:
                 time = self.time.at(step) if end == 1 else t + dt
                 stages = SDIRK2.stages(self.run.stage, self.phi, time, dt)
-                error = self._error(stages, dt, coming)
+                error = self._error(stages, dt, coming, int((1 - done) * 2**level))
             except SolveError:
                 failures += 1
                 if not self.run.problem.is_nonlinear or failures > MOST_FAILURES:
@@ -156,7 +156,7 @@ class ChosenSteps(Stepper):
         self.pace, self._has_looked_ahead = rough.pace, True
         return coming
 
-    def _error(self, stages: list[Stage], dt: float, coming: float) -> float:
+    def _error(self, stages: list[Stage], dt: float, coming: float, steps_left: int) -> float:
         """Over what is allowed. With the slope from the step before, a switch shows in full."""
         comm, (first, last) = self.run.comm, stages
         phi, late = last.state.phi, GAMMA * dt * (last.slope - first.slope)
@@ -169,13 +169,22 @@ class ChosenSteps(Stepper):
         noise = NOISE * self.run.settings.tolerance * largest(comm, np.abs(phi))
         allowed, worst = self._tolerance * scale + noise + 1e-300, 0.0
         for error in errors:
-            if worst <= 1 and (size := largest(comm, np.abs(error))) > allowed:
-                size = largest(comm, np.abs(self._damped(error, last)))
-            worst = max(worst, size / allowed)
+            if worst <= 1:
+                worst = max(worst, self._lasting(error, last, allowed, steps_left) / allowed)
         return worst
 
+    def _lasting(self, error: np.ndarray, stage: Stage, allowed: float, steps_left: int) -> float:
+        """Its size at the saved time. Whatever varies along strong lines fades at every step."""
+        size, before = largest(self.run.comm, np.abs(error)), math.inf
+        for _ in range(min(steps_left, MOST_DAMPINGS)):
+            if size <= allowed or size > before / 4:
+                break
+            error = self._damped(error, stage)
+            size, before = largest(self.run.comm, np.abs(error)), size
+        return size
+
     def _damped(self, error: np.ndarray, stage: Stage) -> np.ndarray:
-        """What one stage leaves of it. Whatever varies along strong lines does no harm."""
+        """What one stage leaves of it."""
         with self.run.aside():
             phi = stage.state.phi
             return self.run.stage(stage.t, stage.rate, stage.base + error, phi).phi - phi
