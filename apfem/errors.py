@@ -39,7 +39,7 @@ class AccuracyWarning(UserWarning):
         >>> with warnings.catch_warnings(action="error", category=apfem.AccuracyWarning):
         ...     apfem.solve(apfem.gallery.paper(50, 1e-16), "standard")
         Traceback (most recent call last):
-        apfem.errors.AccuracyWarning: the anisotropy is beyond double precision...
+        apfem.errors.AccuracyWarning: the estimated error is over 100% of the range of φ...
     """
 
 

@@ -34,7 +34,8 @@ def solve(comm: MPI.Comm, scheme: str, cells: int, epsilon: float) -> Row:
     with warnings.catch_warnings():
         # The standard scheme's failure is the point of the sweep.
         warnings.simplefilter("ignore", apfem.AccuracyWarning)
-        solution = apfem.solve(gallery.paper(cells, epsilon, comm=comm), scheme, formulation="ap2")
+        problem = gallery.paper(cells, epsilon, comm=comm)
+        solution = apfem.solve(problem, scheme, formulation="ap2", estimate=False)
     seconds = solution.seconds["assemble"] + solution.seconds["solve"]
     row = {"scheme": scheme, "cells": cells, "epsilon": epsilon}
     row |= {"l2": solution.errors.l2, "linf": solution.errors.linf}

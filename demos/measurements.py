@@ -55,6 +55,7 @@ def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", **settings:
             changes["grid.z"] = {"range": [0, 1], "cells": counts[-1], "periodic": True}
         return apfem.load(examples.case(example), changes)
 
+    settings["estimate"] = False
     apfem.solve(problem([8] * len(cells)), **settings)
     idle, large = peak_memory_mb(), problem(cells)
     WORLD.Barrier()

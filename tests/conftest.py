@@ -48,3 +48,12 @@ def shared_path(tmp_path):
     """A folder that is the same on all ranks."""
     yield WORLD.bcast(tmp_path)
     WORLD.Barrier()
+
+
+@pytest.fixture
+def known(monkeypatch):
+    """The problems with exact solutions, on all ranks."""
+    import known_answers
+
+    monkeypatch.setattr(known_answers, "COMM", WORLD)
+    return known_answers

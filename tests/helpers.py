@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import json
 import os
 import signal
 import subprocess
@@ -142,3 +143,12 @@ def paper_scheme(problem, formulation):
     scheme = FixedPoint(discrete, Settings(formulation=formulation), Options())
     scheme.set_up(floating=False)
     return scheme
+
+
+def true_error(solution):
+    """The largest at any node, as a share of the range of φ."""
+    return solution.errors.linf / (solution.max - solution.min)
+
+
+def summary_in(folder):
+    return json.loads((folder / "summary.json").read_text("utf-8"))

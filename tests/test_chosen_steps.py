@@ -1,0 +1,105 @@
+"""`time.tolerance` chooses the steps."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ufl
+from helpers import case, cli, difference, nodal, python, read_csv, read_vtk, summary_in
+
+import apfem
+from apfem import examples
+
+
+def slab(known, **terms):
+    grid = known.box([16, 2], along="y")
+    made = {name: term(grid) if callable(term) else term for name, term in terms.items()}
+    return apfem.Problem(grid, parallel=1e12, **made)
+
+
+def pulse(known, start, time):
+    """It heats evenly for a thousandth of the run, and a loss takes the heat away."""
+
+    def source(grid):
+        phase = (grid.time - start) / 1e-3
+        return ufl.conditional(abs(phase - 0.5) < 0.5, 2e3 * ufl.sin(ufl.pi * phase) ** 2, 0)
+
+    return slab(known, source=source, reaction=2, time=time)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("start", [0, 0.4137])
+def test_a_short_pulse_takes_a_tenth_of_the_equal_steps(start, known):
+    def worst(states):
+        ages = [(state.time - start - 5e-4, state.max) for state in states]
+        return max(abs(phi - (age > 0) * np.exp(-2 * age)) for age, phi in ages)
+
+    states = list(apfem.Solver(pulse(known, start, apfem.Time(1, 4, tolerance=1e-3))).steps())
+    assert [state.time for state in states] == [0.25, 0.5, 0.75, 1]
+    assert worst(states) < 1e-3
+    equal = apfem.Time(1, 10 * states[-1].steps_taken)
+    assert worst([apfem.solve(pulse(known, start, equal))]) > 1e-3
+
+
+@pytest.mark.ranks
+def test_the_error_follows_the_tolerance_and_the_factors_are_kept(known):
+    """Against the exact decay of the grid's own mode."""
+    rate = 6 * 16**2 * (1 - np.cos(np.pi / 16)) / (2 + np.cos(np.pi / 16))
+    problem, _ = known.decay(16, 2, 0.2)
+    for tolerance in 1e-2, 1e-4, 1e-6:
+        problem.time = replace(problem.time, tolerance=tolerance)
+        solution = (solver := apfem.Solver(problem)).solve()
+        assert tolerance / 30 < abs(solution.max * np.exp(0.2 * rate) - 1) < 1.5 * tolerance
+    assert solver.set_ups < 10 and solution.steps_taken > 200
+
+
+def test_a_start_that_varies_along_strong_lines_is_not_followed_into_its_layer():
+    keys = {"grid.*.cells": 12, "equation.parallel": 1, "time.steps": 2}
+    chosen = apfem.solve(case(keys | {"time.tolerance": 1e-5}, "spitzer"))
+    equal = apfem.solve(case(keys | {"time.steps": 400}, "spitzer"))
+    assert difference(chosen.phi, equal.phi) < 1e-5 and chosen.steps_taken < 400
+
+
+@pytest.mark.ranks
+def test_a_step_whose_iteration_fails_is_tried_shorter(known):
+    """φ′ = φ² has no implicit step of this length from φ = 1."""
+    terms = {"source": lambda grid: grid.unknown**2}
+    with pytest.raises(apfem.SolveError):
+        apfem.solve(slab(known, time=apfem.Time(0.9, 1, initial=1), **terms))
+    solution = apfem.solve(slab(known, time=apfem.Time(0.9, 1, 1, tolerance=1e-4), **terms))
+    assert nodal(solution.phi) == pytest.approx(10, rel=2e-3)
+
+
+def test_a_blow_up_is_an_error_that_gives_its_time(known):
+    time = apfem.Time(2, 1, 1, tolerance=1e-2)
+    with pytest.raises(apfem.SolveError, match=r"t = (0\.99|1\.00).*blow up"):
+        apfem.solve(slab(known, source=lambda grid: grid.unknown**2, time=time))
+
+
+@pytest.mark.parametrize("tolerance", [0, -1, 2, "tight", np.nan])
+def test_a_bad_tolerance_is_named(tolerance):
+    with pytest.raises(apfem.InputError, match="tolerance"):
+        apfem.Time(1, 1, tolerance=tolerance)
+
+
+def test_a_killed_run_resumes_with_the_same_steps(tmp_path):
+    keys = "grid.*.cells=16", "time.steps=4", "time.tolerance=1e-3", "equation.parallel=1"
+    keys += ("time.initial=1 + y*(1 - y)",)
+    command = ["solve", examples.case("spitzer"), "--no-plot"]
+    command += [word for key in keys for word in ("--set", key)]
+    whole, parts = tmp_path / "whole", tmp_path / "parts"
+    assert cli(*command, "-o", whole).returncode == 0
+    killed = (
+        "import os, apfem.cli, apfem.io.series as s\n"
+        "record = s.Series.record\n"
+        "s.Series.record = lambda self, x, w: (record(self, x, w), x.step == 2 and os._exit(9))\n"
+        "apfem.cli.main()"
+    )
+    assert python("-c", killed, *command, "-o", parts).returncode == 9
+    assert cli(*command, "-o", parts, "--resume", ranks=3).returncode == 0
+    one, other = summary_in(whole), summary_in(parts)
+    assert other["steps_taken"] == one["steps_taken"] > 4
+    assert other["estimate"] == pytest.approx(one["estimate"], rel=1e-3)
+    rows = read_csv(whole / "history.csv")[1:]
+    assert read_csv(parts / "history.csv")[1:] == [pytest.approx(x, 1e-6, 1e-9) for x in rows]
+    assert read_vtk(parts / "last_state.vtkhdf").PointData["estimated_error"].max() > 0
