@@ -39,7 +39,7 @@ RESOLVED = [
     ("island", (24,), "relaxed", 2),
     ("closed", (12, 1e14), "relaxed", 2),
     ("closed", (32, 1e3), "standard", 2),
-    ("spitzer", (40, 0.7), "multigrid", 1),
+    ("spitzer", (4, 0.05), "multigrid", 1),
     ("decay", (40, 20, 0.1), "multigrid", 1),
 ]
 POOR = [
@@ -68,7 +68,6 @@ POOR = [
     ("island", (16, 1, "triangle"), "relaxed", 2),
     ("closed", (16, 1e10), "standard", 2),
     ("strip", (32,), "relaxed", 2),
-    ("spitzer", (4, 0.05), "multigrid", 1),
     ("decay", (40, 2, 0.4), "multigrid", 1),
     ("pulse", (10, 0.002), "multigrid", 1),
 ]

@@ -63,7 +63,7 @@ def test_the_command_writes_the_refined_result(most_nodes, status, tmp_path):
     run = cli("solve", examples.case("paper"), "-o", tmp_path, *changes, ranks=2)
     summary = summary_in(tmp_path)
     assert run.returncode == status and ("was not reached" in run.stderr) == bool(status)
-    assert (summary["error"]["linf"] < 1e-3) != bool(status)
+    assert (summary["error"]["linf"] / (summary["max"] - summary["min"]) > 1e-3) == bool(status)
     assert 25 < summary["nodes"] <= most_nodes
     assert read_vtk(tmp_path / "solution.vtkhdf").PointData["phi"].max() == summary["max"]
 
@@ -74,11 +74,10 @@ def test_a_gmsh_mesh_keeps_its_sides(tmp_path):
         f"mesh.file = '{ROOT / 'tests/data/triangles1.msh'}'\nfield.direction = [1, 0]\n"
         "[equation]\nexact = 'sin(9*x + 7*y)'\nsource = 'manufactured'\n"
     )
-    sides = case({"boundary.boundary.value": 0}, path).domain.sides
-    values = {f"boundary.{side}.value": "sin(9*x + 7*y)" for side in sides}
-    solution = apfem.solve(case(values, path), degree=2, accuracy=1e-3)
-    assert true_error(solution) < 1e-3 < true_error(apfem.solve(case(values, path)))
-    assert list(solution.domain.sides) == list(sides)
+    problem = case({"boundary.walls.value": "sin(9*x + 7*y)"}, path)
+    coarse, fine = apfem.solve(problem), apfem.solve(problem, degree=2, accuracy=1e-3)
+    assert true_error(fine) < 1e-3 < true_error(coarse)
+    assert list(fine.boundary_flux) == list(coarse.boundary_flux)
 
 
 @pytest.mark.parametrize(

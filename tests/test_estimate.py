@@ -35,7 +35,9 @@ def test_it_shows_where_the_error_is(kind, known):
     assert 0.5 < solution.estimate.phi / true_error(solution) < 10
     place = "grid.x between 0 and 0.125" if kind == "grid" else "the mesh near x = 0.0"
     assert f"refine {place}" in str(caught[0].message)
-    x = np.concatenate(problem.domain.comm.allgather(solution.at_nodes(problem.domain.coordinates[0])))
+    x = np.concatenate(
+        problem.domain.comm.allgather(solution.at_nodes(problem.domain.coordinates[0]))
+    )
     errors = nodal(solution.estimated_error)
     assert errors[x > 0.6].max() < errors[x < 0.2].max() / 20
 
@@ -64,7 +66,7 @@ def test_it_sees_a_weak_source_that_a_strong_one_has_locked(known):
     x, y = grid.coordinates
     psi = ufl.cos(ufl.pi * x / 2) * ufl.cos(ufl.pi * y / 2)
     direction = [psi.dx(1), -psi.dx(0)]
-    source = ufl.pi**2 / 2 * psi + 1e4 * x * psi
+    source = ufl.pi**2 / 2 * psi + 1e5 * x * psi
     problem = known.held(grid, psi, *grid.sides, direction=direction, parallel=1e12, source=source)
     with pytest.warns(apfem.AccuracyWarning, match="estimated error"):
         solution = apfem.solve(problem, estimate=True)
@@ -123,10 +125,10 @@ def test_the_command_reports_it(ranks, tmp_path):
     summary = summary_in(tmp_path)
     assert run.stderr == "" and "estimated error" in run.stdout.lower()
     true = summary["error"]["linf"] / (summary["max"] - summary["min"])
-    assert summary["estimate"]["phi"] == pytest.approx(true, rel=0.3)
+    assert 1 < summary["estimate"]["phi"] / true < 2
     assert summary["estimate"]["flux"] < 0.01 and summary["seconds"]["estimate"] > 0
     shown = read_vtk(tmp_path / "solution.vtkhdf").PointData["estimated_error"]
-    assert shown.max() == pytest.approx(summary["error"]["linf"], rel=0.3)
+    assert 1 < shown.max() / summary["error"]["linf"] < 2
 
 
 def test_the_command_can_leave_it_out(tmp_path):

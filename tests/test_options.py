@@ -90,7 +90,8 @@ def test_mumps_is_given_more_workspace_when_it_runs_out():
     problem = gallery.paper(60, 1e-8)
     solver = apfem.Solver(problem, "fixed-point", petsc={"mat_mumps_icntl_14": -90})
     assert difference(solver.solve().phi, apfem.solve(problem).phi) < 1e-7
-    assert solver._engine.scheme.loop.saddle.ksp.pc.getFactorMatrix().getMumpsIcntl(14) >= 100
+    factors = solver._run.engine.scheme.loop.saddle.ksp.pc.getFactorMatrix()
+    assert factors.getMumpsIcntl(14) >= 100
 
 
 def test_a_failure_of_mumps_is_named():

@@ -46,10 +46,10 @@ def test_standard_is_right_and_silent_while_well_conditioned():
     assert errors == pytest.approx(AP_ERRORS[:4], rel=1e-4)
 
 
-@pytest.mark.parametrize("epsilon", [1e-14, 1e-16, 1e-30])
-def test_standard_warns_and_still_answers_beyond_double_precision(epsilon):
+@pytest.mark.parametrize(("epsilon", "estimate"), [(1e-16, None), (1e-30, None), (1e-14, False)])
+def test_standard_warns_and_still_answers_beyond_double_precision(epsilon, estimate):
     with pytest.warns(apfem.AccuracyWarning, match="double precision"):
-        solution = apfem.solve(gallery.paper(50, epsilon), "standard")
+        solution = apfem.solve(gallery.paper(50, epsilon), "standard", estimate=estimate)
     assert solution.errors.linf > 2 * AP_ERRORS[-1]
 
 

@@ -173,3 +173,13 @@ def test_the_side_boundary_has_the_flux_that_no_other_side_has():
     keys = {"grid.*.cells": 4, "field": {"direction": [0, 1]}, "equation": {}, "boundary": walls}
     solution = apfem.solve(case(keys))
     assert solution.boundary_flux == pytest.approx({"boundary": 20, "x_max": -20})
+
+
+@pytest.mark.parametrize("degree", [3, 5])
+def test_tetrahedra_whose_usual_rules_have_a_negative_weight(degree, known):
+    box = known.box(1, "tetrahedron", 3)
+    x, y, _ = box.coordinates
+    problem = known.held(box, x**3 + y, *box.sides, parallel=1e12, source=-6 * x)
+    solution = apfem.solve(problem, degree=degree)
+    assert solution.errors.linf < 1e-8
+    assert solution.boundary_flux["y_min"] == pytest.approx(1e12, rel=1e-6)

@@ -100,7 +100,10 @@ def assert_same_table(new, old):
 def assert_same_results(new, old):
     is_aligned = "along" in read(old / "solved.toml")["field"]
     free = FREE if is_aligned else f"{FREE}|scheme"
-    assert_keeps(read(new / "summary.json"), read(old / "summary.json"), free)
+    summary = read(new / "summary.json")
+    # The stored meshes are tiny, and that release did not estimate their error.
+    summary["warnings"] = [text for text in summary["warnings"] if "estimated error is" not in text]
+    assert_keeps(summary, read(old / "summary.json"), free)
     assert_keeps(read(new / "solved.toml"), read(old / "solved.toml"))
     assert_same_arrays(new / "solution.npz", old / "solution.npz")
     if (old / "history.csv").exists():

@@ -210,7 +210,7 @@ def test_a_tableau_has_its_order(tableau, expected):
     def error(steps):
         phi = np.array([0.5])
         for step in range(1, steps + 1):
-            phi = tableau.stages(stage, phi, step / steps, 1 / steps)[-1].phi
+            phi = tableau.stages(stage, phi, step / steps, 1 / steps)[-1].state.phi
         return abs(phi[0] - (np.cos(1) + np.sin(1)) / 2)
 
     assert order(error(40), error(80)) == pytest.approx(expected, abs=0.05) and error(80) < 2e-3

@@ -8,7 +8,7 @@ import numpy as np
 
 from apfem.drivers.references import Reference, References
 from apfem.drivers.run import Run
-from apfem.drivers.stepping import FADED, WatchfulSteps, stepper_for
+from apfem.drivers.stepping import CONSTANT, FADED, WatchfulSteps, stepper_for
 from apfem.errors import SolveError
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.resample import Space, detail_by_axis, resampled, spread_by_cell
@@ -20,7 +20,6 @@ from apfem.runtime import machine
 from apfem.runtime.parallel import largest, spread, total
 from apfem.schemes.settings import Settings
 
-NOISE = 1e-7  # of the size of φ: what the iterations leave of a constant
 # Twice what a solve takes, since a library that runs out may end the whole run.
 BYTES_PER_NODE, BYTES_PER_RANK = 2500, 2e8
 
@@ -48,7 +47,7 @@ class Comparison:
 
         self._level = max(abs(solution.min), abs(solution.max))
         ranges = solution.max - solution.min, spread(self._comm, state.phi)
-        scale = next((x for x in ranges if x > NOISE * self._level), self._level)
+        scale = next((x for x in ranges if x > CONSTANT * self._level), self._level)
         self.scale = max(scale, FADED * state.pace.peak if state.pace else 0, 1e-300)
         self.errors, worst = self._nodal_errors()
         flux = self._flux_error(solution.boundary_flux, totals, self.scale / (scale or self.scale))
@@ -100,7 +99,9 @@ class Comparison:
         typical = integral(length(at.fluxes.J) * terms.dx) / volume * area / 2
         conductance = integral(at.problem.perpendicular * terms.dx) * (area / volume) ** 2
         conductance += total(self._comm, np.abs(at.discrete.load.sinks()))
-        return typical, 10 * NOISE * self._level * conductance
+        # The noise of a constant φ may lie all within a cell at the wall.
+        cells = 300 if spread(self._comm, self._phi) <= CONSTANT * self._level else 1
+        return typical, 10 * CONSTANT * self._level * conductance * cells
 
     def _fine_and_coarse(self) -> tuple[np.ndarray, Space, Space]:
         if self.reference.is_finer:

@@ -46,6 +46,7 @@ class Newton:
         self._history: list[float] = []
         self._iterate = self._step = np.zeros(0)  # of the last solve that succeeded
 
+    @np.errstate(over="ignore", invalid="ignore")  # an iteration that diverges ends in an error
     def solve(self, guess: np.ndarray | None) -> State:
         """The state's history has the relative change in each iteration."""
         self._history = []

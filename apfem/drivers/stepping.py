@@ -18,7 +18,8 @@ from apfem.fem.state import Pace, State
 from apfem.runtime.parallel import largest, spread
 
 FADED = 1e-3  # of its peak, below which the range of φ no longer sets the scale of errors
-MOST_HALVINGS, MOST_FAILURES, MOST_DAMPINGS = 120, 12, 3
+CONSTANT = 1e-7  # of the size of φ: the range that the iterations leave of a constant
+MOST_HALVINGS, MOST_FAILURES, MOST_DAMPINGS = 120, 12, 10
 LEEWAY = 2  # by which a smooth step's estimate exceeds the error of the whole run
 NOISE = 30  # in an estimate, over the tolerance of the solves that it is made of
 
@@ -29,7 +30,10 @@ class Stepper(ABC):
     def __init__(self, run: Run, phi: np.ndarray, pace: Pace | None = None) -> None:
         assert run.problem.time
         self.run, self.time, self.phi = run, run.problem.time, phi
-        self.pace = pace or Pace(peak=spread(run.comm, phi))
+        self.pace, self._initial = pace or Pace(peak=spread(run.comm, phi)), phi
+        if pace:  # a run that began from a given state may have no valid one at t = 0
+            with run.aside(), suppress(InputError):
+                self._initial = run.initial()
 
     def advance(self, step: int) -> State:
         time, self.run.history = self.time, []
@@ -47,9 +51,14 @@ class Stepper(ABC):
     def _advance(self, step: int) -> State: ...
 
     def _accept(self, state: State) -> State:
-        self.phi, peak = state.phi, max(self.pace.peak, spread(self.run.comm, state.phi))
-        self.pace = self.pace._replace(peak=peak)
+        self.phi, self.pace = state.phi, self.pace._replace(peak=self._peak_with(state.phi))
         return state
+
+    def _peak_with(self, phi: np.ndarray) -> float:
+        return max(self.pace.peak, spread(self.run.comm, phi), self._change(phi))
+
+    def _change(self, phi: np.ndarray) -> float:
+        return largest(self.run.comm, np.abs(phi - self._initial))
 
     def _step(self, t: float, dt: float) -> State:
         try:
@@ -149,7 +158,7 @@ class ChosenSteps(Stepper):
         """The range at the next saved time, roughly, and its peak. From rest there is no scale."""
         rough, coming = WatchfulSteps(self.run, self.phi, 0.1, self._data), 0.0
         with warnings.catch_warnings(action="ignore"), suppress(SolveError):
-            coming = spread(self.run.comm, rough.cross(start, interval).phi)
+            coming = self._range(rough.cross(start, interval).phi)
             if (rest := self.time.end - start - interval) > interval / 2:
                 for third in range(3):
                     rough.cross(start + interval + third * rest / 3, rest / 3)
@@ -164,8 +173,8 @@ class ChosenSteps(Stepper):
         if self.pace.slope is not None:
             errors.append((1 - GAMMA) * dt * (first.slope - self.pace.slope) - late)
         # The first stir from rest has no scale but its own, however short the step.
-        self.pace = self.pace._replace(peak=self.pace.peak or spread(comm, phi))
-        scale = max(spread(comm, phi), coming, FADED * self.pace.peak)
+        self.pace = self.pace._replace(peak=self.pace.peak or self._peak_with(phi))
+        scale = max(self._range(phi), coming, FADED * self.pace.peak)
         noise = NOISE * self.run.settings.tolerance * largest(comm, np.abs(phi))
         allowed, worst = self._tolerance * scale + noise + 1e-300, 0.0
         for error in errors:
@@ -173,11 +182,16 @@ class ChosenSteps(Stepper):
                 worst = max(worst, self._lasting(error, last, allowed, steps_left) / allowed)
         return worst
 
+    def _range(self, phi: np.ndarray) -> float:
+        """A φ that is the same everywhere has one only in time."""
+        size, in_space = largest(self.run.comm, np.abs(phi)), spread(self.run.comm, phi)
+        return in_space if in_space > CONSTANT * size else min(size, self._change(phi))
+
     def _lasting(self, error: np.ndarray, stage: Stage, allowed: float, steps_left: int) -> float:
         """Its size at the saved time. Whatever varies along strong lines fades at every step."""
         size, before = largest(self.run.comm, np.abs(error)), math.inf
         for _ in range(min(steps_left, MOST_DAMPINGS)):
-            if size <= allowed or size > before / 4:
+            if size <= allowed or size > 0.7 * before:
                 break
             error = self._damped(error, stage)
             size, before = largest(self.run.comm, np.abs(error)), size

@@ -13,8 +13,8 @@ from apfem.geometry.domain import Expr
 class Pace(NamedTuple):
     """What a transient run knows besides φ.
 
-    `peak` is the greatest range of φ. The rest is for steps that are chosen: how many were tried,
-    how often the next is halved, and ∂φ/∂t.
+    `peak` is the greatest range or change of φ. The rest is for steps that are chosen: how many
+    were tried, how often the next is halved, and ∂φ/∂t.
     """
 
     peak: float

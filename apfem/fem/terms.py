@@ -43,10 +43,13 @@ class Sink(NamedTuple):
 
 def quadrature_degree(domain: Domain, degree: int) -> int:
     """Exact for the mass matrix, with one more Gauss point in 2D, where it costs little."""
-    quadrature = 2 * degree + (3 if domain.dim == 2 else 1)
-    # Some rules for tetrahedra have a negative weight, which a steep conductivity would bring out.
-    weights = basix.make_quadrature(domain.mesh.basix_cell(), quadrature)[1]
-    return quadrature + int(weights.min() < 0)
+    return positive_rule(domain, 2 * degree + (3 if domain.dim == 2 else 1))
+
+
+def positive_rule(domain: Domain, least: int) -> int:
+    """Some rules for tetrahedra have a negative weight, which a steep conductivity brings out."""
+    weights = basix.make_quadrature(domain.mesh.basix_cell(), least)[1]
+    return least if weights.min() > 0 else positive_rule(domain, least + 1)
 
 
 class Terms:

@@ -19,6 +19,7 @@ import ufl
 from apfem.fem.discretization import Discretization
 from apfem.fem.functions import assign
 from apfem.fem.rule import TINY, Rule
+from apfem.fem.terms import positive_rule
 from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, times
 from apfem.linalg.options import Options
 from apfem.runtime import native
@@ -75,7 +76,8 @@ class Relaxation:
         self.discrete, self.comm, self._options = discrete, discrete.comm, options
         domain, terms = discrete.domain, discrete.terms
         # The lowest rule that is exact for a uniform field, but for the modes that would lock.
-        rules = terms.quadrature, 2 * discrete.degree - (2 if domain.is_simplicial else 1)
+        lowest = 2 * discrete.degree - (2 if domain.is_simplicial else 1)
+        rules = terms.quadrature, positive_rule(domain, lowest)
         self.full, self.reduced = (Rule(discrete, rule) for rule in rules)
         self._r = [native.function(domain.gauss_space(rule)) for rule in rules]
         slope, u, v = discrete.field.slope, discrete.u, discrete.v
