@@ -74,7 +74,8 @@ def test_a_gmsh_mesh_keeps_its_sides(tmp_path):
         f"mesh.file = '{ROOT / 'tests/data/triangles1.msh'}'\nfield.direction = [1, 0]\n"
         "[equation]\nexact = 'sin(9*x + 7*y)'\nsource = 'manufactured'\n"
     )
-    problem = case({"boundary.walls.value": "sin(9*x + 7*y)"}, path)
+    values = {f"boundary.{side}.value": "sin(9*x + 7*y)" for side in ("walls", "boundary")}
+    problem = case(values, path)
     coarse, fine = apfem.solve(problem), apfem.solve(problem, degree=2, accuracy=1e-3)
     assert true_error(fine) < 1e-3 < true_error(coarse)
     assert list(fine.boundary_flux) == list(coarse.boundary_flux)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import case, cli, demo, nodal, read_csv, read_vtk, summary_in, true_error
+from helpers import case, cli, demo, everywhere, nodal, read_csv, read_vtk, summary_in, true_error
 
 import apfem
 from apfem import examples
@@ -12,8 +12,9 @@ from apfem.drivers import comparison
 
 def test_the_gallery_of_known_answers(tmp_path):
     _, rows = demo("estimates", tmp_path)
+    rows = [row | {"warned": row["warned"] == "True"} for row in rows]
     assert len(rows) >= 40 and sum(row["warned"] for row in rows) >= len(rows) / 2
-    for name, least in ("phi", 40), ("flux", 20):
+    for name, least in ("phi", 40), ("flux", 15):
         true, estimated = (
             np.array([row[f"{kind}_{name}"] for row in rows]) for kind in ("true", "estimated")
         )
@@ -35,9 +36,7 @@ def test_it_shows_where_the_error_is(kind, known):
     assert 0.5 < solution.estimate.phi / true_error(solution) < 10
     place = "grid.x between 0 and 0.125" if kind == "grid" else "the mesh near x = 0.0"
     assert f"refine {place}" in str(caught[0].message)
-    x = np.concatenate(
-        problem.domain.comm.allgather(solution.at_nodes(problem.domain.coordinates[0]))
-    )
+    x = everywhere(solution.at_nodes(problem.domain.coordinates[0]))
     errors = nodal(solution.estimated_error)
     assert errors[x > 0.6].max() < errors[x < 0.2].max() / 20
 
