@@ -95,7 +95,7 @@ class Refinement:
             return problem.restated(self._bisected(solution, domain, gain)), solution.degree
         if solution.degree + 1 >= HIGHEST_DEGREE:
             raise SolveError("only a mesh of straight simplices can be refined, beyond its degree")
-        self._require_few(domain.count_nodes(solution.degree + 1))
+        self._require_progress(solution, domain.count_nodes(solution.degree + 1))
         return problem, solution.degree + 1
 
     def _share(
@@ -120,13 +120,10 @@ class Refinement:
                 name: axis.split(_pieces(axis, errors[name] * gain / most, solution.degree))
                 for name, axis in grid.axes.items()
             }
-            if (
-                nodes := math.prod(x.nodes(solution.degree) for x in axes.values())
-            ) <= self._most_nodes:
+            nodes = math.prod(axis.nodes(solution.degree) for axis in axes.values())
+            if nodes <= self._most_nodes:
                 break
-        self._require_few(nodes)
-        if nodes == solution.nodes:
-            raise SolveError("cells cannot be made smaller, and the problem may be singular")
+        self._require_progress(solution, nodes)
         return axes
 
     def _bisected(self, solution: Solution, mesh: Mesh, gain: float) -> Mesh:
@@ -139,21 +136,20 @@ class Refinement:
         can_shrink = sizes > SMALLEST * largest(comm, np.abs(mesh.mesh.geometry.x))
         for gain in _lessening(min(gain, 2 ** (solution.degree + 1))):  # noqa: B020
             finer = mesh.refined(mesh.cells[can_shrink & (errors * gain > 1)])
-            if (
-                nodes := finer.space(solution.degree).dofmap.index_map.size_global
-            ) <= self._most_nodes:
+            nodes = finer.space(solution.degree).dofmap.index_map.size_global
+            if nodes <= self._most_nodes:
                 break
-        self._require_few(nodes)
-        if nodes == solution.nodes:
-            raise SolveError("cells cannot be made smaller, and the problem may be singular")
+        self._require_progress(solution, nodes)
         return finer
 
     def _fits(self, mesh: Mesh, degree: int) -> bool:
         return mesh.count_nodes(degree) <= self._most_nodes
 
-    def _require_few(self, nodes: int) -> None:
+    def _require_progress(self, solution: Solution, nodes: int) -> None:
         if nodes > self._most_nodes:
             raise SolveError(f"it needs more than solver.max_nodes = {self._most_nodes:,}")
+        if nodes == solution.nodes:
+            raise SolveError("cells cannot be made smaller, and the problem may be singular")
 
 
 def _relative(detail: np.ndarray, sizes: np.ndarray, error: float, most: float) -> np.ndarray:
