@@ -1,6 +1,8 @@
 """`solver.accuracy` refines until the true error is below it."""
 
 import pytest
+import ufl
+from dolfinx import fem
 from helpers import ROOT, case, cli, read_vtk, summary_in, true_error
 
 import apfem
@@ -87,3 +89,19 @@ def test_a_gmsh_mesh_keeps_its_sides(tmp_path):
 def test_bad_settings_are_named(settings):
     with pytest.raises(apfem.InputError, match=next(iter(settings))):
         apfem.solve(apfem.gallery.paper(4, 1), **{"accuracy": 0.1} | settings)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("field", [{"along": "y"}, {"along": "x"}, {}])
+@pytest.mark.parametrize("thickness", [2e-4, 0.01027])
+def test_a_jump_just_past_a_node_is_seen_and_then_followed(thickness, field):
+    """A wall 0.1 m thick, of which a part insulates."""
+    grid = apfem.Grid({"x": apfem.Axis(0, 0.1, 10), "y": apfem.Axis(0, 0.1, 2)}, **field)
+    k = ufl.conditional(grid.coordinates[0] < fem.Constant(grid.mesh, thickness), 0.1, 400)
+    sides = {"x_min": apfem.Value(400), "x_max": apfem.Value(300)}
+    terms = {"parallel": k, "perpendicular": k} | ({} if field else {"direction": [1, 1]})
+    problem = apfem.Problem(grid, boundary=sides, **terms)
+    right = {"x_max": 0.1 * 100 / (thickness / 0.1 + (0.1 - thickness) / 400)}
+    with pytest.warns(apfem.AccuracyWarning, match="estimated error"):
+        apfem.solve(problem, estimate=True)
+    assert flux_error(apfem.solve(problem, accuracy=1e-3), right) < 1e-3

@@ -104,3 +104,17 @@ def test_a_killed_run_resumes_with_the_same_steps(tmp_path):
     rows = read_csv(whole / "history.csv")[1:]
     assert read_csv(parts / "history.csv")[1:] == [pytest.approx(x, 1e-6, 1e-9) for x in rows]
     assert read_vtk(parts / "last_state.vtkhdf").PointData["estimated_error"].max() > 0
+
+
+def test_a_long_decay_to_one_saved_time_keeps_to_the_tolerance(known):
+    problem = slab(known, reaction=1, time=apfem.Time(6, 1, 1000, tolerance=1e-3))
+    assert apfem.solve(problem).max == pytest.approx(1000 * np.exp(-6), rel=2e-3)
+
+
+@pytest.mark.parametrize("scheme", ["multigrid", "relaxed"])
+def test_an_offset_does_not_loosen_it(scheme, known):
+    def rise(offset):
+        wall, time = {"x_min": apfem.Value(offset)}, apfem.Time(0.3, 1, offset, tolerance=1e-4)
+        return apfem.solve(slab(known, source=0.02, boundary=wall, time=time), scheme).max - offset
+
+    assert rise(300) == pytest.approx(rise(0), rel=1e-4)

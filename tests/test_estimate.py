@@ -142,3 +142,14 @@ def test_a_sweep_has_it_for_each_point(tmp_path):
     coarse, fine = read_csv(tmp_path / "sweep.csv")
     assert coarse["estimate_phi"] > 0.02 > fine["estimate_phi"]
     assert "estimated error" in coarse["message"] and not fine["message"]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("scheme", ["multigrid", "fixed-point", "relaxed"])
+def test_a_small_rise_on_a_large_offset_is_right(scheme, known):
+    grid = known.box([32, 4], along="y")
+    sides = dict.fromkeys(["x_min", "x_max"], apfem.Value(1e6))
+    solution = apfem.solve(apfem.Problem(grid, parallel=1e9, source=0.16, boundary=sides), scheme)
+    assert solution.max - 1e6 == pytest.approx(0.02, rel=1e-4)
+    assert solution.boundary_flux["x_min"] == pytest.approx(0.08, rel=1e-4)
+    assert max(solution.estimate) < 1e-3

@@ -140,7 +140,9 @@ def _solve(case: Case, point: Point) -> None:
         results |= {"estimate_phi": estimate.phi, "estimate_flux": estimate.flux}
     results["seconds"] = round(solution.seconds["assemble"] + solution.seconds["solve"], 4)
     results["message"] = "; ".join(messages)
-    axes = solution.domain.axes.values() if isinstance(solution.domain, Grid) else ()
+    # An order means nothing between grids that refinement has graded.
+    grid = solution.domain
+    axes = grid.axes.values() if isinstance(grid, Grid) and not case.keys.solver.accuracy else ()
     point.results, point.cells = {"status": "ok"} | results, tuple(axis.cells for axis in axes)
     require_accuracy(case, solution)
 

@@ -1,6 +1,8 @@
 """Estimate the error of a solution, and say what to refine."""
 
 import gc
+import warnings
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -11,6 +13,7 @@ import numpy as np
 from apfem.drivers.comparison import Comparison
 from apfem.drivers.references import Reference, References
 from apfem.errors import InputError, SolveError
+from apfem.fem.jumps import jumps
 from apfem.fem.nodes import cell_centres
 from apfem.geometry.grid import Grid
 from apfem.post.estimate import Assessment
@@ -57,7 +60,11 @@ class Estimator:
         if (time := problem.time) and solution.step and solution.step < time.steps:
             problem = copy(problem)
             problem.time = replace(time, end=solution.time, steps=solution.step)
-        return References(problem, solution.scheme, solution.degree, 4 if self.accuracy else 1)
+        found = {}
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):
+            found = jumps(problem, solution.max)
+        effort = 4 if self.accuracy else 1
+        return References(problem, solution.scheme, solution.degree, effort, found)
 
     def compare(
         self, solution: Solution, references: References, reference: Reference

@@ -52,9 +52,20 @@ class Reference:
 
 
 class References:
-    """For one solution of a problem. `effort` multiplies the work that is spent without asking."""
+    """For one solution of a problem. `effort` multiplies the work that is spent without asking.
 
-    def __init__(self, problem: Problem, scheme: str, degree: int, effort: float = 1) -> None:
+    Each grid has a point at each of the `jumps` of the data on its axes.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        scheme: str,
+        degree: int,
+        effort: float,
+        jumps: Mapping[str, np.ndarray],
+    ) -> None:
+        self._jumps = jumps
         self.problem, self.domain, self._scheme = problem, problem.domain, scheme
         self._degree, self._effort = degree, effort
         self._unlocked = max(degree, problem.field.least_degree)
@@ -122,13 +133,16 @@ class References:
             work *= reference.haste * (problem.time.steps + 100 * bool(problem.time.tolerance))
         return work * (3 if problem.is_nonlinear else 1)
 
+    def cut(self, axes: Mapping[str, Axis]) -> dict[str, Axis]:
+        return {name: axis.cut_at(self._jumps.get(name, ())) for name, axis in axes.items()}
+
     def stated(self, reference: Reference) -> Problem:
         problem, domain = self.problem, self.domain
         for _ in range(reference.halvings):
             assert isinstance(domain, Mesh)
             domain = domain.refined(domain.cells)
         if reference.axes or reference.halvings:
-            problem = problem.restated(reference.axes or domain)
+            problem = problem.restated(self.cut(reference.axes) or domain)
         if time := problem.time:
             problem = copy(problem)
             problem.time = _hastened(time, reference.haste)

@@ -110,6 +110,10 @@ class Refinement:
     def _graded(self, solution: Solution, grid: Grid, gain: float) -> dict[str, Axis]:
         """Cells are only ever cut, since their edges may lie where a coefficient jumps."""
         references, errors = self._estimator.references(solution), {}
+        cut = references.cut(grid.axes)
+        nodes = math.prod(axis.nodes(solution.degree) for axis in cut.values())
+        if solution.nodes < nodes <= self._most_nodes:
+            return cut
         for name, axis in grid.axes.items():
             share, detail = self._share(solution, references.split(name), name)
             sizes = np.diff(axis.points)

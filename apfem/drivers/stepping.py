@@ -124,6 +124,7 @@ class ChosenSteps(Stepper):
         coming = 0.0 if self._has_looked_ahead else self._look_ahead(start, interval)
         done, level, failures = Fraction(0), self.pace.level, 0
         while done < 1:
+            coming *= self._range(self.phi) < coming  # a rough figure, which only serves a rise
             level = max(level, done.denominator.bit_length() - 1)  # so as to end on the saved time
             t, dt = start + interval * float(done), interval / 2**level
             if level > MOST_HALVINGS or t + dt / 16 == t:
@@ -175,7 +176,8 @@ class ChosenSteps(Stepper):
         # The first stir from rest has no scale but its own, however short the step.
         self.pace = self.pace._replace(peak=self.pace.peak or self._peak_with(phi))
         scale = max(self._range(phi), coming, FADED * self.pace.peak)
-        noise = NOISE * self.run.settings.tolerance * largest(comm, np.abs(phi))
+        known_to = max(spread(comm, phi), 1e-3 * largest(comm, np.abs(phi)))
+        noise = NOISE * self.run.settings.tolerance * known_to
         allowed, worst = self._tolerance * scale + noise + 1e-300, 0.0
         for error in errors:
             if worst <= 1:

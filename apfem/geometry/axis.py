@@ -1,6 +1,6 @@
 """One axis of a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from numbers import Integral
 
@@ -67,6 +67,14 @@ class Axis:
         """With each cell cut into so many equal ones."""
         edges = np.r_[0, np.cumsum(pieces)]
         points = np.interp(np.arange(edges[-1] + 1), edges, self.points)
+        return Axis(points=points, periodic=self.periodic)
+
+    def cut_at(self, places: Iterable[float]) -> "Axis":
+        """With a point at each place that has none within a millionth of the axis."""
+        points = self.points
+        for place in places:
+            if np.abs(points - place).min() > 1e-6 * (self.end - self.start):
+                points = np.sort(np.r_[points, place])
         return Axis(points=points, periodic=self.periodic)
 
     def joined(self, count: int) -> "Axis":

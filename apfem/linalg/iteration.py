@@ -19,7 +19,7 @@ type Monitor = Callable[[int, float, Callable[[], np.ndarray]], None]
 PRESETS: dict[str, OptionValue] = {"ksp_type": "gmres", "pc_type": "none", "ksp_gmres_restart": 100}
 # PETSc would read these, but the iteration has a test of its own.
 WITHHELD = ("pc_", "mat_", "ksp_atol", "ksp_divtol", "ksp_min_it", "ksp_convergence_test")
-STALLED_AFTER = 4
+STALLED_AFTER, FINEST_GOAL = 4, 1e-13
 MOST_GAIN = 1e-11  # of one Krylov run: past this its basis, and so its Ritz values, are noise
 
 
@@ -43,15 +43,23 @@ class Iteration:
     history: list[float] = field(default_factory=list)
     _gap: float = 1.0
 
-    def solve(self, correct: Operator, x: np.ndarray, tolerance: float) -> np.ndarray:
-        """The user's `ksp_rtol` may set a finer goal, which it reaches if rounding lets it."""
-        goal = min(tolerance, max(float(self.options.given.get("ksp_rtol") or 1), 1e-15))
+    def solve(
+        self,
+        correct: Operator,
+        x: np.ndarray,
+        tolerance: float,
+        contrast: Callable[[np.ndarray], float] = lambda _: 1.0,
+    ) -> np.ndarray:
+        """It reaches a finer goal, if rounding lets it, for the user's `ksp_rtol`, and where the
+        `contrast` of x, its range over its size, is low."""
+        asked = min(tolerance, max(float(self.options.given.get("ksp_rtol") or 1), 1e-15))
         sizes: list[float] = []
         correction = None
         while True:
             previous, correction = correction, correct(x)
             improved = x + correction
             weights = self.weights(improved)
+            goal = min(asked, max(10 * contrast(improved) * tolerance, FINEST_GOAL))
             sizes.append(size := norm(self.comm, weights * correction))
             if not self.accelerated and previous is not None:
                 self._observe_contraction(size, norm(self.comm, weights * previous), tolerance)

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from apfem.linalg.bands import BandMatrix
-from apfem.runtime.parallel import norm
+from apfem.runtime.parallel import largest, norm, spread
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,10 @@ class PairOperator:
     @cached_property
     def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
         return self.A.own_band(0), self.C.own_band(0)
+
+    def contrast(self, state: np.ndarray) -> float:
+        """The range of the values, over their size."""
+        return spread(self.comm, state[0]) / (largest(self.comm, np.abs(state[0])) or 1)
 
     def weights(self, state: np.ndarray) -> np.ndarray:
         """Scales under which the values and the parallel fluxes each have a norm of about 1."""

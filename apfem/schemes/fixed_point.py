@@ -103,7 +103,8 @@ class FixedPoint(Scheme):
             return np.stack([of_values, of_differences, of_values / 100])
 
         loop = self._iteration(lambda x: x - self._sweep(x[2], 0 * load)[0], weights, start[0])
-        x = loop.solve(change, np.zeros((3, *start[0].shape)), tolerance)
+        x, contrast = np.zeros((3, *start[0].shape)), self._operator.contrast
+        x = loop.solve(change, x, tolerance, lambda x: contrast(start + x[:2]))
         return start + x[:2], np.repeat(multiplier, self.system.line.nodes)
 
     def _sweep(self, fluctuation: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +123,7 @@ class FixedPoint(Scheme):
             return self._sweep(0 * pair[0], residual)[0][:2]
 
         loop = self._iteration(lambda x: swept(A(x)), A.weights, 0.0)
-        return loop.solve(lambda x: swept(load - A(x)), pair, tolerance)
+        return loop.solve(lambda x: swept(load - A(x)), pair, tolerance, A.contrast)
 
     def _iteration(self, MA: Operator, weights: Operator, start: np.ndarray | float) -> Iteration:
         limits = self.options, self.settings.max_iterations, self._is_accelerated

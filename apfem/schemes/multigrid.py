@@ -30,7 +30,7 @@ class Multigrid(Scheme):
         limits = self.options, settings.max_iterations
         gmres = Iteration(self.comm, lambda x: M(A(x)), A.weights, *limits, monitor=self.monitor())
         try:
-            x = gmres.solve(lambda x: M(b - A(x)), lifting, settings.tolerance)
+            x = gmres.solve(lambda x: M(b - A(x)), lifting, settings.tolerance, A.contrast)
         except SolveError as error:
             if self.discrete.problem.hall is None:
                 raise

@@ -1,0 +1,70 @@
+"""Where a problem's data jump along the axes of a grid.
+
+A cell that a jump cuts conducts as its better part does. So two grids can agree on a wrong answer.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.fem.checks import POSITIVE
+from apfem.fem.evaluator import Evaluator
+from apfem.geometry.axis import Axis
+from apfem.geometry.domain import Expr
+from apfem.geometry.grid import Grid
+from apfem.model.problem import Problem
+from apfem.model.restate import Translation
+from apfem.model.sampled import Sampled
+
+ABRUPT = (ufl.classes.Conditional, ufl.classes.Tanh, ufl.classes.Erf, ufl.classes.Atan, Sampled)
+LINES, SAMPLES, ZOOMS = 5, 64, 3  # across each other axis; in a cell; to 1e-7 of the axis
+LEAST = 0.1  # of a conductivity's logarithm, or of another datum's size
+MOST = 200  # on an axis: more are a texture, which no grid follows
+
+
+def jumps(problem: Problem, phi: float) -> dict[str, np.ndarray]:
+    """Those on a few lines along each axis, with this value for the unknown."""
+    grid, skipped = problem.domain, ("boundary", "equation.exact")
+    data = {k: x for k, x in problem.data.items() if not k.startswith(skipped) and _may_jump(x)}
+    if not (data and isinstance(grid, Grid)):
+        return {}
+    return {name: _on_axis(grid, name, data, phi) for name in grid.names}
+
+
+def _may_jump(datum: Expr) -> bool:
+    return any(isinstance(x, ABRUPT) for x in ufl.corealg.traversal.unique_pre_traversal(datum))
+
+
+def _on_axis(grid: Grid, name: str, data: dict[str, Expr], phi: float) -> np.ndarray:
+    """A change that is still as large between samples far closer together."""
+    axis, found = grid.axes[name], np.zeros(0)
+    points, sizes = np.linspace(axis.start, axis.end, SAMPLES + 1), None
+    for zoom in range(ZOOMS):
+        places, values = _sampled(grid, name, points, data, phi)
+        if sizes is None:
+            sizes = np.max(grid.comm.allgather(np.abs(values).max(axis=(0, 1), initial=0)), axis=0)
+            sizes = np.where([key in POSITIVE for key in data], 1, sizes)
+        is_steep = (np.abs(np.diff(values, axis=1)) > LEAST * sizes).any(axis=2)
+        ends = np.c_[places[:, :-1][is_steep], places[:, 1:][is_steep]]
+        ends = np.unique(np.concatenate(grid.comm.allgather(ends)), axis=0)
+        if zoom:  # in the cells that were zoomed in on
+            ends = ends[np.diff(ends)[:, 0] < 2 * np.ptp(axis.points) / SAMPLES ** (zoom + 2)]
+        if not 0 < len(ends) <= MOST:
+            break
+        found, points = ends.mean(axis=1) if zoom else found, np.unique(ends)
+    return found
+
+
+def _sampled(
+    grid: Grid, name: str, points: np.ndarray, data: dict[str, Expr], phi: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places and the data, by (cell, sample), on a grid with these points on one axis."""
+    axes = {other: Axis(axis.start, axis.end, LINES) for other, axis in grid.axes.items()}
+    probe = Grid(axes | {name: Axis(points=points)}, comm=grid.comm)
+    translate, index = Translation(grid, probe, data.values()), grid.names.index(name)
+    within = np.full((SAMPLES + 1, grid.dim), 0.47)  # off the middle, where jumps often are
+    within[:, index] = np.linspace(0, 1, SAMPLES + 1)
+    stack = [ufl.ln(translate(x)) if key in POSITIVE else translate(x) for key, x in data.items()]
+    evaluate = Evaluator(probe, {probe.unknown: fem.Constant(probe.ufl_domain, phi)})
+    values = np.nan_to_num(evaluate(ufl.as_vector(stack), within), posinf=0, neginf=0)
+    return probe.coordinates_in(probe.cells, within)[:, :, index], values
