@@ -153,3 +153,13 @@ def test_a_small_rise_on_a_large_offset_is_right(scheme, known):
     assert solution.max - 1e6 == pytest.approx(0.02, rel=1e-4)
     assert solution.boundary_flux["x_min"] == pytest.approx(0.08, rel=1e-4)
     assert max(solution.estimate) < 1e-3
+
+
+@pytest.mark.ranks
+def test_the_flux_through_a_good_conductor_is_right(known):
+    grid = known.box([100, 4], along="y")
+    k = ufl.conditional(grid.coordinates[0] < 0.3, 1e6, 1)
+    sides = {"x_min": apfem.Value(400), "x_max": apfem.Value(300)}
+    solution = apfem.solve(apfem.Problem(grid, parallel=k, perpendicular=k, boundary=sides))
+    assert solution.boundary_flux["x_min"] == pytest.approx(-100 / (0.3e-6 + 0.7), rel=1e-5)
+    assert max(solution.estimate) < 1e-3

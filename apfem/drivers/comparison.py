@@ -99,9 +99,8 @@ class Comparison:
         typical = integral(length(at.fluxes.J) * terms.dx) / volume * area / 2
         conductance = integral(at.problem.perpendicular * terms.dx) * (area / volume) ** 2
         conductance += total(self._comm, np.abs(at.discrete.load.sinks()))
-        # The noise of a constant φ may lie all within a cell at the wall.
-        cells = 300 if spread(self._comm, self._phi) <= CONSTANT * self._level else 1
-        return typical, 10 * CONSTANT * self._level * conductance * cells
+        is_constant = spread(self._comm, self._phi) <= CONSTANT * self._level
+        return typical, (1e-4 if is_constant else 1e-10) * self._level * conductance
 
     def _fine_and_coarse(self) -> tuple[np.ndarray, Space, Space]:
         if self.reference.is_finer:

@@ -12,12 +12,12 @@ from apfem.model.boundary import Condition, Transfer
 from apfem.model.coefficients import substituted
 from apfem.model.problem import Problem
 from apfem.post.solution import Solution
-from apfem.runtime.parallel import smallest
+from apfem.runtime.parallel import anywhere, smallest
 from apfem.schemes.settings import Settings
 
 
-def warn_if_zero(solution: Solution) -> None:
-    if solution.min == solution.max == 0:
+def warn_if_zero(solution: Solution, discrete: Discretization) -> None:
+    if solution.min == solution.max == 0 and anywhere(discrete.comm, ~discrete.given.fixed):
         message = "φ is 0 everywhere: the problem has no source, and no boundary data other than 0"
         warnings.warn(message, OptionWarning, stacklevel=4)
 

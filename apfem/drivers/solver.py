@@ -164,7 +164,7 @@ class Solver:
         parts = run.discrete, self._replica, state, watch.read(), step, estimator
         solution = Solution(self.problem, *parts)
         if step == (self.problem.time and self.problem.time.steps):
-            warn_if_zero(solution)
+            warn_if_zero(solution, run.discrete)
             if settings.estimate or (state.doubt and settings.estimate is None):
                 _ = solution.estimate
             elif state.doubt:

@@ -111,10 +111,12 @@ class Mesh(Domain):
         option = meshes.RefinementOption.parent_cell_and_facet
         new, parents, parent_facets = meshes.refine(old, edges, None, option)
         outer_facets(new)
-        groups = {}
-        for tag, facets in self._groups.items():  # one by one, since they may overlap
-            tags = meshes.meshtags(old, dim - 1, np.unique(facets).astype(np.int32), 1)
-            groups[tag] = meshes.transfer_meshtag(tags, new, parents, parent_facets).indices
+        # DOLFINx's own transfer of tags refuses a mesh with ghost cells.
+        rows = new.topology.original_cell_index - new.topology.index_map(dim).local_range[0]
+        parents, within = parents[rows], parent_facets.reshape(-1, dim + 1)[rows]
+        origins = np.where(within < 0, -1, cell_facets(self)[parents[:, None], within])
+        facets = new.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+        groups = {tag: np.unique(facets[np.isin(origins, x)]) for tag, x in self._groups.items()}
         with warnings.catch_warnings(action="ignore", category=OptionWarning):  # as before
             return Mesh(new, groups, self._names, axisymmetric=self.axisymmetric, axes=self.names)
 

@@ -1,11 +1,14 @@
 """The fast scheme: GMRES and line multigrid, on the values and differences along field lines."""
 
+import numpy as np
+
 from apfem.errors import SolveError
 from apfem.fem.discretization import Discretization
 from apfem.fem.lines import LineSystem
 from apfem.fem.state import State
 from apfem.linalg.iteration import Iteration
 from apfem.linalg.options import Options
+from apfem.runtime.parallel import total
 from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
 
@@ -29,8 +32,20 @@ class Multigrid(Scheme):
         b, lifting = self.system.load(A, floating), self.system.lifting(A)
         limits = self.options, settings.max_iterations
         gmres = Iteration(self.comm, lambda x: M(A(x)), A.weights, *limits, monitor=self.monitor())
+        walls, outflow = self.system.walls, 0.0
+        exchange = total(self.comm, np.abs(A.diagonals[0][walls] * lifting[0][walls]))
+
+        def correct(x: np.ndarray) -> np.ndarray:
+            nonlocal outflow
+            outflow = total(self.comm, np.abs((residual := b - A(x))[0][walls]))
+            return M(residual)
+
+        def contrast(x: np.ndarray) -> float:
+            """A good conductor at a wall carries its flux on a very small change of φ."""
+            return min(A.contrast(x), 100 * outflow / exchange if exchange else 1)
+
         try:
-            x = gmres.solve(lambda x: M(b - A(x)), lifting, settings.tolerance, A.contrast)
+            x = gmres.solve(correct, lifting, settings.tolerance, contrast)
         except SolveError as error:
             if self.discrete.problem.hall is None:
                 raise
