@@ -61,7 +61,7 @@ def test_failures_have_one_message_and_leave_earlier_results_whole(tmp_path):
     before = contents(tmp_path)
     for change, status in ("equation.parallel=9.9 - x", 2), ("solver.max_iterations=2", 1):
         run = cli("solve", PAPER, "-o", tmp_path, *SMALL, "--set", change, ranks=3)
-        (message,) = run.stderr.splitlines()
+        (message,) = run.stderr.partition("-" * 70)[0].splitlines()  # Open MPI adds a notice
         assert run.returncode == status and change.partition("=")[0] in message
     interrupted = (
         "import os, signal, apfem.cli, apfem.io.results as results\n"

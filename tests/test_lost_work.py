@@ -11,8 +11,8 @@ from helpers import ROOT, cli, python, read_csv
 
 from apfem import examples
 
-SMALL = examples.case("paper"), "--set", "grid.*.cells=4", "--no-plot"
-SMALL += "--set", "solver.estimate=false"  # which would warn of so few cells
+UNCHECKED = "--set", "solver.estimate=false"  # which would warn of so few cells
+SMALL = examples.case("paper"), "--set", "grid.*.cells=4", *UNCHECKED, "--no-plot"
 STEPS = *SMALL, "--set", "time={end=1, steps=6}"
 FAILING = *STEPS, "--set", "equation.capacity=0.6 - t"
 
