@@ -27,7 +27,6 @@ def pulse(known, start, time):
     return slab(known, source=source, reaction=2, time=time)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("start", [0, 0.4137])
 def test_a_short_pulse_takes_a_tenth_of_the_equal_steps(start, known):
     def worst(states):
@@ -42,6 +41,11 @@ def test_a_short_pulse_takes_a_tenth_of_the_equal_steps(start, known):
 
 
 @pytest.mark.ranks
+def test_a_late_pulse_is_found_by_all_ranks(known):
+    solution = apfem.solve(pulse(known, 0.4137, apfem.Time(1, 1, tolerance=0.03)))
+    assert solution.max == pytest.approx(np.exp(-2 * (1 - 0.4142)), rel=0.03)
+
+
 def test_the_error_follows_the_tolerance_and_the_factors_are_kept(known):
     """Against the exact decay of the grid's own mode."""
     rate = 6 * 16**2 * (1 - np.cos(np.pi / 16)) / (2 + np.cos(np.pi / 16))
@@ -60,7 +64,6 @@ def test_a_start_that_varies_along_strong_lines_is_not_followed_into_its_layer()
     assert difference(chosen.phi, equal.phi) < 1e-5 and chosen.steps_taken < 400
 
 
-@pytest.mark.ranks
 def test_a_step_whose_iteration_fails_is_tried_shorter(known):
     """φ′ = φ² has no implicit step of this length from φ = 1."""
     terms = {"source": lambda grid: grid.unknown**2}

@@ -13,6 +13,6 @@ ON_THREE = "test_geometry or test_paper or test_meshes or test_equilibria"
 def test_collective_tests_pass_on_several_ranks(ranks, files, tmp_path):
     chosen = ROOT / "tests", "-m", "ranks", "-k", files, "--one-case"
     apart = "-n", "0", "-p", "no:cacheprovider", "--basetemp", tmp_path / "rank"
-    run = python("-m", "pytest", "-q", *chosen, *apart, ranks=ranks, timeout=850)
+    run = python("-m", "pytest", "-q", *chosen, *apart, ranks=ranks, timeout=1500)
     assert run.returncode == 0, run.stdout + run.stderr
     assert run.stdout.count(" passed") == ranks

@@ -153,6 +153,7 @@ def test_the_ring_tends_to_its_late_value():
 
 SPOT = examples.case("spitzer"), "--set", "grid.*.cells=10", "--set", "time.steps=6", "--no-plot"
 SPOT += "--set", "time.save_every=2", "--set", "time.initial=2 + x*y*(1 - y)"
+SPOT += "--set", "solver.estimate=false"
 
 
 def test_a_killed_run_resumes_on_other_ranks(tmp_path):
