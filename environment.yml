@@ -15,6 +15,7 @@ dependencies:
   - cffi>=1.16
   - h5py>=3.12
   - matplotlib-base>=3.9
+  - netcdf4>=1.7.2
   - numpy>=2.0.1
   - pyamg>=5.3
   - pydantic>=2.7
@@ -22,3 +23,4 @@ dependencies:
   - scipy>=1.13.1
   - tomli-w>=1
   - typer>=0.16
+  - xarray>=2025.8

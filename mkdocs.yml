@@ -14,6 +14,7 @@ nav:
   - The case file: case-file.md
   - Tables: tables.md
   - Commands: commands.md
+  - Results: results.md
   - Accuracy: accuracy.md
   - Python: python.md
   - Reference: reference.md

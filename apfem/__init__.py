@@ -55,7 +55,9 @@ __all__ = [  # noqa: F405
     "Value",
     "examples",
     "gallery",
+    "gridded",
     "load",
+    "open",
     "read_mesh",
     "solve",
 ]

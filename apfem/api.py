@@ -16,9 +16,11 @@ from apfem.geometry.axis import Axis as Axis
 from apfem.geometry.grid import Grid as Grid
 from apfem.geometry.mesh import Mesh as Mesh
 from apfem.io.meshes import read_mesh as read_mesh
+from apfem.io.stored import open as open
 from apfem.model.boundary import Flux as Flux
 from apfem.model.boundary import Transfer as Transfer
 from apfem.model.boundary import Value as Value
+from apfem.model.gridded import gridded as gridded
 from apfem.model.problem import Problem as Problem
 from apfem.model.time import Time as Time
 from apfem.post.solution import Solution as Solution

@@ -1,7 +1,8 @@
 """What apfem raises. Each error is raised on every rank, so catching one never hangs."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -53,3 +54,12 @@ def suggestion(name: str, valid: Iterable[str]) -> str:
     if nearest := difflib.get_close_matches(name.lower(), by_lowercase, n=1):
         return f"did you mean '{by_lowercase[nearest[0]]}'?"
     return "choose from " + ", ".join(by_lowercase.values()) if by_lowercase else "there are none"
+
+
+@contextmanager
+def under(key: str, joint: str = ": ") -> Iterator[None]:
+    """Put a key before the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{key}{joint}{error}") from None

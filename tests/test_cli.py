@@ -144,7 +144,7 @@ def test_a_terminal_gets_progress(tmp_path, launcher):
 def test_every_key_is_documented():
     words = set(re.findall(r"\w+", (ROOT / "docs/case-file.md").read_text("utf-8")))
     sections = [*schema.Section.__subclasses__(), schema.GeometryKeys]
-    keys = {key for section in sections for key in section.model_fields}
+    keys = {x.alias or key for section in sections for key, x in section.model_fields.items()}
     assert keys <= words
 
 
@@ -164,4 +164,5 @@ def test_the_tutorial_can_be_followed(tmp_path):
             printed += run.stdout + run.stderr
     summary = json.loads((tmp_path / "results/slab/summary.json").read_text())
     assert sum(summary["boundary_flux"].values()) == pytest.approx(10 * np.pi, rel=1e-4)
+    assert (tmp_path / "results/aurora/line_dawn_to_dusk.png").exists()
     assert "8.146e-04" in printed and "beyond double precision" in printed

@@ -16,6 +16,7 @@ from apfem.errors import InputError, OptionWarning
 from apfem.io import interpolation
 from apfem.io.formats import delimited as tables
 from apfem.io.interpolation import Interpolant
+from apfem.model.extent import Rules
 
 MASTU = Path(__file__).parents[2] / "shared/data/mesh/mastu_B.pts"
 seeds = st.integers(0, 2**32)
@@ -40,7 +41,12 @@ def fit(read):
             "".join(f"{x:{spelling}}," for x in point) + f"{value:.17g}"
             for point, value in zip(points, values, strict=True)
         ]
-        return Interpolant(read("\n".join([",".join([*names, "f"]), *rows])), names, "f", log)
+        return Interpolant(
+            read("\n".join([",".join([*names, "f"]), *rows])),
+            names,
+            "f",
+            Rules("log" if log else "linear"),
+        )
 
     return fit
 
@@ -229,22 +235,24 @@ def test_round_numbers_are_exact_edges(fit, x):
         ("x,y,z,f\n0,0,0,1\n1,0,1,1\n0,1,1,1\n1,1,2,1", "one plane"),
         ("x,f\n1,2\n2,3\n1,4", "lines 2 and 4: the same point, x = 1, .* 2 and 4"),
         ("x,f\n1,2\n2,0", "line 3: column 'f' holds 0, but log"),
-        ("a,b,c,d,f\n1,2,3,4,5", "one, two or three"),
+        ("a,b,c,d,f\n1,2,3,4,5\n2,3,4,5,6", "four coordinates must fill a grid"),
     ],
 )
 def test_tables_that_cannot_be_interpolated(read, text, message):
     table = read(text)
     with pytest.raises(InputError, match=message):
-        Interpolant(table, table.names[:-1], "f", log=True)
+        Interpolant(table, table.names[:-1], "f", rules=Rules("log"))
 
 
 def test_columns_share_a_triangulation(read, monkeypatch):
     table = read("x,y,f,g\n0,0,1,2\n1,0,1,4\n0,1,1,2")
-    Interpolant(table, ["x", "y"], "f", log=False)
+    Interpolant(table, ["x", "y"], "f", rules=Rules())
     monkeypatch.setattr(interpolation, "MAX_SCATTERED_POINTS", 2)
-    assert Interpolant(table, ["X", "Y"], "g", log=False)(np.array([[0.5, 0]])) == pytest.approx(3)
+    assert Interpolant(table, ["X", "Y"], "g", rules=Rules())(
+        np.array([[0.5, 0]])
+    ) == pytest.approx(3)
     with pytest.raises(InputError, match="limit for scattered points is 2"):
-        Interpolant(table, ["y", "x"], "g", log=False)
+        Interpolant(table, ["y", "x"], "g", rules=Rules())
 
 
 @pytest.mark.skipif(not MASTU.exists(), reason="the MAST-U field is not distributed with apfem")
@@ -252,7 +260,7 @@ def test_the_mastu_field():
     table = tables.read_delimited(MASTU)
     expected = np.loadtxt(MASTU, comments="<")
     assert table.names == ["x", "y", "bx", "by", "bz"]
-    f = Interpolant(table, ["x", "y"], "Bz", log=False)
+    f = Interpolant(table, ["x", "y"], "Bz", rules=Rules())
     assert f(expected[:, :2]) == pytest.approx(expected[:, 4], abs=1e-12)
 
 

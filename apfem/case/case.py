@@ -1,7 +1,6 @@
 """From a case file to a problem."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,22 +12,25 @@ import ufl
 
 from apfem.case.document import Document, changed, read_document
 from apfem.case.formula import Formula
-from apfem.case.schema import SHAPES, AxisKeys, SideKeys, TableKeys, validate
+from apfem.case.outputs import Outputs
+from apfem.case.regions import with_regions
+from apfem.case.schema import SHAPES, AxisKeys, EquationKeys, SideKeys, validate
 from apfem.case.scope import Quantity, Scope
+from apfem.case.tables import Columns
 from apfem.devices.tokamak import Equilibrium
-from apfem.errors import InputError, suggestion
+from apfem.errors import InputError, under
 from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.grid import Grid
 from apfem.geometry.mesh import Mesh
-from apfem.io.format import Table, read_table
-from apfem.io.interpolation import Interpolant
+from apfem.io.format import read_table
 from apfem.io.meshes import read_mesh
 from apfem.model.boundary import Condition, Flux, Transfer, Value
 from apfem.model.problem import Problem
-from apfem.model.sampled import Sampled
 from apfem.model.time import Time
-from apfem.runtime.parallel import on_root, sharing_errors
+from apfem.runtime.parallel import on_root
+
+EPSILON = Formula("epsilon")
 
 
 def load(
@@ -67,6 +69,7 @@ class Case:
         self.domain: Domain = mesh or self._grid()
         self._bind_names()
         self.problem = self._problem()
+        self.outputs = Outputs(self.keys.output, self._scope, self.domain)
 
     def _define_names(self, axes: Sequence[str]) -> None:
         keys, scope = self.keys, self._scope
@@ -83,7 +86,9 @@ class Case:
         for name, formula in keys.parameters.items():
             scope.define(name, f"parameters.{name}", [formula], lambda value: value)
         for i, table in enumerate(keys.table):
-            self._define_columns(f"table[{i}]", table)
+            key, reader = f"table[{i}]", partial(read_table, coordinates=[*table.at])
+            data = self._read(f"{key}.file", table.file, reader)
+            Columns(key, table, data, scope, self.comm, lambda: vars(self).get("domain")).define()
         # The physical position is a convenience, which gives way to the user's own names.
         dim = len(keys.geometry.map or axes) if keys.geometry.kind else 0
         self._position_names = {name: i for i, name in enumerate("XYZ"[:dim]) if name not in scope}
@@ -129,36 +134,6 @@ class Case:
         with under(key):
             return on_root(self.comm, partial(reader, self._path(key, name)))
 
-    def _define_columns(self, key: str, keys: TableKeys) -> None:
-        table = self._read(f"{key}.file", keys.file, partial(read_table, coordinates=[*keys.at]))
-        coordinates = []
-        for name in keys.at:
-            if (column := table.find(name)) is None:
-                hint = suggestion(name, table.names)
-                raise InputError(f"{key}.at.{name}: {table.path.name} has no such column; {hint}")
-            coordinates.append(column)
-        for column in table.names:
-            if column not in coordinates:
-                make = partial(self._column, key, table, coordinates, column, keys.interpolation)
-                self._scope.define(column, f"{key} ({table.path.name})", [*keys.at.values()], make)
-        self._scope.spellings.append(table.find)
-
-    def _column(
-        self, key: str, table: Table, axes: list[str], column: str, kind: str, *at: Quantity
-    ) -> Quantity:
-        with sharing_errors(self.comm), under(key):
-            interpolant = Interpolant(table, axes, column, log=kind == "log")
-
-        def look_up(points: np.ndarray) -> np.ndarray:
-            with under(key):
-                return interpolant(points)
-
-        if all(isinstance(value, np.float64) for value in at):
-            return look_up(np.array([at]))[0]
-        if not hasattr(self, "domain"):
-            raise InputError(f"geometry.map: it cannot use '{column}', a column of a table")
-        return Sampled(self.domain, [self._scope.in_ufl(value) for value in at], look_up)
-
     def _mesh(self) -> Mesh | None:
         if not self.keys.mesh:
             return None
@@ -201,13 +176,9 @@ class Case:
 
     def _problem(self) -> Problem:
         keys = self.keys
-        terms: dict[str, Any] = {"epsilon": self._scalar("equation.epsilon", Formula("epsilon"))}
-        for name, given in keys.equation:
-            if name == "source" and given == Formula("manufactured"):
-                terms[name] = "manufactured"
-            elif given is not None and name != "epsilon":
-                build = self._components if name == "drive" else self._scalar
-                terms[name] = build(f"equation.{name}", given)
+        terms = self._terms("equation", keys.equation.model_copy(update={"epsilon": EPSILON}))
+        regions = {name: self._terms(f"region.{name}", x) for name, x in keys.region.items()}
+        terms = with_regions(self.domain, terms, regions)
         if keys.field.direction is not None:
             terms["direction"] = self._components("field.direction", keys.field.direction)
         elif keys.field.geqdsk:
@@ -216,6 +187,16 @@ class Case:
         return Problem(
             self.domain, **terms, boundary=boundary, time=self._time(), settings=self._settings()
         )
+
+    def _terms(self, key: str, keys: EquationKeys) -> dict[str, Any]:
+        terms: dict[str, Any] = {}
+        for name, given in keys:
+            if name == "source" and given == Formula("manufactured"):
+                terms[name] = "manufactured"
+            elif name in keys.model_fields_set:
+                build = self._components if name == "drive" else self._scalar
+                terms[name] = build(f"{key}.{name}", given)
+        return terms
 
     def _condition(self, side: str, keys: SideKeys) -> Condition:
         given = {name: self._scalar(f"boundary.{side}.{name}", f) for name, f in keys if f}
@@ -251,12 +232,3 @@ class Case:
         if isinstance(given, list):
             return self._vector(key, given)
         return {name: self._scalar(f"{key}.{name}", formula) for name, formula in given.items()}
-
-
-@contextmanager
-def under(key: str, joint: str = ": ") -> Iterator[None]:
-    """Put a key before the message of any bad input."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{key}{joint}{error}") from None

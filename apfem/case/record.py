@@ -10,8 +10,11 @@ import tomli_w
 
 from apfem.case.case import Case
 from apfem.case.document import changed
+from apfem.io import ownership
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
+
+LARGEST_COPY = 2**28  # bytes
 
 
 def record_names(case: Case, stem: str = "solved") -> list[str]:
@@ -22,7 +25,13 @@ def _copies(case: Case, stem: str) -> dict[str, str]:
     return {
         key: f"{stem}-{i}-{re.sub(rf'^{stem}-[0-9]+-', '', path.name)}"
         for i, (key, path) in enumerate(case.files.items())
+        if not _is_huge(key, path)
     }
+
+
+def _is_huge(key: str, path: Path) -> bool:
+    """A model's output, of which a case may use a small part."""
+    return key.startswith("table") and path.stat().st_size > LARGEST_COPY
 
 
 def write_case(folder: Path, case: Case, stem: str = "solved") -> None:
@@ -32,7 +41,8 @@ def write_case(folder: Path, case: Case, stem: str = "solved") -> None:
     def write() -> None:
         for key, name in copies.items():
             shutil.copyfile(case.files[key], folder / name)
-        text = tomli_w.dumps(changed(case.document, copies))
+        places = {key: str(path.absolute()) for key, path in case.files.items()}
+        text = tomli_w.dumps(changed(case.document, places | copies))
         (folder / f"{stem}.toml").write_text(text, encoding="utf-8")
 
     on_root(case.comm, write)
@@ -47,8 +57,10 @@ def fingerprint(case: Case, initial: Solution) -> str:
         if case.keys.solver.accuracy and (time := initial.problem.time):
             parts += [initial.nodes, time.tolerance]  # as the refinement has chosen them
         hashed = hashlib.sha256(json.dumps(parts, sort_keys=True).encode())
-        for path in case.files.values():
-            hashed.update(path.read_bytes())
+        for key, path in case.files.items():
+            hashed.update(
+                ownership.digest(path).encode() if _is_huge(key, path) else path.read_bytes()
+            )
         return hashed.hexdigest()
 
     return on_root(case.comm, digest)

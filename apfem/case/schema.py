@@ -29,6 +29,10 @@ def _formula(value: object) -> Formula:
     return Formula(float(str(value)))  # which makes a huge integer infinite, and raises nothing
 
 
+def _word_or_formula(value: object) -> str | Formula:
+    return str(value) if value in ("error", "edge") else _formula(value)
+
+
 SHAPES: dict[str, Any] = defined_in("apfem.devices", Shape)
 
 Expression = Annotated[Formula, PlainValidator(_formula)]
@@ -50,9 +54,10 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, given: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                raise UnknownKeyError(f"{key}: unknown key; {suggestion(key, cls.model_fields)}")
+            if key not in known:
+                raise UnknownKeyError(f"{key}: unknown key; {suggestion(key, known)}")
         return given
 
     def _require_one_of(self, *keys: str) -> None:
@@ -124,8 +129,11 @@ class FieldKeys(Section):
 
 class TableKeys(Section):
     file: str
-    at: Annotated[dict[str, Expression], Field(min_length=1, max_length=3)]
+    at: Annotated[dict[str, Expression], Field(min_length=1, max_length=4)]
     interpolation: Literal["linear", "log"] = "linear"
+    select: dict[str, int] = {}
+    period: dict[str, Expression] = {}
+    outside: Annotated[str | Formula, PlainValidator(_word_or_formula)] = "error"
 
 
 class EquationKeys(Section):
@@ -176,8 +184,24 @@ class SolverKeys(Section):
     max_nodes: Expression | None = None
 
 
+class LineKeys(Section):
+    start: Vector = Field(alias="from")
+    to: Vector
+    points: Expression = Formula(200.0)
+
+
+class OutputKeys(Section):
+    integrals: dict[str, Expression] = {}
+    probes: dict[str, Vector] = {}
+    lines: dict[str, LineKeys] = {}
+    sides: list[str | int] = []
+    netcdf: bool = False
+
+
 class PlotKeys(Section):
     compare: str | None = None
+    label: str = "φ"
+    scale: Literal["linear", "log"] = "linear"
 
 
 class CaseKeys(Section):
@@ -188,9 +212,11 @@ class CaseKeys(Section):
     parameters: dict[str, Expression] = {}
     table: list[TableKeys] = []
     equation: EquationKeys = EquationKeys()
+    region: dict[str, EquationKeys] = {}
     boundary: dict[str, SideKeys] = {}
     time: TimeKeys | None = None
     solver: SolverKeys = SolverKeys()
+    output: OutputKeys = OutputKeys()
     plot: PlotKeys = PlotKeys()
 
     @model_validator(mode="after")

@@ -74,6 +74,7 @@ class Scope:
     def __init__(self) -> None:
         self.mesh: Any = None
         self.spellings: list[Callable[[str], str | None]] = []  # as a table knows its columns
+        self.doubts: dict[str, Callable[[], None]] = {}  # to voice when a formula uses that name
         self._definitions = {"pi": Definition("the constant π", make=lambda: np.float64(np.pi))}
         self._values: dict[str, Quantity] = {}
         self._uses: dict[str, list[str]] = {}
@@ -82,10 +83,13 @@ class Scope:
     def __contains__(self, name: str) -> bool:
         return name in self._definitions or any(find(name) for find in self.spellings)
 
+    def is_taken(self, name: str) -> bool:
+        return name in self._definitions or name in ARGUMENTS or name in CONDITIONS
+
     def define(
         self, name: str, key: str, formulas: Sequence[Formula] = (), make: Callable | None = None
     ) -> None:
-        if name in self._definitions or name in ARGUMENTS or name in CONDITIONS:
+        if self.is_taken(name):
             taken = self._definitions.get(name)
             owner = taken.key if taken else "the expression language"
             raise InputError(f"{key}: the name '{name}' is taken by {owner}")
@@ -124,6 +128,8 @@ class Scope:
         for name in reversed(self._order):
             if name in needed:
                 needed.update(self._uses[name])
+        for name in sorted(needed & set(self.doubts)):
+            self.doubts.pop(name)()
         for name in self._order:
             if name in needed and name not in self._values:
                 definition = self._definitions[name]

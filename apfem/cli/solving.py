@@ -1,30 +1,27 @@
 """`apfem solve`."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from apfem.case.case import Case, under
+from apfem.case.case import Case
 from apfem.case.document import literal
-from apfem.case.record import fingerprint, record_names, write_case
+from apfem.case.record import fingerprint
 from apfem.cli import terminal
+from apfem.cli.files import Files
 from apfem.cli.terminal import WORLD
 from apfem.drivers.solver import Solver
 from apfem.errors import InputError, SolveError
 from apfem.io import results
 from apfem.io.checkpoint import Work
 from apfem.io.folder import ResultsFolder
-from apfem.io.format import Output, formats
-from apfem.io.ownership import HISTORY, SERIES, SUMMARY
+from apfem.io.ownership import SUMMARY
 from apfem.io.series import Series, remove_unfinished
 from apfem.post.solution import Solution
 from apfem.runtime import clock
 from apfem.runtime.parallel import on_root
 from apfem.schemes.settings import Iterate
-
-PICTURE, LAST_STATE = "solution.png", "last_state.vtkhdf"
 
 
 class Tally:
@@ -52,8 +49,8 @@ def run(
         if resume and not is_transient:
             raise InputError("--resume: the case has no [time] section, and so no steps")
         folder = ResultsFolder(WORLD, output, SUMMARY, [path, *case.files.values()])
-        optional = [PICTURE] * plot + [HISTORY, LAST_STATE] * is_transient
-        folder.require_place_for([*formats(Output), *record_names(case), *optional])
+        files = Files(case, path.stem, plot)
+        folder.require_place_for(files.names())
         settings, series = settings_for(case), None
         solver = Solver(case.problem, monitor=None if is_transient else monitor, **settings)
         tell("Compiling and assembling")
@@ -63,7 +60,7 @@ def run(
                 best = solver.solve()
                 solver = Solver(best.problem, degree=best.degree, **settings)
             initial = solver.initial()
-            series = Series(output, initial, fingerprint(case, initial))
+            series = Series(output, initial, fingerprint(case, initial), case.outputs.columns)
             with folder.writing():
                 solution = _march(solver, series, resume, tally, tell)
             solving = tally.read(solver).seconds
@@ -74,17 +71,10 @@ def run(
         tell("Writing the results")
         summary: dict[str, Any] = {}
         with folder.publishing(summary) as staging:
-            write_case(staging, case)
             if series:
                 series.hand_over(staging)
-            for kind in formats(Output).values():
-                if not (series and kind.name == SERIES):
-                    kind.write(staging / kind.name, solution)
-                elif solution.is_assessed and solution.estimate:
-                    kind.write(staging / LAST_STATE, solution)
-            if plot:
-                solution.plot(staging / PICTURE, *_comparisons(case, solution))
-            summary |= results.summary(solution)
+            summary |= results.summary(solution) | case.outputs.numbers(solution)
+            files.write(staging, solution, summary)
             work = tally.read(solver)
             work.seconds.update({name: solving[name] for name in ("assemble", "solve")})
             summary |= asdict(series.earlier + work if series else work)
@@ -124,15 +114,6 @@ def _march(
     return solution
 
 
-def _comparisons(case: Case, solution: Solution) -> list[Solution]:
-    """The scheme that is drawn beside is there to be seen failing, so it need not warn of that."""
-    if (scheme := case.keys.plot.compare) is None:
-        return []
-    with warnings.catch_warnings(action="ignore"), under("plot.compare"):
-        plain = {"degree": solution.degree, "estimate": False, "accuracy": None}
-        return [Solver(solution.problem, scheme, **plain).solve()]
-
-
 def assignment(option: str, text: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not (key.strip() and equals and value.strip()):
@@ -160,6 +141,9 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "estimated error", shares.format(**summary["estimate"])
     if fluxes := [f"{side} {flux:.6g}" for side, flux in summary["boundary_flux"].items() if flux]:
         yield "flux out", ", ".join(fluxes)
+    yield "dissipation", "{dissipation:.6g}".format(**summary)
+    for kind in filter(summary.__contains__, ("integrals", "probes")):
+        yield kind, ", ".join(f"{name} {value:.6g}" for name, value in summary[kind].items())
     times = "{total:.2f} s: compile {compile:.2f}, assemble {assemble:.2f}, solve {solve:.2f}"
     times += ", estimate {estimate:.2f}" * ("estimate" in summary)
     yield "time", times.format(**summary["seconds"])

@@ -82,18 +82,21 @@ def run(
 
     refining = _refining_keys(points)
     _add_orders(points, refining)
-    columns = [c for c in COLUMNS if any(c in point.results for point in points)]
+    found = dict.fromkeys(column for point in points for column in point.results)
+    asked = [column for column in found if column not in COLUMNS]
+    columns = [c for c in [*COLUMNS[:-2], *asked, *COLUMNS[-2:]] if c in found]
     rows = [p.values | {c: p.results.get(c, "") for c in columns} for p in points]
     index = {"format_version": FORMAT_VERSION, "versions": versions()}
     with folder.publishing(index) as staging:
         write_case(staging, first, "swept")
         on_root(WORLD, lambda: write_csv(staging / "sweep.csv", rows))
         if plot:
-            from apfem.post.pictures.curves import draw_sweep
+            from apfem.post.pictures import Style, draw_sweep
 
-            on_root(WORLD, lambda: draw_sweep(staging / "sweep.png", rows, list(varied), refining))
+            parts = rows, list(varied), refining, Style(path.stem, first.keys.plot.label)
+            on_root(WORLD, lambda: draw_sweep(staging / "sweep.png", *parts))
     if not quiet:
-        shown = [*varied, *(column for column in columns if column in SHOWN)]
+        shown = [*varied, *(column for column in columns if column in (*SHOWN, *asked[:3]))]
         terminal.show(([row[column] for column in shown] for row in rows), shown)
         print(f"Results are in {output}")
     if failures:
@@ -138,6 +141,7 @@ def _solve(case: Case, point: Point) -> None:
     results |= solution.errors._asdict() if solution.errors else {}
     if solution.is_assessed and (estimate := solution.estimate):
         results |= {"estimate_phi": estimate.phi, "estimate_flux": estimate.flux}
+    results |= case.outputs.columns(solution)
     results["seconds"] = round(solution.seconds["assemble"] + solution.seconds["solve"], 4)
     results["message"] = "; ".join(messages)
     # An order means nothing between grids that refinement has graded.

@@ -19,6 +19,7 @@ from apfem.fem.assembler import Snapshot
 from apfem.fem.functions import owned
 from apfem.fem.state import Pace, State
 from apfem.model.coefficients import as_expression
+from apfem.model.gridded import Followed
 from apfem.model.problem import Problem
 from apfem.model.restate import Translation, settable
 from apfem.model.time import Time
@@ -141,12 +142,15 @@ class Solver:
             warnings.warn(message, OptionWarning, stacklevel=3)
         self._run = Run(problem, self._scheme or default, self._settings)
         self._replica = Replica(self._run.discrete)
+        self._arrays = [x for x in settable(problem.expressions()) if isinstance(x, Followed)]
 
     def _follow_problem(self) -> None:
         if self.problem.arguments is not self._run.problem.arguments:
             set_ups = self.set_ups
             self._build()
             self._earlier_set_ups = set_ups
+        for array in self._arrays:
+            array.renew()
 
     def _time(self) -> Time:
         self._follow_problem()

@@ -1,6 +1,7 @@
 """From UFL to numbers: compiled forms, vectors, matrices and values at points."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -31,7 +32,7 @@ class Snapshot:
 
     def is_current(self) -> bool:
         """On this rank."""
-        return all(map(np.array_equal, self._arrays, self._copies))
+        return all(map(partial(np.array_equal, equal_nan=True), self._arrays, self._copies))
 
 
 class Assembler:

@@ -1,4 +1,4 @@
-"""The flux of a solution: its mean in each cell, and its total through each side."""
+"""The flux of a solution: its mean in each cell, and what passes through sides and facets."""
 
 from functools import cached_property
 
@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 
 from apfem.fem.discretization import Discretization
-from apfem.fem.functions import facets_at_nodes
+from apfem.fem.functions import facet_nodes, facets_at_nodes, from_values, nodal_sum
 from apfem.fem.state import State
 from apfem.geometry.domain import WHOLE_BOUNDARY, Expr
 from apfem.model.boundary import Patch, Transfer, Value, among
@@ -42,17 +42,74 @@ class Fluxes:
 
     def through_sides(self) -> dict[str, float]:
         """The outward total of each side. They balance the sources as well as the solve does."""
-        patches = self.discrete.problem.patches
-        held = [patch for patch in patches if self._is_held(patch)]
-        totals = self._through_held(held) if held else dict.fromkeys(self._sides, 0.0)
-        for patch in (p for p in patches if p.side not in {h.side for h in held}):
-            for side, facets in self._sides.items():
+        totals = {
+            side: total(self.comm, self._held_flow(side, x)) for side, x in self.sides.items()
+        }
+        for patch in self._free:
+            for side, facets in self.sides.items():
                 shared = facets[among(facets, patch.facets)]
                 if anywhere(self.comm, len(shared) > 0):
                     outflow = self.terms.outflow(patch.condition, self.phi)
                     ds = self.terms.on_facets((side, patch.side), shared)
                     totals[side] += self.assembler.scalar(outflow * ds)
         return totals
+
+    def through_facets(self, side: str, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The area of each of a side's facets, and its part of that side's total."""
+        areas, flows = self._over_facets(1, (side,), facets), np.zeros(len(facets))
+        for patch in self._free:
+            on_it, outflow = (
+                among(facets, patch.facets),
+                self.terms.outflow(patch.condition, self.phi),
+            )
+            if anywhere(self.comm, on_it):
+                flows[on_it] = self._over_facets(outflow, (side, patch.side), facets[on_it])
+        if anywhere(self.comm, on_it := among(facets, self._held_facets)):
+            flows[on_it] = self._from_nodes(side, facets[on_it], areas[on_it])
+        return areas, flows
+
+    def _from_nodes(self, side: str, facets: np.ndarray, areas: np.ndarray) -> np.ndarray:
+        """What leaves at each held node, shared among the facets there by their areas."""
+        V, left, flows = self.discrete.V, self._held_flow(side, facets), np.zeros(len(facets))
+        # J·n shows how the flux slopes at a side's ends, but off the grid it also has noise.
+        if self.discrete.field.is_aligned:
+            flows = self._over_facets(self._outward, (side, self._held_sides), facets)
+            left = left - self._at_nodes(side, facets)
+        if not self.discrete.field.may_end_on(self._held_sides):
+            left = left - self._share(facets) * self._parallel_loss
+        nodes, weights = (
+            V.dofmap.list[facet_nodes(V.ufl_element(), facets)],
+            areas[:, None] + 1e-300,
+        )
+        density = from_values(V, left / (nodal_sum(V, nodes, weights) + (left == 0)))
+        return flows + (density.x.array[nodes] * weights).sum(axis=1)
+
+    def _over_facets(self, value: Expr, key: tuple, facets: np.ndarray) -> np.ndarray:
+        """Integrals over each. A cell may have several, so each of its facets takes a turn."""
+        space, integrals = self.domain.cell_constants, np.zeros(len(facets))
+        for number in range(2 * self.domain.dim):
+            if anywhere(self.comm, turn := facets[:, 1] == number):
+                form = (
+                    value
+                    * ufl.TestFunction(space)
+                    * self.terms.on_facets((*key, number), facets[turn])
+                )
+                integrals[turn] = self.assembler.vector(form, space)[facets[turn, 0]]
+        return integrals
+
+    @cached_property
+    def _free(self) -> list[Patch]:
+        return [patch for patch in self.discrete.problem.patches if not self._is_held(patch)]
+
+    @cached_property
+    def _held_sides(self) -> tuple[str, ...]:
+        free = {patch.side for patch in self._free}
+        return tuple(p.side for p in self.discrete.problem.patches if p.side not in free)
+
+    @cached_property
+    def _held_facets(self) -> np.ndarray:
+        held = [p.facets for p in self.discrete.problem.patches if p.side in self._held_sides]
+        return np.concatenate([np.zeros((0, 2), np.int32), *held])
 
     def _is_held(self, patch: Patch) -> bool:
         """By a value, or by a transfer so strong that φ − ambient is lost to rounding."""
@@ -66,7 +123,7 @@ class Fluxes:
         return flow < 1e-6 * level
 
     @cached_property
-    def _sides(self) -> dict[str, np.ndarray]:
+    def sides(self) -> dict[str, np.ndarray]:
         """Those with a condition, as the problem names them, and those that are left."""
         domain = self.domain
         named = {patch.side: patch.facets for patch in self.discrete.problem.patches}
@@ -79,38 +136,46 @@ class Fluxes:
         }
         return left | named or {WHOLE_BOUNDARY: domain.boundary}
 
-    def _through_held(self, held: list[Patch]) -> dict[str, float]:
+    def _held_flow(self, side: str, facets: np.ndarray) -> np.ndarray:
         """What leaves at a held node is what its equation lacks.
 
         Where sides share a node, each gets its own integral of J·n there, and a share of the
         little that those integrals leave over.
         """
-        discrete = self.discrete
-        on_held = np.concatenate([patch.facets for patch in held])
-        names = tuple(patch.side for patch in held)
-        parts = {side: facets[among(facets, on_held)] for side, facets in self._sides.items()}
-        everyone = np.maximum(facets_at_nodes(discrete.V, on_held), 1)
-        shares = {
-            side: facets_at_nodes(discrete.V, part) / everyone for side, part in parts.items()
-        }
-        outward = ufl.dot(self.J, self.domain.normal)
+        everywhere = self._held_facets
+        if not anywhere(self.comm, len(part := facets[among(facets, everywhere)]) > 0):
+            return np.zeros(1)
+        flow = (share := self._share(part)) * self._residual
+        if anywhere(self.comm, is_shared := (share > 0) & (share < 1)):
+            flow += is_shared * (
+                self._at_nodes(side, part) - share * self._at_nodes(None, everywhere)
+            )
+        return flow
 
-        def integral(name: str | None, facets: np.ndarray) -> np.ndarray:
-            form = outward * discrete.v * self.terms.on_facets((name, names), facets)
-            return self.assembler.vector(form, discrete.V)
+    def _share(self, facets: np.ndarray) -> np.ndarray:
+        """Of the held facets at each node."""
+        V = self.discrete.V
+        return facets_at_nodes(V, facets) / np.maximum(facets_at_nodes(V, self._held_facets), 1)
 
-        lacking, totals = self._residual(names), {}
-        for side, share in shares.items():
-            totals[side] = total(self.comm, share * lacking)
-            if anywhere(self.comm, is_shared := (share > 0) & (share < 1)):
-                excess = integral(side, parts[side]) - share * integral(None, on_held)
-                totals[side] += total(self.comm, excess[is_shared])
-        return totals
+    @property
+    def _outward(self) -> Expr:
+        return ufl.dot(self.J, self.domain.normal)
 
-    def _residual(self, held: tuple[str, ...]) -> np.ndarray:
+    def _at_nodes(self, side: str | None, facets: np.ndarray) -> np.ndarray:
+        """∮ J·n v."""
+        ds = self.terms.on_facets((side, self._held_sides), facets)
+        return self.assembler.vector(self._outward * self.discrete.v * ds, self.discrete.V)
+
+    @cached_property
+    def _residual(self) -> np.ndarray:
+        held = self._held_sides
         discrete, terms, v = self.discrete, self.terms.without(held), self.discrete.v
         lacking = self.assembler.vector(terms.load(v) - terms.non_parallel(self.phi, v), discrete.V)
         # The parallel flux cancels over a whole line, and leaving it out keeps its rounding out.
         if discrete.field.may_end_on(held):
-            return lacking - self.state.parallel_loss(discrete, self.conduction)
+            return lacking - self._parallel_loss
         return lacking
+
+    @property
+    def _parallel_loss(self) -> np.ndarray:
+        return self.state.parallel_loss(self.discrete, self.conduction)

@@ -21,6 +21,14 @@ def from_values(space: fem.FunctionSpace, values: np.ndarray, name: str = "f") -
     return function
 
 
+def rows_of(function: fem.Function) -> np.ndarray:
+    """A row for each of this rank's nodes, or for each of its cells if it is a vector."""
+    if not function.ufl_shape:
+        return owned(function)
+    dofmap = function.function_space.dofmap
+    return function.x.array.reshape(-1, 3)[dofmap.list[: dofmap.index_map.size_local, 0]]
+
+
 def facet_nodes(element: native.Element, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For (cell, facet) pairs, an index that picks their nodes out of a (cell, node) array."""
     closure = np.array(element.entity_closure_dofs[-2])

@@ -39,6 +39,9 @@ class LineState(State):
 
     differences: np.ndarray
 
+    def conductivity(self, discrete: Discretization) -> Expr:
+        return line_conductivity(discrete)
+
     def parallel_conduction(self, discrete: Discretization) -> Expr:
         field = discrete.field.aligned("a line's state")
         space = field.grid.difference_space(discrete.degree)

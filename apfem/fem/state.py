@@ -47,6 +47,10 @@ class State:
     def function(self, discrete: Discretization) -> fem.Function:
         return discrete.function("phi", discrete.V, self.phi)
 
+    def conductivity(self, discrete: Discretization) -> Expr:
+        """parallel / ε, as the scheme took it."""
+        return discrete.terms.conductivity
+
     def parallel_conduction(self, discrete: Discretization) -> Expr:
         """(parallel / ε) ∇∥φ."""
         return discrete.terms.conductivity * discrete.field.slope(self.function(discrete))

@@ -183,6 +183,11 @@ class Domain(ABC):
         """The space with one value in each cell."""
         return self.polynomial_space(0)
 
+    @property
+    def cell_vectors(self) -> fem.FunctionSpace:
+        """The space with three components in each cell."""
+        return self.kept("vectors", lambda: fem.functionspace(self.mesh, ("DG", 0, (3,))))
+
     def coordinates_in(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The mesh coordinates of points of the reference cell, with shape (cells, points, dim)."""
         geometry = self.mesh.geometry

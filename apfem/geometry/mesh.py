@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx import mesh as meshes
 
-from apfem.errors import InputError, OptionWarning
+from apfem.errors import InputError, OptionWarning, suggestion
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
 from apfem.geometry.elements import lagrange
 from apfem.geometry.mesh_check import cell_facets, check_mesh
@@ -30,6 +32,8 @@ class Mesh(Domain):
         names: Names for those numbers, such as `{"wall": 7}`.
         axisymmetric: Whether it is the (R, Z) section of a body of revolution.
         axes: The names of the coordinates.
+        cell_tags: A `MeshTags`, or each tag's local cells, for `region`.
+        region_names: Names for those numbers.
 
     Examples:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -49,6 +53,8 @@ class Mesh(Domain):
         *,
         axisymmetric: bool = False,
         axes: Sequence[str] = "xyz",
+        cell_tags: meshes.MeshTags | Mapping[int, np.ndarray] | None = None,
+        region_names: Mapping[str, int] | None = None,
     ) -> None:
         dim = mesh.topology.dim
         if mesh.topology.cell_name() not in CELL_NAMES or mesh.geometry.dim != dim:
@@ -66,12 +72,31 @@ class Mesh(Domain):
         self.boundary = np.array(pairs, dtype=np.int32).reshape(-1, 2)
         check_mesh(self)
 
-        if isinstance(facet_tags, meshes.MeshTags):
-            tags = np.unique(np.concatenate(mesh.comm.allgather(np.unique(facet_tags.values))))
-            facet_tags = {int(tag): facet_tags.find(tag) for tag in tags}
         self.sides, self._by_key, self._inner = (dict[str, np.ndarray]() for _ in range(3))
-        self._groups, self._names = dict(facet_tags or {}), dict(names or {})
+        self._groups, self._names = _by_tag(self.comm, facet_tags), dict(names or {})
         self._name_sides(self._groups, self._names)
+        self._regions, self._region_names = _by_tag(self.comm, cell_tags), dict(region_names or {})
+
+    def region(self, name: str | int) -> fem.Function:
+        """A coefficient that is 1 in the cells of a group, by its name or number, and else 0.
+
+        Examples:
+            >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+            >>> left = dolfinx.mesh.locate_entities(square, 2, lambda x: x[0] < 0.51)
+            >>> domain = apfem.Mesh(square, cell_tags={3: left}, region_names={"copper": 3})
+            >>> fem.assemble_scalar(fem.form((1 + 399 * domain.region("copper")) * domain.dx))
+            200.5
+        """
+        tags = {f"{mark}{tag}": tag for mark in ("", "#") for tag in self._regions}
+        named = {key: tag for key, tag in self._region_names.items() if tag in self._regions}
+        if (tag := (tags | named).get(str(name))) is None:
+            hint = suggestion(str(name), [*named, *map(str, self._regions)])
+            raise InputError(f"the mesh has no group of cells '{name}'; {hint}")
+        space = self.kept("regions", lambda: fem.functionspace(self.mesh, ("DG", 0)))
+        indicator = fem.Function(space, name=str(name))
+        indicator.x.array[space.dofmap.list[self._regions[tag], 0]] = 1
+        indicator.x.scatter_forward()
+        return indicator
 
     def _name_sides(self, groups: Mapping[int, np.ndarray], names: Mapping[str, int]) -> None:
         """A name outranks a number, and a group that loses its number to one goes by #number."""
@@ -117,8 +142,17 @@ class Mesh(Domain):
         origins = np.where(within < 0, -1, cell_facets(self)[parents[:, None], within])
         facets = new.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
         groups = {tag: np.unique(facets[np.isin(origins, x)]) for tag, x in self._groups.items()}
+        regions = {tag: np.flatnonzero(np.isin(parents, x)) for tag, x in self._regions.items()}
         with warnings.catch_warnings(action="ignore", category=OptionWarning):  # as before
-            return Mesh(new, groups, self._names, axisymmetric=self.axisymmetric, axes=self.names)
+            return Mesh(
+                new,
+                groups,
+                self._names,
+                axisymmetric=self.axisymmetric,
+                axes=self.names,
+                cell_tags=regions,
+                region_names=self._region_names,
+            )
 
     def on_boundary(self, facets: np.ndarray) -> np.ndarray:
         """The (cell, facet of that cell) pairs of those local facets that are on the boundary."""
@@ -163,6 +197,13 @@ class Mesh(Domain):
     def _tree(self) -> geometry.BoundingBoxTree:
         padding = 1e-9 * np.abs(self.mesh.geometry.x).max(initial=0)
         return geometry.bb_tree(self.mesh, self.dim, padding=padding, entities=self.cells)
+
+
+def _by_tag(comm: MPI.Comm, tags: meshes.MeshTags | Mapping | None) -> dict[int, np.ndarray]:
+    if not isinstance(tags, meshes.MeshTags):
+        return dict(tags or {})
+    numbers = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))
+    return {int(number): tags.find(number) for number in numbers}
 
 
 def outer_facets(mesh: meshes.Mesh) -> np.ndarray:

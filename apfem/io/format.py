@@ -1,13 +1,15 @@
 """What a file format provides."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from apfem.model.extent import Rules
 from apfem.post.solution import Solution
 from apfem.runtime.discovery import defined_in
 
@@ -25,12 +27,30 @@ class Table(Protocol):
     def column(self, name: str) -> np.ndarray: ...
 
 
+@runtime_checkable
+class Arrays(Protocol):
+    """Named variables, each on dimensions of its own, which are read only when they are used."""
+
+    path: Path
+    names: list[str]
+
+    def find(self, name: str) -> str | None: ...
+
+    def select(self, indices: Mapping[str, int]) -> None: ...
+
+    def interpolant(self, name: str, rules: Rules) -> Callable[[np.ndarray], np.ndarray]: ...
+
+
 @dataclass(frozen=True)
 class TableFormat:
-    """`name` is the suffix of its files, or empty for all others. `read` gets the coordinates."""
+    """`name` is the suffix of its files, or empty for all others. `read` gets the coordinates.
+
+    A file that begins with one of the `signatures` is of this format, whatever its suffix.
+    """
 
     name: str
-    read: Callable[[Path, Sequence[str]], Table]
+    read: Callable[[Path, Sequence[str]], Table | Arrays]
+    signatures: tuple[bytes, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +66,17 @@ def formats[T](kind: type[T]) -> dict[str, T]:
     return defined_in("apfem.io.formats", kind)
 
 
-def read_table(path: Path, coordinates: Sequence[str] = ()) -> Table:
-    known = formats(TableFormat)
+def head_of(path: Path) -> bytes:
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(8)
+    return b""
+
+
+def read_table(path: Path, coordinates: Sequence[str] = ()) -> Table | Arrays:
+    known, head = formats(TableFormat), head_of(path)
+    for kind in known.values():
+        if head.startswith(kind.signatures):
+            return kind.read(path, coordinates)
     return known.get(path.suffix.lower(), known[""]).read(path, coordinates)

@@ -14,7 +14,7 @@ import ufl
 from dolfinx import mesh as meshes
 from scipy import sparse
 
-from apfem.errors import InputError, OptionWarning
+from apfem.errors import InputError, OptionWarning, under
 from apfem.geometry.mesh import LOST_GROUPS, Mesh, outer_facets
 from apfem.io.msh import SHAPES, Block, Contents, Shape, read_msh
 from apfem.runtime import native
@@ -34,6 +34,8 @@ class _Arrays:
     cells: np.ndarray
     groups: dict[int, set[frozenset[int]]]  # the corners of each group's facets
     names: dict[str, int]
+    regions: dict[int, np.ndarray]  # the rows in `cells` of each group
+    region_names: dict[str, int]
     periodic: list[np.ndarray]  # the nodes of each side that has a partner
     notes: list[str]
 
@@ -41,7 +43,7 @@ class _Arrays:
 def read_mesh(
     path: str | Path, *, axisymmetric: bool = False, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> Mesh:
-    """Read a Gmsh file. Its sides are the physical groups on the boundary.
+    """Read a Gmsh file. Its sides and regions are the physical groups.
 
     Args:
         path: An MSH 2.2 or 4.1 file, with coordinates in m.
@@ -68,10 +70,17 @@ def read_mesh(
 
     corners = _facet_corners(mesh)
     tags = {tag: _find(group, corners) for tag, group in sorted(data.groups.items())}
-    try:
-        domain = Mesh(mesh, tags, data.names, axisymmetric=axisymmetric, axes=data.axes)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+    rows = mesh.topology.original_cell_index
+    with under(path.name):
+        domain = Mesh(
+            mesh,
+            tags,
+            data.names,
+            axisymmetric=axisymmetric,
+            axes=data.axes,
+            cell_tags={tag: np.flatnonzero(np.isin(rows, x)) for tag, x in data.regions.items()},
+            region_names=data.region_names,
+        )
     outer = outer_facets(mesh)
     is_paired = np.zeros(len(outer), dtype=bool)
     for nodes in data.periodic:
@@ -91,6 +100,10 @@ def read_mesh(
                 stacklevel=2,
             )
     return domain
+
+
+def axes_in(path: Path) -> str:
+    return _arrays(path.name, read_msh(path)).axes
 
 
 def _facet_corners(mesh: meshes.Mesh) -> np.ndarray:
@@ -117,9 +130,9 @@ def _arrays(name: str, contents: Contents) -> _Arrays:
             f"{name}: it has no 2D or 3D cells. Once there are physical groups, Gmsh saves only "
             "their elements, so add one for the surface or the volume"
         )
-    shape, cells = _one_kind(name, [block for block in blocks if block.shape.dim == dim])
-    # Version 2.2 repeats a cell for each group that it is in.
-    cells = cells[np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])]
+    solid = [block for block in blocks if block.shape.dim == dim]
+    shape, parts = _one_kind(name, solid)
+    cells, rows = _distinct(parts)
     used = np.unique(cells)
     if not np.isin(used, contents.numbers).all() or not np.isfinite(contents.points).all():
         raise InputError(f"{name}: it is damaged: its cells use nodes that it does not define")
@@ -138,25 +151,44 @@ def _arrays(name: str, contents: Contents) -> _Arrays:
             f"{name}: its {dim}D cells span {len(axes)} coordinates. For a volume, add a physical "
             "group for it, so that Gmsh saves its cells"
         )
-    # Groups of one name are one side, under the first of their numbers.
-    labels = {tag: text for (d, tag), text in contents.names.items() if d == dim - 1}
-    names = {text: tag for tag, text in reversed(labels.items())}
+    region_names, same = _names(contents, dim)
+    regions = defaultdict(list)
+    for block, its_rows in zip(solid, rows, strict=True):
+        for group in block.groups:
+            regions[same.get(group, group)].append(its_rows)
+    names, same = _names(contents, dim - 1)
     groups: dict[int, set[frozenset[int]]] = defaultdict(set)
     for block in (block for block in blocks if block.shape.dim == dim - 1):
         corners = block.elements[:, : block.shape.corners]
         corners = np.where(np.isin(corners, used), np.searchsorted(used, corners), -1)
         for group in block.groups:
-            tag = names[labels[group]] if group in labels else group
-            groups[tag].update(map(frozenset, corners.tolist()))
+            groups[same.get(group, group)].update(map(frozenset, corners.tolist()))
     plane, cells = "".join("xyz"[i] for i in axes), np.searchsorted(used, cells)
     _require_one_piece(name, cells, points)
     notes = [f"it is flat, and its plane is taken as ({', '.join(plane)})"] * (plane != "xyz"[:dim])
     notes += [f"it names groups, but none has elements. {LOST_GROUPS}"] * bool(names and not groups)
     periodic = [np.flatnonzero(np.isin(used, x)) for pairs in contents.periodic for x in pairs.T]
-    return _Arrays(shape, plane, points[:, axes], cells, dict(groups), names, periodic, notes)
+    cell_groups = {tag: np.concatenate(regions[tag]) for tag in sorted(regions)}, region_names
+    sides = dict(groups), names
+    return _Arrays(shape, plane, points[:, axes], cells, *sides, *cell_groups, periodic, notes)
 
 
-def _one_kind(name: str, blocks: list[Block]) -> tuple[Shape, np.ndarray]:
+def _names(contents: Contents, dim: int) -> tuple[dict[str, int], dict[int, int]]:
+    """Groups of one name are one, under the first of their numbers: it by name, and by number."""
+    labels = {tag: text for (d, tag), text in contents.names.items() if d == dim}
+    names = {text: tag for tag, text in reversed(labels.items())}
+    return names, {tag: names[text] for tag, text in labels.items()}
+
+
+def _distinct(parts: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each cell once, and the rows of each part. Version 2.2 repeats a cell for each group."""
+    cells = np.vstack(parts)
+    _, first, which = np.unique(np.sort(cells), axis=0, return_index=True, return_inverse=True)
+    rows = np.searchsorted(np.sort(first), first[which.ravel()])
+    return cells[np.sort(first)], np.split(rows, np.cumsum([len(part) for part in parts[:-1]]))
+
+
+def _one_kind(name: str, blocks: list[Block]) -> tuple[Shape, list[np.ndarray]]:
     """Quadrilaterals among triangles, as Gmsh's recombination leaves them, are cut in two."""
     shapes = {block.shape for block in blocks}
     for triangle, quadrilateral, halves in HALVES:
@@ -164,11 +196,11 @@ def _one_kind(name: str, blocks: list[Block]) -> tuple[Shape, np.ndarray]:
             cut = [
                 b.elements[:, halves] if b.shape == quadrilateral else b.elements for b in blocks
             ]
-            return triangle, np.vstack([part.reshape(-1, triangle.nodes) for part in cut])
+            return triangle, [part.reshape(-1, triangle.nodes) for part in cut]
     if len(shapes) > 1:
         kinds = " and ".join(sorted(f"{shape.nodes}-node {shape.name}" for shape in shapes))
         raise InputError(f"{name}: it mixes {kinds} cells; mesh it with one kind")
-    return shapes.pop(), np.vstack([block.elements for block in blocks])
+    return shapes.pop(), [block.elements for block in blocks]
 
 
 def _require_one_piece(name: str, cells: np.ndarray, points: np.ndarray) -> None:

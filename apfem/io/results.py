@@ -6,8 +6,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx import fem
-
 from apfem.post.solution import Solution
 from apfem.runtime import machine
 
@@ -15,21 +13,10 @@ FORMAT_VERSION = 1
 LIBRARIES = ("apfem", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy")
 
 
-def fields(solution: Solution) -> dict[str, fem.Function]:
-    names = ["phi", *(quantity.name for quantity in solution.stored("nodes", "cells"))]
-    return {name: getattr(solution, name) for name in names}
-
-
-def final_fields(solution: Solution) -> dict[str, fem.Function]:
-    """With the one that only the last state of a run has."""
-    error = solution.estimated_error if solution.is_assessed else None
-    return fields(solution) | ({} if error is None else {"estimated_error": error})
-
-
 def summary(solution: Solution) -> dict[str, Any]:
     comm = solution.domain.comm
     errors = {"error": solution.errors._asdict()} if solution.errors else {}
-    totals = {q.name: getattr(solution, q.name) for q in solution.stored("whole")}
+    totals = {q.key: getattr(solution, q.name) for q in solution.stored("whole")}
     estimate = solution.estimate if solution.is_assessed else None
     memory = machine.peak_memory_mb()
     return {

@@ -6,12 +6,13 @@ import math
 import re
 import shutil
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from apfem.drivers.solver import Resumption
 from apfem.errors import InputError, OptionWarning
-from apfem.io import ownership, results
+from apfem.io import ownership
 from apfem.io.checkpoint import Work, read_checkpoint, write_checkpoint
 from apfem.io.folder import write_csv
 from apfem.io.formats.paraview import ParaViewFile
@@ -26,11 +27,18 @@ DRAFTS = {f".{SERIES}", f".{CHECKPOINT}"}
 class Series:
     """The files grow in the results' folder, or within it if they would replace anything there.
 
-    `earlier` is the work of the runs that this one resumes.
+    `earlier` is the work of the runs that this one resumes, and `more` adds to the history's rows.
     """
 
-    def __init__(self, results_folder: Path, initial: Solution, fingerprint: str) -> None:
+    def __init__(
+        self,
+        results_folder: Path,
+        initial: Solution,
+        fingerprint: str,
+        more: Callable[[Solution], dict[str, float]],
+    ) -> None:
         assert initial.problem.time
+        self._more = more
         self.comm, self._initial, self._fingerprint = initial.domain.comm, initial, fingerprint
         self._time, self._saved = initial.problem.time, initial.problem.time.saved_steps
         self._results_folder, self.earlier = results_folder, Work()
@@ -47,12 +55,12 @@ class Series:
         if self.last_saved is None:
             self._begin(solution)
         elif self._is_resumed:
-            self._series.take_over(results.fields(solution), len(self._saved))
+            self._series.take_over(solution.fields(), len(self._saved))
         self._is_resumed = False
-        row = _row(solution, solution.boundary_flux)
+        row = _row(solution, solution.boundary_flux) | self._more(solution)
         on_root(self.comm, lambda: write_csv(self.folder / HISTORY, [row], append=True))
         if self._saved[slot := bisect.bisect_left(self._saved, solution.step)] == solution.step:
-            self._series.write(results.fields(solution), slot, solution.time)
+            self._series.write(solution.fields(), slot, solution.time)
             # The last step leaves the checkpoint before it, from which its results can be redone.
             if solution.step < self._time.steps:
                 path = self.folder / CHECKPOINT
@@ -114,6 +122,9 @@ class Series:
             if quantity.needs_flux:
                 at_start[quantity.name].x.array[:] = math.nan
         row = _row(initial, dict.fromkeys(first.boundary_flux, math.nan))
+        row |= dict.fromkeys(self._more(first), math.nan)
+        with suppress(InputError):  # as 1 / phi is, from a start at 0
+            row |= self._more(initial)
 
         def clear() -> None:
             self.folder.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+import unicodedata
 from pathlib import Path
 
 from apfem.errors import InputError, suggestion
@@ -110,3 +111,9 @@ def _evident_encoding(data: bytes) -> str | None:
 def _line_feeds(text: str) -> str:
     # Python's csv module doubles the CR on Windows, unless it is told not to.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def identifier(title: str) -> str:
+    """The name by which expressions know a column or a variable."""
+    name = "_".join(re.findall(r"\w+", unicodedata.normalize("NFKC", title).casefold()))
+    return f"_{name}" if name[:1].isdigit() else name

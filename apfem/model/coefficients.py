@@ -1,14 +1,16 @@
 """What a coefficient can be, and what it depends on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Real
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type, strip_variables
 
-from apfem.errors import InputError
+from apfem.errors import InputError, under
 from apfem.geometry.domain import Domain, Expr
+from apfem.model.gridded import gridded
 from apfem.model.sampled import Sampled, sampled_in, with_chain_rule
 
 type Coefficient = float | Expr
@@ -18,8 +20,14 @@ def as_expression(domain: Domain, key: str, value: Coefficient) -> Expr:
     """Numbers become constants, so that changing one compiles nothing."""
     if isinstance(value, Real | ufl.classes.ScalarValue | ufl.classes.Zero):
         return fem.Constant(domain.ufl_domain, float(value))
+    if hasattr(value, "__array__") and hasattr(value, "ndim"):
+        with under(key):
+            data = gridded(domain, value) if value.ndim else np.asarray(value).item()
+        return as_expression(domain, key, data)
     if not isinstance(value, ufl.core.expr.Expr) or value.ufl_shape:
-        raise InputError(f"{key}: expected a number or a scalar UFL expression, not {value!r:.60}")
+        raise InputError(
+            f"{key}: expected a number or a scalar UFL expression, or an array, not {value!r:.60}"
+        )
     if any(mesh != domain.ufl_domain for mesh in ufl.domain.extract_domains(value)):
         raise InputError(f"{key}: it is defined on another grid or mesh")
     return with_chain_rule(value)
@@ -30,16 +38,30 @@ def inputs(expressions: Iterable[Expr | ufl.Form]) -> set[Expr]:
     found: set[Expr] = set()
     for expression in expressions:
         found |= extract_type(expression, (ufl.Constant, ufl.Coefficient))
-    arguments = [term.arguments_at for term in found if isinstance(term, Sampled)]
-    return found | inputs(arguments) if arguments else found
+    sampled = [term for term in found if isinstance(term, Sampled)]
+    found |= {term.values for term in sampled if term.values is not None}
+    return found | inputs(term.arguments_at for term in sampled) if sampled else found
 
 
 def substituted(expression: Expr, domain: Domain, mapping: dict[Expr, Expr]) -> Expr:
     """With symbols replaced, inside sampled data too. The mapping learns what became of those."""
     for term in sampled_in(expression):
         if term not in mapping:
-            mapping[term] = term.at(domain, list(substituted(term.arguments_at, domain, mapping)))
+            arguments = list(substituted(term.arguments_at, domain, mapping))
+            mapping[term] = term.at(domain, arguments, mapping.get(term.values, term.values))
     return ufl.replace(expression, mapping)
+
+
+def piecewise(pieces: Sequence[tuple[Expr, Expr]], elsewhere: Expr) -> Expr:
+    """From (indicator, value) pairs. The data in a value need cover only its own cells."""
+
+    def confined(value: Expr, indicator: Expr) -> Expr:
+        return ufl.replace(value, {term: term.only_where(indicator) for term in sampled_in(value)})
+
+    result = confined(elsewhere, 1 - sum(indicator for indicator, _ in pieces))
+    for indicator, value in pieces:
+        result = ufl.conditional(ufl.gt(indicator, 0.5), confined(value, indicator), result)
+    return result
 
 
 def derivative(expression: Expr, part: Expr) -> Expr:

@@ -30,8 +30,9 @@ class Problem:
     the conductivities in S/m, and J in A/m².
 
     A coefficient is a number, a UFL expression, a `fem.Constant` or a `fem.Function` on
-    `domain.mesh`, and may use `domain.time` and `domain.unknown`. A number inside a UFL expression
-    is compiled in, so make it a constant if it will change. Each argument is also an attribute.
+    `domain.mesh`, and may use `domain.time` and `domain.unknown`. It may also be an array, as
+    `gridded` takes it. A number inside a UFL expression is compiled in, so make it a constant if
+    it will change. Each argument is also an attribute.
     All but `domain` may be assigned, and a `Solver` follows the change. A new `epsilon` also takes
     the old one's place in other coefficients.
 

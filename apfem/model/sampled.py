@@ -23,30 +23,42 @@ class Sampled(native.LateCoefficient):
     """`data` takes a row of `arguments` for each point.
 
     apfem calls it at the very points where it integrates, so nothing is lost to the mesh. Data
-    that are smooth take further arguments: the columns by which to differentiate.
+    that are smooth take further arguments: the columns by which to differentiate. Data that can
+    change are given `values`, the array of a constant, which is followed as any other constant is.
     """
 
     def __init__(
-        self, domain: Domain, arguments: Sequence[Expr], data: Data, is_smooth: bool = False
+        self,
+        domain: Domain,
+        arguments: Sequence[Expr],
+        data: Data,
+        is_smooth: bool = False,
+        values: fem.Constant | None = None,
     ) -> None:
         variant = basix.LagrangeVariant.gl_centroid  # which has no node on a cell's boundary
         element = basix.ufl.element("DG", domain.cell_name, 6 - domain.dim, variant)
         super().__init__(ufl.FunctionSpace(domain.ufl_domain, element))
         self.domain, self.arguments_at = domain, ufl.as_vector(arguments)
-        self.data, self.is_smooth = data, is_smooth
+        self._rule, self.is_smooth, self.values = data, is_smooth, values
+        self.data = data if values is None else partial(data, values=values.value)
 
-    def at(self, domain: Domain, arguments: Sequence[Expr]) -> "Sampled":
-        return Sampled(domain, arguments, self.data, self.is_smooth)
+    def at(self, domain: Domain, arguments: Sequence[Expr], values: Expr | None) -> "Sampled":
+        return Sampled(domain, arguments, self._rule, self.is_smooth, values)
+
+    def only_where(self, indicator: Expr) -> "Sampled":
+        """The same where that is 1. Elsewhere it is 1, and the data need not reach there."""
+        arguments, rule = [*self.arguments_at, indicator], partial(_masked, self._rule)
+        return Sampled(self.domain, arguments, rule, self.is_smooth, self.values)
 
     @cached_property
     def slopes(self) -> list["Sampled"]:
         """The derivative by each argument."""
-        if isinstance(self.data, partial) and self.data.func is _difference:
+        if isinstance(self._rule, partial) and self._rule.func is _difference:
             raise InputError("a table has first derivatives, but no second ones")
-        rule, arguments = _derivative if self.is_smooth else _difference, list(self.arguments_at)
+        rule, given = _derivative if self.is_smooth else _difference, list(self.arguments_at)
         return [
-            Sampled(self.domain, arguments, partial(rule, self.data, i), self.is_smooth)
-            for i in range(len(arguments))
+            Sampled(self.domain, given, partial(rule, self._rule, i), self.is_smooth, self.values)
+            for i in range(len(given))
         ]
 
     def as_function(self) -> fem.Function:
@@ -81,15 +93,22 @@ def with_chain_rule(expression: Expr) -> Expr:
     return expression
 
 
+def _masked(data: Data, rows: np.ndarray, *columns: int, **values: np.ndarray) -> np.ndarray:
+    result, is_inside = np.full(len(rows), 0.0 if columns else 1.0), rows[:, -1] > 0.5
+    if is_inside.any() and rows.shape[1] - 1 not in columns:
+        result[is_inside] = data(rows[is_inside, :-1], *columns, **values)
+    return result
+
+
 def _derivative(data: Data, column: int, rows: np.ndarray, *others: int) -> np.ndarray:
     return data(rows, column, *others)
 
 
-def _difference(data: Data, column: int, rows: np.ndarray) -> np.ndarray:
+def _difference(data: Data, column: int, rows: np.ndarray, **values: np.ndarray) -> np.ndarray:
     """On whichever side the data allow."""
     size, shift = np.abs(rows[:, column]), np.zeros_like(rows)
     shift[:, column] = 1e-7 * np.maximum(size, 1e-2 * np.median(size)) + 1e-100
     for signed in shift, -shift:
         with suppress(InputError):
-            return (data(rows + signed) - data(rows)) / signed[:, column]
+            return (data(rows + signed, **values) - data(rows, **values)) / signed[:, column]
     return np.zeros(len(rows))

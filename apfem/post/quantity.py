@@ -19,11 +19,15 @@ class Quantity:
     place: Place
     is_stored: Callable[[Problem], bool]
     needs_flux: bool
+    key: str  # in the summary
 
 
 def quantity(
-    place: Place, stored: bool | Callable[[Problem], bool] = True, needs_flux: bool = False
+    place: Place,
+    stored: bool | Callable[[Problem], bool] = True,
+    needs_flux: bool = False,
+    key: str = "",
 ) -> Callable[[Callable[[Workspace], Any]], Quantity]:
     """Make a function in `post/quantities/` an attribute of `Solution`, under its own name."""
     is_stored = stored if callable(stored) else lambda _: bool(stored)
-    return lambda compute: Quantity(compute.__name__, compute, place, is_stored, needs_flux)
+    return lambda f: Quantity(f.__name__, f, place, is_stored, needs_flux, key or f.__name__)

@@ -7,6 +7,7 @@ never written to, and the solver is not needed.
 from copy import copy
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from apfem.fem.discretization import Discretization
@@ -16,6 +17,7 @@ from apfem.geometry.domain import Expr
 from apfem.model.coefficients import substituted
 from apfem.model.problem import Problem
 from apfem.model.restate import Translation, array_of, settable
+from apfem.model.sampled import Sampled, with_chain_rule
 from apfem.runtime.communicators import Rebuildable
 
 MOST_BUILT = 4
@@ -47,12 +49,14 @@ class Workspace:
     def __init__(self, problem: Problem, degree: int, inputs: list[Expr]) -> None:
         old, self.domain = problem.domain, copy(problem.domain)
         self.domain.time = fem.Constant(old.ufl_domain, 0.0)
-        self._translate = translate = Translation(old, self.domain, problem.expressions())
+        translate = Translation(old, self.domain, problem.expressions())
         translate.carry_map()
         self.problem = problem.translated(translate)
         self.discrete = Discretization(self.problem, degree)
         self._settable = [*(translate.copies[term] for term in inputs), *self.discrete.variables]
         self.state: State | None = None
+        # Sampled data that the problem has too must take φ, and not its iterate.
+        self._own = {k: v for k, v in translate.copies.items() if not isinstance(k, Sampled)}
 
     def take(self, state: State, values: list[np.ndarray]) -> None:
         if state is not self.state:
@@ -65,5 +69,5 @@ class Workspace:
 
     def own(self, expression: Expr) -> Expr:
         """An expression of the user's, as it was at the solve, with φ for the unknown."""
-        unknown = {self.domain.unknown: self.fluxes.phi}
-        return substituted(expression, self.domain, self._translate.copies | unknown)
+        self._own[self.domain.unknown] = self.fluxes.phi
+        return substituted(with_chain_rule(ufl.as_ufl(expression)), self.domain, self._own)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakKeyDictionary
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -22,6 +21,7 @@ from apfem.geometry.domain import Expr
 from apfem.model.problem import Problem
 from apfem.post.estimate import Assessment, Estimate
 from apfem.post.probe import values_at
+from apfem.post.profiles import side_profile
 from apfem.post.quantity import Place, Quantity
 from apfem.post.replica import Replica, Workspace
 from apfem.runtime import clock, native
@@ -29,6 +29,7 @@ from apfem.runtime.discovery import defined_in
 from apfem.runtime.parallel import largest, smallest
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.figure import Figure
 
 QUANTITIES: dict[str, Quantity] = defined_in("apfem.post.quantities", Quantity)
@@ -143,6 +144,35 @@ class Solution:
         at = self.workspace()
         return at.at_nodes(at.own(expression))
 
+    def integrate(self, expression: Expr) -> float:
+        """The integral of a UFL expression over the domain, with φ for `domain.unknown`."""
+        at = self.workspace()
+        value = at.discrete.assembler.scalar(at.own(expression) * at.discrete.terms.dx)
+        if not np.isfinite(value):
+            raise InputError("its integral is not finite")
+        return value
+
+    def side(self, name: str) -> dict[str, np.ndarray]:
+        """Columns with a row to each facet of a side, in order along it in 2D, on the first rank.
+
+        They are the position of its centre, the `distance` along the side in 2D, its `area`,
+        `phi` at its centre, and the outward `flux` per area. Σ area × flux is the side's total.
+        """
+        self._require_fluxes()
+        return side_profile(self.workspace(), str(name))
+
+    def to_xarray(self) -> "xarray.Dataset | None":
+        """The stored fields, as `apfem.open` gives them. The first rank gets the dataset."""
+        from apfem.post.dataset import of_solution  # xarray is slow to load
+
+        return of_solution(self.domain, self.fields(with_error=True), self.degree)
+
+    def fields(self, with_error: bool = False) -> dict[str, fem.Function]:
+        """Those that go into files. Only the last state of a run has its error."""
+        names = ["phi", *(quantity.name for quantity in self.stored("nodes", "cells"))]
+        names += ["estimated_error"] * bool(with_error and self.is_assessed and self.estimate)
+        return {name: getattr(self, name) for name in names}
+
     def error_norms(self) -> tuple[float, float]:
         """The L² and H¹ norms of the error, by a finer quadrature than the solve's."""
         at = self.workspace()
@@ -156,19 +186,29 @@ class Solution:
         )
         return l2**0.5, (l2 + h1) ** 0.5
 
-    def plot(self, path: str | Path | None = None, *beside: "Solution") -> "Figure | None":
+    def plot(
+        self,
+        path: str | Path | None = None,
+        *beside: "Solution",
+        title: str = "",
+        label: str = "φ",
+        scale: str = "linear",
+    ) -> "Figure | None":
         """A picture in physical space, with slices in 3D. The first rank gets the figure.
 
         Args:
             path: Where to save it.
             *beside: Other solutions to draw, in the same colours.
+            title: What the case is called.
+            label: The quantity, with its unit.
+            scale: Of the colours: `"linear"` or `"log"`.
         """
-        from apfem.post.pictures import draw  # Matplotlib is slow to load
+        from apfem.post.pictures import Style, draw  # Matplotlib is slow to load
 
-        when, at = "" if self.step is None else f", t = {self.time:g}", self.workspace()
-        functions = [(f"{s.scheme} scheme{when}", s.phi) for s in (self, *beside)]
+        at, style = self.workspace(), Style(title, label, scale, self.time if self.step else None)
+        functions = [(f"{s.scheme} scheme" * bool(beside), s.phi) for s in (self, *beside)]
         b = None if at.problem.field.is_aligned else at.at_nodes(at.problem.field.b)
-        return draw(at.domain, functions, b, path)
+        return draw(at.domain, functions, style, b, path)
 
     def stored(self, *places: Place) -> list[Quantity]:
         """The quantities at these places that go into result files."""
@@ -178,8 +218,8 @@ class Solution:
         ]
 
     def _derived(self, quantity: Quantity) -> Any:
-        if quantity.needs_flux and self.step == 0:
-            raise InputError("the initial state was not solved for, and has no fluxes")
+        if quantity.needs_flux:
+            self._require_fluxes()
         if quantity.name not in self._known:
             self._known[quantity.name] = quantity.compute(self.workspace())
         value = self._known[quantity.name]
@@ -188,6 +228,10 @@ class Solution:
             if quantity.place == "whole"
             else self._function(quantity.name, quantity.place, value)
         )
+
+    def _require_fluxes(self) -> None:
+        if self.step == 0:
+            raise InputError("the initial state was not solved for, and has no fluxes")
 
     def workspace(self) -> Workspace:
         return self._replica.at(self.state, self._values)
@@ -208,9 +252,7 @@ class Solution:
         return functions[name]
 
     def _vector_in_cells(self, name: str, values: np.ndarray) -> fem.Function:
-        domain = self.domain
-        element = basix.ufl.element("DG", domain.cell_name, 0, shape=values.shape[1:])
-        space = domain.kept(element, lambda: fem.functionspace(domain.mesh, element))
+        domain, space = self.domain, self.domain.cell_vectors
         function = native.function(space, name)
         function.x.array.reshape(-1, values.shape[1])[space.dofmap.list[domain.cells, 0]] = values
         function.x.scatter_forward()

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ import numpy as np
 from apfem.errors import InputError, OptionWarning, suggestion
 from apfem.io import numerals
 from apfem.io.format import TableFormat
-from apfem.io.text import read_text
+from apfem.io.text import identifier, read_text
 
 MAX_LINES = 1_100_000
 MAX_LINE_LENGTH = 20_000
@@ -43,14 +42,14 @@ class TextTable:
         self, path: Path, header: list[str], rows: list[list[str]], lines: list[int], delimiter: str
     ) -> None:
         self.path, self.lines, self._delimiter = path, np.array(lines), delimiter
-        self._header = [_identifier(title) for title in header]
+        self._header = [identifier(title) for title in header]
         self.names = [name for name in dict.fromkeys(self._header) if name]
         # One string a column pickles far faster than one a cell.
         self._columns = ["\n".join([row[i] for row in rows]) for i in range(len(header))]
 
     def find(self, name: str) -> str | None:
         """The entry of `names` that a user's spelling means."""
-        return wanted if (wanted := _identifier(name)) in self.names else None
+        return wanted if (wanted := identifier(name)) in self.names else None
 
     def column(self, name: str) -> np.ndarray:
         found = self.find(name)
@@ -216,8 +215,8 @@ def _first_row(body: list[Line], delimiter: str, numeric: frozenset[int]) -> int
 
 def _header(fitting: list[list[str]], coordinates: Sequence[str]) -> list[str] | None:
     """The nearest that has the coordinates which the case names, and is not a row of units."""
-    wanted = set(map(_identifier, coordinates))
-    fitting = [cells for cells in fitting if wanted <= set(map(_identifier, cells))] or fitting
+    wanted = set(map(identifier, coordinates))
+    fitting = [cells for cells in fitting if wanted <= set(map(identifier, cells))] or fitting
     if len(fitting) > 1 and 2 * sum(map(bool, map(_UNIT.fullmatch, fitting[0]))) > len(fitting[0]):
         return fitting[1]
     return fitting[0] if fitting else None
@@ -274,11 +273,6 @@ def _share_in_numbers(text: str, delimiter: str) -> float:
     cells = _split(text, delimiter)
     digits = [sum(map(str.isdigit, cell)) for cell in cells]
     return sum(digits[i] for i in _numeric(cells)) / max(sum(digits), 1) if len(cells) > 1 else 0
-
-
-def _identifier(title: str) -> str:
-    name = "_".join(re.findall(r"\w+", unicodedata.normalize("NFKC", title).casefold()))
-    return f"_{name}" if name[:1].isdigit() else name
 
 
 DELIMITED = TableFormat("", read_delimited)

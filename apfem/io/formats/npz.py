@@ -1,16 +1,14 @@
 """NumPy's archive of the nodes, the cells and their fields."""
 
 import zipfile
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from apfem.fem.functions import owned
-from apfem.fem.nodes import Nodes, cell_centres
 from apfem.io.format import Output
-from apfem.io.results import FORMAT_VERSION, final_fields
+from apfem.io.results import FORMAT_VERSION
+from apfem.post.arrays import arrays_of
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import gathered, on_root
 
@@ -26,18 +24,10 @@ def write_npz(path: Path, solution: Solution) -> None:
         ):
             np.lib.format.write_array(file, array)
 
-    for name, rows in _arrays(solution):
+    for name, rows in arrays_of(solution.domain, solution.fields(with_error=True)):
         on_root(comm, partial(append, name, gathered(comm, rows)))
     on_root(comm, partial(append, "format_version", np.array(FORMAT_VERSION)))
-
-
-def _arrays(solution: Solution) -> Iterator[tuple[str, np.ndarray]]:
-    nodes = Nodes(solution.domain, solution.phi.function_space)
-    yield "coordinates", nodes.coordinates
-    yield "points", nodes.points
-    yield "cell_coordinates", cell_centres(solution.domain)
-    for name, function in final_fields(solution).items():
-        yield name, owned(function)
+    on_root(comm, partial(append, "axes", np.array(solution.domain.names)))
 
 
 NPZ = Output("solution.npz", write_npz)

@@ -8,13 +8,12 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
 
-from apfem.fem.functions import from_values, owned
+from apfem.fem.functions import from_values, rows_of
 from apfem.fem.nodes import Nodes
 from apfem.geometry.domain import Domain
 from apfem.io import hdf5
 from apfem.io.format import Output
 from apfem.io.ownership import SERIES
-from apfem.io.results import final_fields
 from apfem.post.solution import Solution
 from apfem.runtime import native
 from apfem.runtime.parallel import on_root
@@ -106,12 +105,11 @@ class ParaViewFile:
             self.path = path.with_name(f".{path.name}")
             self.create(fields, steps)
             for slot, time in enumerate(old["Steps/Values"][: old["Steps"].attrs["NSteps"]]):
-                data = {}
-                for name in self._arrays(fields):
-                    kind = name.partition("/")[0]
-                    data[name] = old[name][slot * (n := counts[kind]) : (slot + 1) * n][
-                        places[kind]
-                    ]
+                # An earlier release stored fewer fields.
+                data = {name: np.nan * array for name, array in self._arrays(fields).items()}
+                for name in filter(old.__contains__, data):
+                    size = counts[kind := name.partition("/")[0]]
+                    data[name] = old[name][slot * size : (slot + 1) * size][places[kind]]
                 self._write(data, slot, float(time))
         self.comm.Barrier()
         on_root(self.comm, lambda: self.path.replace(path))
@@ -126,8 +124,8 @@ class ParaViewFile:
     def _arrays(self, fields: Fields) -> dict[str, np.ndarray]:
         arrays = {}
         for name, function in fields.items():
-            if function.function_space is self._domain.cell_constants:
-                arrays[f"CellData/{name}"] = owned(function)
+            if function.ufl_element().discontinuous:
+                arrays[f"CellData/{name}"] = rows_of(function)
             else:
                 arrays[f"PointData/{name}"] = self._nodes.values(function)
         return arrays
@@ -151,7 +149,7 @@ def _list_step(file: h5py.File, slot: int, time: float, rows: Mapping[str, int])
 
 def write_paraview(path: Path, solution: Solution) -> None:
     file = ParaViewFile(path, solution.domain, solution.degree)
-    file.create(fields := final_fields(solution))
+    file.create(fields := solution.fields(with_error=True))
     file.write(fields)
 
 

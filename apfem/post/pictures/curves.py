@@ -1,34 +1,44 @@
-"""The plot of a sweep."""
+"""Plots of a sweep, a profile and a history."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
+
+from apfem.post.pictures.style import DECADES, Style, plain, without_offset
 
 MARKERS = "os^vDx+*"
 
 
 def draw_sweep(
-    path: Path, rows: Sequence[Mapping[str, Any]], varied: list[str], refining: list[str]
+    path: Path,
+    rows: Sequence[Mapping[str, Any]],
+    varied: list[str],
+    refining: list[str],
+    style: Style,
 ) -> None:
     """The error, or else the largest φ, against one key, with a curve for each set of the rest."""
     numeric = [key for key in varied if all(isinstance(row[key], int | float) for row in rows)]
     key = max(numeric or varied, key=lambda k: (len({str(row[k]) for row in rows}), k in refining))
-    column, label = ("l2", "root-mean-square error") if "l2" in rows[0] else ("max", "largest φ")
+    column, label = (
+        ("l2", "root-mean-square error") if "l2" in rows[0] else ("max", f"largest {style.label}")
+    )
     curves: dict[str, list[tuple[Any, float]]] = {}
     for row in rows:
         if row["status"] == "ok":
             name = ", ".join(f"{other} = {row[other]}" for other in varied if other != key)
-            x = row[key] if numeric else _plain(row[key])
-            curves.setdefault(_plain(name), []).append((x, row[column]))
+            x = row[key] if numeric else plain(row[key])
+            curves.setdefault(plain(name), []).append((x, row[column]))
 
-    figure = Figure(figsize=(6.4, 4.4), layout="constrained", dpi=150)
-    panel = figure.add_subplot(xlabel=_plain(key), ylabel=label)
+    figure, (panel,) = _stack(1, style.heading(label))
+    panel.set(xlabel=plain(key), ylabel=plain(label))
     for i, (name, curve) in enumerate(curves.items()):
-        style = {"marker": MARKERS[i % len(MARKERS)], "mfc": "none", "ls": "-" if numeric else ""}
-        panel.plot(*zip(*(sorted(curve) if numeric else curve), strict=True), label=name, **style)
+        marks = {"marker": MARKERS[i % len(MARKERS)], "mfc": "none", "ls": "-" if numeric else ""}
+        panel.plot(*zip(*(sorted(curve) if numeric else curve), strict=True), label=name, **marks)
     xs, ys = ([point[i] for curve in curves.values() for point in curve] for i in range(2))
     if numeric and xs and min(xs) > 0 and (key in refining or max(xs) > 30 * min(xs)):
         panel.set_xscale("log")
@@ -41,10 +51,75 @@ def draw_sweep(
         panel.set_title(f"{failed} of {len(rows)} points failed, and are not shown")
     if len(varied) > 1 and 0 < len(curves) <= 12:
         panel.legend(fontsize="small")
-    panel.grid(color="0.9")
+    _finish(figure, [panel], path)
+
+
+def draw_profile(path: Path, name: str, columns: Mapping[str, np.ndarray], style: Style) -> None:
+    """Along a line or a side. A side in 3D has no order, so its facets are shown from its front."""
+    shown = {"phi": style.label} | ({"flux": "outward flux per area"} if "flux" in columns else {})
+    figure, panels = _stack(len(shown), style.heading(f"{style.label} along {name}"))
+    places = [key for key in columns if key not in ("distance", "area", "phi", "flux")]
+    for panel, (key, label) in zip(panels, shown.items(), strict=True):
+        values = columns[key]
+        if "distance" in columns:
+            x = _abscissa(columns, places)
+            panel.plot(columns[x], values, marker="." * (len(values) < 40) or None)
+            panel.set_ylabel(plain(label))
+            _scale(panel, values, style)
+        else:
+            x, y = sorted(
+                sorted(places[-3:], key=lambda k: not np.ptp(columns[k]))[:2], key=places.index
+            )
+            dots = panel.scatter(columns[x], columns[y], min(4e4 / len(values), 200), values)
+            without_offset(figure.colorbar(dots, label=plain(label)).ax.yaxis)
+            panel.set_ylabel(plain(y))
+    panels[-1].set_xlabel(plain(x))
+    _finish(figure, panels, path)
+
+
+def _abscissa(columns: Mapping[str, np.ndarray], places: list[str]) -> str:
+    """The coordinate that alone varies, if one does."""
+    noise = 1e-9 * np.ptp(columns["distance"])
+    varying = [key for key in places if np.ptp(columns[key]) > noise]
+    return varying[0] if len(varying) == 1 else "distance"
+
+
+def draw_history(path: Path, columns: Mapping[str, np.ndarray], style: Style) -> None:
+    def named(prefix: str) -> dict[str, np.ndarray]:
+        return {k.removeprefix(prefix): x for k, x in columns.items() if k.startswith(prefix)}
+
+    values = {"largest": columns["max"], "least": columns["min"]}
+    fluxes = {side: x for side, x in named("flux_").items() if np.nan_to_num(x).any()}
+    groups = [(style.label, values | named("probes.")), ("outward flux", fluxes)]
+    groups += [(name, {"": x}) for name, x in list(named("integrals.").items())[:4]]
+    groups = [group for group in groups if group[1]]
+    figure, panels = _stack(len(groups), style.heading(f"{style.label} in time"))
+    for panel, (label, curves) in zip(panels, groups, strict=True):
+        dashes = cycle(["-", "--", "-.", ":"])  # curves often coincide
+        lines = [panel.plot(columns["time"], x, next(dashes))[0] for x in curves.values()]
+        panel.set_ylabel(plain(label))
+        if any(curves):
+            panel.legend(lines[:12], map(plain, curves), fontsize="small")
+    _scale(panels[0], columns["max"], style)
+    panels[-1].set_xlabel("t")
+    _finish(figure, panels, path)
+
+
+def _stack(count: int, heading: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(6.4, 2 + 2.2 * count), layout="constrained", dpi=150)
+    figure.suptitle(heading)
+    return figure, figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+
+
+def _scale(panel: Any, values: np.ndarray, style: Style) -> None:
+    if style.scale == "log" and (top := np.nanmax(values)) > 0:
+        panel.set_yscale("log")
+        panel.set_ylim(bottom=max(panel.get_ylim()[0], top / 10**DECADES))
+
+
+def _finish(figure: Figure, panels: Sequence[Any], path: Path) -> None:
+    for panel in panels:
+        panel.grid(color="0.9")
+        without_offset(panel.xaxis)
+        without_offset(panel.yaxis)
     figure.savefig(path)
-
-
-def _plain(text: object) -> str:
-    """Matplotlib would take what lies between dollar signs for TeX."""
-    return str(text)[:80].replace("$", r"\$")

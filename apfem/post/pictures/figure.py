@@ -1,26 +1,35 @@
 """Draw the sheets of one or more solutions, with labels, a colour bar and field lines."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
+from apfem.errors import InputError, OptionWarning
 from apfem.fem.functions import from_values, owned
 from apfem.geometry.domain import Domain
 from apfem.post.pictures.field_lines import draw_field_lines
 from apfem.post.pictures.sheets import Sheet, sheets
+from apfem.post.pictures.style import DECADES, Style, plain, without_offset
+from apfem.post.profiles import position_names
 from apfem.runtime.parallel import largest, sharing_errors, smallest
+
+LEAST_FILLED = 0.2
 
 
 def draw(
     domain: Domain,
     functions: Sequence[tuple[str, fem.Function]],
+    style: Style,
     b: np.ndarray | None = None,
     path: str | Path | None = None,
 ) -> Figure | None:
@@ -30,7 +39,7 @@ def draw(
     if b is not None and len(domain.position) == 2:
         drawn += [from_values(phi.function_space, np.nan_to_num(b[:, i])) for i in range(2)]
     parts = sheets(domain, drawn)
-    colours = _colours(smallest(domain.comm, owned(phi)), largest(domain.comm, owned(phi)))
+    colours = _colours(domain.comm, owned(phi), style.scale)
     with sharing_errors(domain.comm):
         if domain.comm.rank > 0:
             return None
@@ -40,15 +49,27 @@ def draw(
             for j, sheet in enumerate(parts):
                 place = rows, columns, 1 + i * len(parts) + j
                 panel = _panel(figure, place, domain, sheet, i, colours, sheet.values[count:])
-                panel.set_title("\n".join(filter(None, [name, sheet.title])))
-        figure.colorbar(colours, ax=figure.axes, label=r"$\varphi$", shrink=0.85)
+                panel.set_title("\n".join(filter(None, [name, plain(sheet.title)])))
+        below = "min" if min(x.values[0].min() for x in parts) < colours.norm.vmin else "neither"
+        bar = figure.colorbar(colours, ax=figure.axes, label=plain(style.label), extend=below)
+        without_offset(bar.ax.yaxis)
+        figure.suptitle(style.heading(), fontsize="x-large")
         if path is not None:
             figure.savefig(path, bbox_inches="tight")
         return figure
 
 
-def _colours(low: float, high: float) -> ScalarMappable:
+def _colours(comm: MPI.Comm, phi: np.ndarray, scale: str) -> ScalarMappable:
     """Two hues for two signs. A range that is only rounding shows as one colour."""
+    low, high = smallest(comm, phi), largest(comm, phi)
+    if scale not in ("linear", "log"):
+        raise InputError(f'scale: expected "linear" or "log", not {scale!r:.60}')
+    if scale == "log" and high > 0:
+        low = np.clip(smallest(comm, phi[phi > 0]), high / 10**DECADES, high / 1.01)
+        return ScalarMappable(LogNorm(low, high), "viridis")
+    if scale == "log":
+        message = "plot.scale: φ is nowhere positive, so the scale is linear"
+        warnings.warn(message, OptionWarning, stacklevel=4)
     if min(-low, high) > 0.05 * (high - low):
         return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
     margin = 0 if high - low > 1e-9 * abs(high) else 1e-3 * abs(high) or 1
@@ -64,41 +85,44 @@ def _panel(
     colours: ScalarMappable,
     b: list[np.ndarray],
 ) -> Any:
-    values, style = sheet.values[index], {"cmap": colours.cmap, "norm": colours.norm}
+    norm, panel = colours.norm, figure.add_subplot(*place)
     points, labels = _flattened(domain, sheet.points)
-    extent = np.ptp(points, axis=0)
-    if len(labels) == 3:
-        # In 3D, Matplotlib would write a common factor on top of the label.
-        if not 1e-2 <= (unit := 10 ** np.floor(np.log10(np.abs(points).max()))) <= 1e2:
-            points, labels = points / unit, [f"{name} / {unit:.0e}" for name in labels]
-        panel = figure.add_subplot(*place, projection="3d")
-        surface = panel.plot_trisurf(
-            *points.T, triangles=sheet.triangles, antialiased=False, linewidth=0, **style
-        )
-        surface.set_array(values[sheet.triangles].mean(axis=1))
-        panel.set_box_aspect(extent.clip(extent.max() / 2.5), zoom=0.85)
-        panel.locator_params(nbins=3)
-        panel.set_zlabel(labels[2])
+    if is_hidden := bool(sheet.own) and domain.is_mapped and _is_hidden(points, sheet.triangles):
+        points, labels = np.column_stack([*sheet.own.values()]), list(sheet.own)
+    mesh, extent = Triangulation(*points.T, sheet.triangles), np.ptp(points, axis=0)
+    values = sheet.values[index].clip(norm.vmin, norm.vmax)
+    panel.tripcolor(mesh, values, shading="gouraud", rasterized=True, cmap=colours.cmap, norm=norm)
+    if np.any(b) and not is_hidden:
+        draw_field_lines(panel, mesh, *b)
     else:
-        panel = figure.add_subplot(*place)
-        mesh = Triangulation(*points.T, sheet.triangles)
-        panel.tripcolor(mesh, values, shading="gouraud", rasterized=True, **style)
-        if b:
-            draw_field_lines(panel, mesh, *b)
-        else:
-            levels = np.linspace(colours.norm.vmin, colours.norm.vmax, 14)[1:-1]
-            panel.tricontour(mesh, values, levels, colors="0.15", linewidths=0.4, alpha=0.6)
-        panel.set_aspect("equal" if extent.max() < 8 * extent.min() else "auto")
-        panel.margins(0)
-        panel.locator_params(axis="x", nbins=5)
-    panel.set(xlabel=labels[0], ylabel=labels[1])
+        levels = norm.inverse(np.linspace(0, 1, 14)[1:-1])
+        panel.tricontour(mesh, values, levels, colors="0.15", linewidths=0.4, alpha=0.6)
+    if is_hidden or extent.max() > 4 * extent.min():
+        panel.set_box_aspect(1)
+    else:
+        panel.set_aspect("equal")
+    panel.margins(0)
+    panel.locator_params(
+        axis="x", nbins=4 if panel.get_box_aspect() or extent[0] > extent[1] / 2 else 2
+    )
+    panel.set(xlabel=plain(labels[0]), ylabel=plain(labels[1]))
+    without_offset(panel.xaxis)
+    without_offset(panel.yaxis)
     panel.grid(False)
     return panel
 
 
+def _is_hidden(points: np.ndarray, triangles: np.ndarray) -> bool:
+    """Whether a sheet is bent in space, or fills little of the box round it."""
+    if points.shape[1] == 3:
+        return True
+    areas = np.abs(np.linalg.det(points[triangles[:, 1:]] - points[triangles[:, :1]])) / 2
+    return areas.sum() <= LEAST_FILLED * np.ptp(points, axis=0).prod()
+
+
 def _flattened(domain: Domain, points: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Coordinates in the sheet's own plane, if it is a plane that has natural ones."""
-    names = list("XYZ"[: points.shape[1]] if domain.is_mapped else domain.names)
+    names = position_names(domain)
     if points.shape[1] == 2:
         return points, ["R", "Z"] if domain.axisymmetric else names
     extent = np.ptp(points, axis=0)

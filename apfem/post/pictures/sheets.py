@@ -1,6 +1,6 @@
 """The surfaces that a picture shows, gathered on the first rank: a 2D domain, or slices in 3D."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx import fem
@@ -19,12 +19,16 @@ RASTER = 120
 
 @dataclass
 class Sheet:
-    """Triangles between physical points, and for each function its values there."""
+    """Triangles between physical points, and for each function its values there.
+
+    On a grid, `own` has the same points in two of its axes.
+    """
 
     title: str
     points: np.ndarray
     triangles: np.ndarray
     values: list[np.ndarray]
+    own: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def sheets(domain: Domain, functions: list[fem.Function]) -> list[Sheet]:
@@ -48,18 +52,19 @@ def _grid_sheets(grid: Grid, nodes: Nodes, degree: int, columns: np.ndarray) -> 
 
     def sheet(axes: list[int], on_it: np.ndarray, title: str) -> Sheet:
         rows = on_it & shown[:, axes].all(axis=1)
-        index, data = (
-            gathered(grid.comm, indices[rows][:, axes]),
-            gathered(grid.comm, columns[rows]),
-        )
-        data = data[np.lexsort(index.T[::-1])]
+        parts = indices[rows][:, axes], nodes.coordinates[rows][:, axes], columns[rows]
+        index, own, data = (gathered(grid.comm, part) for part in parts)
+        own, data = (part[np.lexsort(index.T[::-1])] for part in (own, data))
         triangles = _lattice_triangles(*(len(np.unique(i)) for i in index.T))
-        return Sheet(title, data[:, :dim], triangles, list(data[:, dim:].T))
+        by_name = {grid.names[axis]: x for axis, x in zip(axes, own.T, strict=True)}
+        return Sheet(title, data[:, :dim], triangles, list(data[:, dim:].T), by_name)
 
     if grid.dim == 2:
         return [sheet([0, 1], np.ones(len(indices), dtype=bool), "")]
-    # The slices stay clear of the sides, where the map may be singular.
-    middle = _at_extreme(grid, columns[:, dim], indices).clip(-(-last // 8), last - last // 8)
+    # A slice on a side would show only that side's value.
+    middle = _at_extreme(grid, columns[:, dim], indices)
+    is_on_side = (middle % last == 0) & [not axis.periodic for axis in grid.axes.values()]
+    middle = np.where(is_on_side, middle.clip(-(-last // 8), last - last // 8), middle)
     result = []
     for i in (2, 1, 0):
         on_it = indices[:, i] == middle[i]
@@ -72,9 +77,9 @@ def _grid_sheets(grid: Grid, nodes: Nodes, degree: int, columns: np.ndarray) -> 
 def _raster_sheets(domain: Domain, nodes: Nodes, functions: list[fem.Function]) -> list[Sheet]:
     low, high = (np.array([f(domain.comm, x) for x in nodes.points.T]) for f in (smallest, largest))
     margin = (high - low) / 8
-    middle = _at_extreme(domain, owned(functions[0]), nodes.points).clip(
-        low + margin, high - margin
-    )
+    middle = _at_extreme(domain, owned(functions[0]), nodes.points)
+    is_on_side = np.minimum(middle - low, high - middle) < 1e-6 * margin
+    middle = np.where(is_on_side, middle.clip(low + margin, high - margin), middle)
     result = []
     for i in (2, 1, 0):
         ticks = [middle[[j]] if j == i else np.linspace(low[j], high[j], RASTER) for j in range(3)]

@@ -1,0 +1,111 @@
+"""What `[output]` asks of a solution: numbers, and profiles along lines and sides."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+
+import numpy as np
+
+from apfem.case.formula import Formula
+from apfem.case.schema import LineKeys, OutputKeys
+from apfem.case.scope import Scope
+from apfem.errors import InputError, under
+from apfem.geometry.domain import Domain, Expr
+from apfem.model.restate import Translation
+from apfem.post.probe import values_or_nan
+from apfem.post.profiles import position_names, side_facets
+from apfem.post.solution import Solution
+from apfem.runtime.parallel import anywhere
+
+MOST_POINTS, LONGEST_NAME = 100_000, 50
+
+type Profile = dict[str, np.ndarray]
+
+
+class Outputs:
+    """All that can be checked is checked here, before the solve."""
+
+    def __init__(self, keys: OutputKeys, scope: Scope, domain: Domain) -> None:
+        self._scope, self._domain = scope, domain
+        self._integrands = {
+            name: scope.in_ufl(scope.value(f"output.integrals.{name}", formula))
+            for name, formula in keys.integrals.items()
+        }
+        self._moved: dict[Domain, dict[str, Expr]] = {domain: self._integrands}
+        self._probes = {n: self._point(f"output.probes.{n}", x) for n, x in keys.probes.items()}
+        self._lines = {n: self._line(f"output.lines.{n}", x) for n, x in keys.lines.items()}
+        for name, point in self._probes.items():
+            self._require_inside(f"output.probes.{name}", point[None])
+        self._sides = list(dict.fromkeys(map(str, keys.sides)))
+        for name in self._sides:
+            with under("output.sides"):
+                side_facets(domain, name)
+        self.stems = [_stem("line", n) for n in self._lines] + [
+            _stem("side", n) for n in self._sides
+        ]
+        folded = [unicodedata.normalize("NFC", stem).casefold() for stem in self.stems]
+        for i, stem in enumerate(folded):
+            if stem in folded[:i]:
+                raise InputError(f"output: two names would both be saved as {self.stems[i]}.csv")
+
+    def _point(self, key: str, formulas: list[Formula]) -> np.ndarray:
+        if len(formulas) != len(names := position_names(self._domain)):
+            raise InputError(f"{key}: expected a point [{', '.join(names)}]")
+        return np.array([self._scope.number(key, formula) for formula in formulas])
+
+    def _line(self, key: str, keys: LineKeys) -> np.ndarray:
+        ends = self._point(f"{key}.from", keys.start), self._point(f"{key}.to", keys.to)
+        if not 2 <= (count := self._scope.count(f"{key}.points", keys.points)) <= MOST_POINTS:
+            raise InputError(f"{key}.points: it must be from 2 to {MOST_POINTS:,}")
+        self._require_inside(key, points := np.linspace(*ends, count))
+        return points
+
+    def _require_inside(self, key: str, points: np.ndarray) -> None:
+        if not anywhere(self._domain.comm, self._domain.locate(points)[0] >= 0):
+            names = ", ".join(position_names(self._domain))
+            raise InputError(f"{key}: it lies outside the domain; points are physical, [{names}]")
+
+    def numbers(self, solution: Solution) -> dict[str, dict[str, float]]:
+        """The integrals and the probes, each by its name."""
+        integrals = {}
+        for name, integrand in self._on(solution.domain).items():
+            with under(f"output.integrals.{name}"):
+                integrals[name] = solution.integrate(integrand)
+        points = list(self._probes.values())
+        values = _values(solution, np.array(points)).tolist() if points else []
+        found = {"integrals": integrals, "probes": dict(zip(self._probes, values, strict=True))}
+        return {kind: numbers for kind, numbers in found.items() if numbers}
+
+    def columns(self, solution: Solution) -> dict[str, float]:
+        """The same, for a row of a table."""
+        found = self.numbers(solution).items()
+        return {f"{kind}.{name}": x for kind, numbers in found for name, x in numbers.items()}
+
+    def profiles(self, solution: Solution) -> Iterator[tuple[str, str, Profile]]:
+        """Each with the stem of its files, and its name. They are whole on the first rank."""
+        for name, points in self._lines.items():
+            distance = {"distance": np.linalg.norm(points - points[0], axis=1)}
+            position = dict(zip(position_names(self._domain), points.T, strict=True))
+            yield (
+                _stem("line", name),
+                name,
+                distance | position | {"phi": _values(solution, points)},
+            )
+        for name in self._sides:
+            yield _stem("side", name), name, solution.side(name)
+
+    def _on(self, domain: Domain) -> dict[str, Expr]:
+        """Refinement gives a solution on another domain."""
+        if domain not in self._moved:
+            translate = Translation(self._domain, domain, self._integrands.values())
+            self._moved[domain] = {name: translate(x) for name, x in self._integrands.items()}
+        return self._moved[domain]
+
+
+def _values(solution: Solution, points: np.ndarray) -> np.ndarray:
+    return values_or_nan(solution.workspace().domain, solution.phi, points)
+
+
+def _stem(kind: str, name: str) -> str:
+    """A name that any file system takes, and that names no other folder."""
+    return f"{kind}_{re.sub(r'[^\w +.-]|\.(?=\.)', '_', name)[:LONGEST_NAME]}"

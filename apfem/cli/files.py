@@ -1,0 +1,82 @@
+"""The files that `apfem solve` writes of its last state."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from apfem.case.case import Case
+from apfem.case.record import record_names, write_case
+from apfem.drivers.solver import Solver
+from apfem.errors import under
+from apfem.io import stored
+from apfem.io.folder import write_csv
+from apfem.io.format import Output, formats
+from apfem.io.ownership import HISTORY, SERIES
+from apfem.post.solution import Solution
+from apfem.runtime.parallel import on_root
+
+PICTURE, HISTORY_PLOT = "solution.png", "history.png"
+LAST_STATE, NETCDF = "last_state.vtkhdf", "solution.nc"
+
+
+class Files:
+    def __init__(self, case: Case, title: str, plot: bool) -> None:
+        self._case, self._title, self._plot = case, title, plot
+        self._is_transient = case.problem.time is not None
+
+    def names(self) -> list[str]:
+        case, plot = self._case, self._plot
+        names = [*formats(Output), *record_names(case), *[PICTURE] * plot]
+        names += [HISTORY, LAST_STATE, *[HISTORY_PLOT] * plot] * self._is_transient
+        names += [
+            f"{stem}.{end}" for stem in case.outputs.stems for end in ("csv", "png")[: 1 + plot]
+        ]
+        return names + [NETCDF] * case.keys.output.netcdf
+
+    def write(self, folder: Path, solution: Solution, summary: Mapping[str, Any]) -> None:
+        """A transient run's series and history are there already."""
+        case, comm = self._case, self._case.comm
+        write_case(folder, case)
+        for kind in formats(Output).values():
+            if not (self._is_transient and kind.name == SERIES):
+                kind.write(folder / kind.name, solution)
+            elif solution.is_assessed and solution.estimate:
+                kind.write(folder / LAST_STATE, solution)
+        profiles = list(case.outputs.profiles(solution))
+        for stem, _, columns in profiles:
+            rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+            table = [dict(zip(columns, row, strict=True)) for row in rows]
+            on_root(comm, partial(write_csv, folder / f"{stem}.csv", table))
+        if case.keys.output.netcdf:
+            dataset = solution.to_xarray()
+            about = dict(summary, title=self._title)
+            on_root(
+                comm, lambda: stored.save(folder / NETCDF, dataset, about, case.keys.plot.label)
+            )
+        if self._plot:
+            self._draw(folder, solution, profiles)
+
+    def _draw(self, folder: Path, solution: Solution, profiles: list[tuple]) -> None:
+        from apfem.post import pictures  # Matplotlib is slow to load
+
+        keys, comm = self._case.keys.plot, self._case.comm
+        look = {"title": self._title, "label": keys.label, "scale": keys.scale}
+        solution.plot(folder / PICTURE, *self._comparisons(solution), **look)
+        style = pictures.Style(**look, time=solution.time if solution.step else None)
+        for stem, name, columns in profiles:
+            on_root(
+                comm, partial(pictures.draw_profile, folder / f"{stem}.png", name, columns, style)
+            )
+        if self._is_transient:
+            path, style = folder / HISTORY_PLOT, style._replace(time=None)
+            on_root(comm, lambda: pictures.draw_history(path, stored.history(folder), style))
+
+    def _comparisons(self, solution: Solution) -> list[Solution]:
+        """The scheme that is drawn beside is there to be seen failing, so it need not warn."""
+        if (scheme := self._case.keys.plot.compare) is None:
+            return []
+        with warnings.catch_warnings(action="ignore"), under("plot.compare"):
+            plain = {"degree": solution.degree, "estimate": False, "accuracy": None}
+            return [Solver(solution.problem, scheme, **plain).solve()]

@@ -1,0 +1,72 @@
+"""Multilinear interpolation in an array with a coordinate for each of its dimensions."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from apfem.errors import InputError
+from apfem.model.extent import Extent, Rules
+
+CHUNK = 2**16  # points at a time, which bounds the memory
+NEGLIGIBLE = 1e-6  # of a weight: a point on a node does not use the nodes beside it
+
+
+class Lattice:
+    """Coordinates may rise, fall or wrap. A value that is missing matters only where it is used."""
+
+    def __init__(self, label: str, axes: Mapping[str, np.ndarray], rules: Rules) -> None:
+        given = [_checked(label, name, x, name in rules.period) for name, x in axes.items()]
+        self.extent, self._is_log = Extent(label, list(axes), given, rules), rules.is_log
+        self.shape = tuple(map(len, given))
+        self._axes = [self._sorted(x, i) for i, x in enumerate(given)]
+
+    def _sorted(self, x: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rising nodes of an axis, and the index of each in the array."""
+        nodes, indices = np.unique(self.extent.wrapped(x, axis), return_index=True)
+        if (end := self.extent.high[axis]) > nodes[-1]:
+            return np.r_[nodes, end], np.r_[indices, indices[0]]
+        return nodes, indices
+
+    def __call__(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(points, len(points) // CHUNK + 1)
+        return np.concatenate([self._interpolate(chunk, values) for chunk in chunks])
+
+    def _interpolate(self, given: np.ndarray, values: np.ndarray) -> np.ndarray:
+        points, covered = self.extent.place(given)
+        needed, ends = covered | (self.extent.outside == "edge"), []
+        for (nodes, indices), x in zip(self._axes, points.T, strict=True):
+            after = np.searchsorted(nodes, x).clip(1, len(nodes) - 1)
+            share = (x - nodes[after - 1]) / (nodes[after] - nodes[after - 1])
+            ends.append([(indices[after - 1], 1 - share), (indices[after], share)])
+        result, weights = np.zeros((2, len(points)))
+        for corner in itertools.product(*ends):
+            index, shares = zip(*corner, strict=True)
+            value, weight = values[index], np.prod(shares, axis=0)
+            is_valid = np.isfinite(value) & ((value > 0) | (not self._is_log))
+            if not is_valid.all():
+                self._refuse(needed & ~is_valid & (weight > NEGLIGIBLE), value, given)
+                value, weight = np.where(is_valid, value, 1), weight * is_valid
+            result += weight * (np.log(value) if self._is_log else value)
+            weights += weight
+        result /= np.where(weights > 0, weights, 1)
+        return self.extent.filled(np.exp(result) if self._is_log else result, covered)
+
+    def _refuse(self, is_bad: np.ndarray, values: np.ndarray, points: np.ndarray) -> None:
+        if is_bad.any():
+            value, place = values[is_bad.argmax()], self.extent.describe(points[is_bad.argmax()])
+            fault = "has a fill value, or one that is not finite,"
+            if np.isfinite(value):
+                fault = f"holds {value:g}, where log interpolation needs a positive value,"
+            raise InputError(f"{self.extent.label}: it {fault} next to {place}")
+
+
+def _checked(label: str, name: str, given: np.ndarray, wraps: bool) -> np.ndarray:
+    if (x := np.asarray(given)).dtype.kind not in "iuf" or x.ndim != 1 or not len(x):
+        raise InputError(f"{label}: the coordinate '{name}' must be a list of plain numbers")
+    if not np.isfinite(x := x.astype(float)).all():
+        raise InputError(f"{label}: the coordinate '{name}' has a fill value, or is not finite")
+    # An axis that wraps may come back to where it began.
+    if 1 < len(np.unique(x)) < len(x) - (wraps and x[0] == x[-1]):
+        raise InputError(f"{label}: the coordinate '{name}' has the same value twice")
+    return x

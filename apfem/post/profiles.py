@@ -1,0 +1,74 @@
+"""φ and the flux on each facet of a side, in order along it."""
+
+from collections import defaultdict
+
+import basix
+import numpy as np
+import ufl
+
+from apfem.errors import InputError
+from apfem.geometry.domain import Domain
+from apfem.post.replica import Workspace
+from apfem.runtime.parallel import gathered
+
+
+def position_names(domain: Domain) -> list[str]:
+    return list("XYZ"[: len(domain.position)] if domain.is_mapped else domain.names)
+
+
+def side_facets(domain: Domain, name: str) -> np.ndarray:
+    if not (parts := [x for x in (domain.side(name), domain.inner_side(name)) if x is not None]):
+        raise InputError(f"there is no side '{name}'; {domain.hint_for_side(name)}")
+    return np.vstack(parts)
+
+
+def side_profile(at: Workspace, name: str) -> dict[str, np.ndarray]:
+    """Columns with a row to a facet, on the first rank."""
+    domain, dim = at.domain, at.domain.dim
+    facets = at.fluxes.sides.get(name, side_facets(domain, name))
+    reference = np.array(basix.topology(domain.mesh.basix_cell())[dim - 1])
+    geometry = domain.mesh.geometry
+    corners = geometry.x[geometry.dofmaps[0][facets[:, :1], reference[facets[:, 1]]], :dim]
+
+    cells, row = np.unique(facets[:, 0], return_inverse=True)
+    stack = ufl.as_vector([at.fluxes.phi, *domain.position, *domain.coordinates])
+    centres = domain.vertices[reference].mean(axis=1)
+    wanted = np.ones((len(cells), len(centres)), dtype=bool)
+    values = at.discrete.assembler.evaluate.on_side(stack, centres, cells, wanted)[
+        row, facets[:, 1]
+    ]
+
+    parts = corners, values, *at.fluxes.through_facets(name, facets)
+    corners, values, areas, flows = (gathered(domain.comm, part) for part in parts)
+    vertices, numbers = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
+    numbers = np.sort(numbers.reshape(corners.shape[:2]), axis=1)
+    # A facet inside the domain comes once from each of its cells.
+    ends, first, facet = np.unique(numbers, axis=0, return_index=True, return_inverse=True)
+    order = _chained(ends, len(vertices)) if dim == 2 else np.arange(len(ends))
+    values, areas = values[first[order]], areas[first[order]]
+    flows = np.bincount(facet.ravel(), flows)[order]
+
+    position = values[:, 1:-dim]
+    columns = dict(zip(position_names(domain), position.T, strict=True))
+    columns |= dict(zip(domain.names, values[:, -dim:].T, strict=True))
+    if dim == 2:
+        lengths = areas / (2 * np.pi * position[:, 0] + 1e-300) if domain.axisymmetric else areas
+        if domain.axisymmetric:  # on the axis, a facet has no area
+            chords = np.linalg.norm(np.diff(vertices[ends[order]], axis=1)[:, 0], axis=1)
+            lengths = np.where(areas > 0, lengths, chords)
+        columns["distance"] = np.cumsum(lengths) - lengths / 2
+    flux = np.divide(flows, areas, out=np.zeros(len(areas)), where=areas > 0)
+    return columns | {"area": areas, "phi": values[:, 0], "flux": flux}
+
+
+def _chained(ends: np.ndarray, vertices: int) -> np.ndarray:
+    """The edges in order along each curve that they form. Open curves come first."""
+    at_vertex = defaultdict(list)
+    for edge, pair in enumerate(ends.tolist()):
+        for vertex in pair:
+            at_vertex[vertex].append(edge)
+    order: dict[int, None] = {}
+    for vertex in sorted(range(vertices), key=lambda vertex: len(at_vertex[vertex]) != 1):
+        while edges := [edge for edge in at_vertex[vertex] if edge not in order]:
+            order[edges[0]], vertex = None, int(ends[edges[0]].sum()) - vertex
+    return np.array(list(order), dtype=int)
