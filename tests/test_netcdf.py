@@ -125,10 +125,20 @@ def test_a_huge_file_is_read_only_where_it_is_selected(tmp_path):
 
 def test_the_time_is_a_coordinate_and_a_taken_name_gives_way(tmp_path):
     xarray.DataArray([0.0, 8], {"time": [0, 4]}).to_dataset(name="T").to_netcdf(tmp_path / "d.nc")
-    sections = {"equation": {"source": "t_"}, "boundary": {}, "time": {"end": 3, "steps": 2}}
+    sections = {
+        "equation": {"source": "(t_ + T) / 2"},
+        "boundary": {},
+        "time": {"end": 3, "steps": 2},
+    }
     path = write_case(tmp_path, {"at": {"time": "t"}}, **sections)
     with pytest.warns(OptionWarning, match="goes by 't_'"):
         assert apfem.solve(apfem.load(path)).max == pytest.approx(9)
+
+
+def test_a_coordinate_named_x_does_not_hide_the_physical_position(tmp_path):
+    PLANE.rename(px="x", py="y").to_dataset(name="q").to_netcdf(tmp_path / "d.nc")
+    path = write_case(tmp_path, {"at": {"x": "X", "y": "Y"}}, geometry={"map": ["x / 2", "y"]})
+    assert apfem.solve(apfem.load(path)).boundary_flux["x_min"] == pytest.approx(1 + 5 / 4)
 
 
 @needs_public_data

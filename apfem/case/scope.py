@@ -81,7 +81,9 @@ class Scope:
         self._order: list[str] = []
 
     def __contains__(self, name: str) -> bool:
-        return name in self._definitions or any(find(name) for find in self.spellings)
+        """As it is, or as a spelling of a table's column."""
+        columns = {n for n, x in self._definitions.items() if x.key.startswith("table")}
+        return name in self._definitions or any(find(name) in columns for find in self.spellings)
 
     def is_taken(self, name: str) -> bool:
         return name in self._definitions or name in ARGUMENTS or name in CONDITIONS

@@ -56,6 +56,7 @@ class Columns:
         keys, table, scope = self._keys, self._table, self._scope
         outside = [keys.outside] if isinstance(keys.outside, Formula) else []
         formulas = [*keys.at.values(), *keys.period.values(), *outside]
+        names: dict[str | None, str] = {}
         for column in (name for name in table.names if name not in self._coordinates):
             name = column
             # A model's output cannot be edited as a header can, so its names give way.
@@ -63,9 +64,9 @@ class Columns:
                 name += "_"
             if name != column:
                 scope.doubts[column] = partial(self._warn_of_name, column, name)
-            make = partial(self._value, column)
+            names[column], make = name, partial(self._value, column)
             scope.define(name, f"{self._key} ({table.path.name})", formulas, make)
-        scope.spellings.append(table.find)
+        scope.spellings.append(lambda name: names.get(found := table.find(name), found))
 
     def _warn_of_name(self, taken: str, name: str) -> None:
         warnings.warn(
