@@ -153,6 +153,9 @@ def test_the_tutorial_can_be_followed(tmp_path):
     for kind, block in re.findall(
         r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.S
     ):
+        if kind == "text":
+            assert set(block.splitlines()) <= set(examples.case("aurora").read_text().splitlines())
+            continue
         if kind in ("toml", "csv"):
             with (tmp_path / {"toml": "slab.toml", "csv": "profile.csv"}[kind]).open("a") as file:
                 file.write(block)
