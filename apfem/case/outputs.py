@@ -13,7 +13,7 @@ from apfem.errors import InputError, under
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
 from apfem.post.probe import values_or_nan
-from apfem.post.profiles import position_names, side_facets
+from apfem.post.profiles import side_facets
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere
 
@@ -49,7 +49,7 @@ class Outputs:
                 raise InputError(f"output: two names would both be saved as {self.stems[i]}.csv")
 
     def _point(self, key: str, formulas: list[Formula]) -> np.ndarray:
-        if len(formulas) != len(names := position_names(self._domain)):
+        if len(formulas) != len(names := self._domain.position_names):
             raise InputError(f"{key}: expected a point [{', '.join(names)}]")
         return np.array([self._scope.number(key, formula) for formula in formulas])
 
@@ -62,7 +62,7 @@ class Outputs:
 
     def _require_inside(self, key: str, points: np.ndarray) -> None:
         if not anywhere(self._domain.comm, self._domain.locate(points)[0] >= 0):
-            names = ", ".join(position_names(self._domain))
+            names = ", ".join(self._domain.position_names)
             raise InputError(f"{key}: it lies outside the domain; points are physical, [{names}]")
 
     def numbers(self, solution: Solution) -> dict[str, dict[str, float]]:
@@ -85,7 +85,7 @@ class Outputs:
         """Each with the stem of its files, and its name. They are whole on the first rank."""
         for name, points in self._lines.items():
             distance = {"distance": np.linalg.norm(points - points[0], axis=1)}
-            position = dict(zip(position_names(self._domain), points.T, strict=True))
+            position = dict(zip(self._domain.position_names, points.T, strict=True))
             yield (
                 _stem("line", name),
                 name,

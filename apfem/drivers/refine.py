@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apfem.drivers.estimate import UNEXPLAINED, Estimator
-from apfem.drivers.references import Reference
+from apfem.drivers.references import Reference, References
 from apfem.errors import AccuracyWarning, InputError, SolveError
 from apfem.geometry.axis import Axis
 from apfem.geometry.grid import Grid
@@ -82,13 +82,16 @@ class Refinement:
         if solution.estimate is None:
             raise SolveError(solution.assessment.warning)
         problem, domain, error = solution.problem, solution.domain, max(solution.estimate)
-        if problem.time and self._share(solution, Reference(solution.degree))[0] > error / 2:
+        references, same_mesh = self._estimator.references(solution), Reference(solution.degree)
+        if problem.time and self._share(solution, references, same_mesh)[0] > error / 2:
             time, problem = problem.time, copy(problem)
             problem.time = replace(time, tolerance=min(time.tolerance or 1, 2 * self._accuracy) / 4)
             return problem, solution.degree
         gain = np.clip(MARGIN * error / self._accuracy, 2, MOST_PIECES ** (solution.degree + 1))
         if isinstance(domain, Grid):
-            return problem.restated(self._graded(solution, domain, gain)), solution.degree
+            return problem.restated(
+                self._graded(solution, references, domain, gain)
+            ), solution.degree
         assert isinstance(domain, Mesh)
         # Graded simplices of degree 2 lock, so that halving them gains next to nothing.
         if domain.can_refine and (self._degree or solution.degree > 2 or not self._fits(domain, 3)):
@@ -99,23 +102,24 @@ class Refinement:
         return problem, solution.degree + 1
 
     def _share(
-        self, solution: Solution, reference: Reference, name: str = ""
+        self, solution: Solution, references: References, reference: Reference, name: str = ""
     ) -> tuple[float, np.ndarray]:
         """The error that this reference takes out, and the detail that it finds along an axis."""
-        result = self._estimator.compare(solution, self._estimator.references(solution), reference)
+        result = self._estimator.compare(solution, references, reference)
         if isinstance(result, str):
             raise SolveError(result)
         return max(result.estimate), result.detail_by_axis(name)[1] if name else np.zeros(0)
 
-    def _graded(self, solution: Solution, grid: Grid, gain: float) -> dict[str, Axis]:
+    def _graded(
+        self, solution: Solution, references: References, grid: Grid, gain: float
+    ) -> dict[str, Axis]:
         """Cells are only ever cut, since their edges may lie where a coefficient jumps."""
-        references, errors = self._estimator.references(solution), {}
-        cut = references.cut(grid.axes)
+        cut, errors = references.cut(grid.axes), {}
         nodes = math.prod(axis.nodes(solution.degree) for axis in cut.values())
         if solution.nodes < nodes <= self._most_nodes:
             return cut
         for name, axis in grid.axes.items():
-            share, detail = self._share(solution, references.split(name), name)
+            share, detail = self._share(solution, references, references.split(name), name)
             sizes = np.diff(axis.points)
             errors[name] = share * _relative(detail, sizes / sizes.max(), share, detail.max())
         most = max(x.max() for x in errors.values()) + 1e-300

@@ -100,6 +100,10 @@ class Domain(ABC):
         revolution = 2 * ufl.pi * self.position[0] if self.axisymmetric else 1
         self.volume = abs(self.jacobian) * revolution
 
+    @property
+    def position_names(self) -> list[str]:
+        return list("XYZ"[: len(self.position)] if self.is_mapped else self.names)
+
     def grad(self, u: Expr) -> Expr:
         """The gradient of a scalar in physical space."""
         return self._covector(ufl.grad(u))

@@ -1,7 +1,6 @@
 """What a file format provides."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from apfem.io.ownership import head_of
 from apfem.model.extent import Rules
 from apfem.post.solution import Solution
 from apfem.runtime.discovery import defined_in
@@ -66,16 +66,8 @@ def formats[T](kind: type[T]) -> dict[str, T]:
     return defined_in("apfem.io.formats", kind)
 
 
-def head_of(path: Path) -> bytes:
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(8)
-    return b""
-
-
 def read_table(path: Path, coordinates: Sequence[str] = ()) -> Table | Arrays:
-    known, head = formats(TableFormat), head_of(path)
+    known, head = formats(TableFormat), head_of(path, 8)
     for kind in known.values():
         if head.startswith(kind.signatures):
             return kind.read(path, coordinates)

@@ -42,7 +42,7 @@ def finished(folder: Path, index: str, inputs: Collection[Path] = ()) -> set[str
 def unfinished(folder: Path) -> set[str]:
     """Those of a transient run that did not reach its end."""
     names = {CHECKPOINT} if checkpoint_attributes(folder / CHECKPOINT) else set()
-    has_history = _head(folder / HISTORY).startswith(b"step,time,integral,min,max")
+    has_history = head_of(folder / HISTORY).startswith(b"step,time,integral,min,max")
     if has_history and (names or not _index(folder / SUMMARY)):
         names |= {name for name in (SERIES, HISTORY) if (folder / name).is_file()}
     return names
@@ -59,7 +59,7 @@ def checkpoint_attributes(path: Path) -> dict[str, Any]:
 
 def _index(path: Path) -> dict[str, Any]:
     with suppress(ValueError, KeyError, TypeError, RecursionError):
-        content = json.loads(_head(path))
+        content = json.loads(head_of(path))
         if content["format_version"] and content["versions"]["apfem"]:
             return content
     return {}
@@ -67,22 +67,22 @@ def _index(path: Path) -> dict[str, Any]:
 
 def _unlisted(folder: Path, index: str, summary: dict[str, Any]) -> set[str]:
     """Results of format 1 need not list their files, which are then known by their contents."""
-    if index == SWEEP and re.match(rb".*,status,.*,message\r?\n", _head(folder / "sweep.csv")):
+    if index == SWEEP and re.match(rb".*,status,.*,message\r?\n", head_of(folder / "sweep.csv")):
         names, case, picture = {"sweep.csv"}, "swept", "sweep.png"
     elif summary:
         names, case, picture = {index, "solution.npz", SERIES}, "solved", "solution.png"
     else:
         return set()
-    if "steps" in summary and _head(folder / HISTORY).startswith(b"step,time,"):
+    if "steps" in summary and head_of(folder / HISTORY).startswith(b"step,time,"):
         names.add(HISTORY)
-    if b"Matplotlib" in _head(folder / picture)[:200]:
+    if b"Matplotlib" in head_of(folder / picture)[:200]:
         names.add(picture)
-    text = _head(folder / f"{case}.toml").decode(errors="replace")
+    text = head_of(folder / f"{case}.toml").decode(errors="replace")
     return names | {f"{case}.toml", *re.findall(rf'"({case}-[0-9]+-[^"]*)"', text)}
 
 
-def _head(path: Path) -> bytes:
+def head_of(path: Path, size: int = SAMPLE) -> bytes:
     if path.is_file():
         with suppress(OSError), path.open("rb") as file:
-            return file.read(SAMPLE)
+            return file.read(size)
     return b""

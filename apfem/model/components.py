@@ -27,7 +27,7 @@ def in_order(domain: Domain, key: str, named: Mapping[str, Coefficient]) -> list
 def _directions(domain: Domain) -> dict[str, list]:
     """φ runs anticlockwise seen from above, so that (R, φ, Z) is right-handed."""
     e = np.eye(3, dtype=int)
-    axes = "XYZ"[: len(domain.position)] if domain.is_mapped else domain.names
+    axes = domain.position_names
     units = dict(zip(axes, e.tolist(), strict=False))
     if domain.axisymmetric:
         return {"R": e[0].tolist(), "phi": (-e[2]).tolist(), "Z": e[1].tolist()} | units

@@ -69,8 +69,7 @@ def gridded(
     values = Followed(domain, label, data)
     coordinates = dict[str, Any](axes or _axes_of(domain, data, label))
     known = {"t": domain.time, "time": domain.time}
-    if domain.is_mapped:
-        known |= dict(zip("XYZ", domain.position, strict=False))
+    known |= dict(zip(domain.position_names, domain.position, strict=True))
     known |= dict(zip(domain.names, domain.coordinates, strict=True))
     for name in [*(at or ()), *period]:
         if name not in coordinates:

@@ -12,10 +12,6 @@ from apfem.post.replica import Workspace
 from apfem.runtime.parallel import gathered
 
 
-def position_names(domain: Domain) -> list[str]:
-    return list("XYZ"[: len(domain.position)] if domain.is_mapped else domain.names)
-
-
 def side_facets(domain: Domain, name: str) -> np.ndarray:
     if not (parts := [x for x in (domain.side(name), domain.inner_side(name)) if x is not None]):
         raise InputError(f"there is no side '{name}'; {domain.hint_for_side(name)}")
@@ -49,7 +45,7 @@ def side_profile(at: Workspace, name: str) -> dict[str, np.ndarray]:
     flows = np.bincount(facet.ravel(), flows)[order]
 
     position = values[:, 1:-dim]
-    columns = dict(zip(position_names(domain), position.T, strict=True))
+    columns = dict(zip(domain.position_names, position.T, strict=True))
     columns |= dict(zip(domain.names, values[:, -dim:].T, strict=True))
     if dim == 2:
         lengths = areas / (2 * np.pi * position[:, 0] + 1e-300) if domain.axisymmetric else areas

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from apfem.errors import InputError, suggestion
-from apfem.io.format import TableFormat, head_of
+from apfem.io.format import TableFormat
 from apfem.io.interpolation import Interpolant
+from apfem.io.ownership import head_of
 from apfem.io.text import identifier
 from apfem.model.extent import Rules
 from apfem.model.lattice import Lattice
@@ -156,7 +157,7 @@ def opened(path: Path) -> Iterator[Any]:
     """The file as it is stored, with nothing read yet."""
     import xarray  # which is slow to load
 
-    if not (head := head_of(path)).startswith((*CLASSIC, CDF5, HDF5)):
+    if not (head := head_of(path, 8)).startswith((*CLASSIC, CDF5, HDF5)):
         fault = "it is not a NetCDF file" if path.exists() else "no such file; check its name"
         raise InputError(f"{path}: {fault}")
     # The NetCDF library reads a classic file that was cut short as zeros, and SciPy refuses it.

@@ -20,7 +20,6 @@ from apfem.geometry.domain import Domain
 from apfem.post.pictures.field_lines import draw_field_lines
 from apfem.post.pictures.sheets import Sheet, sheets
 from apfem.post.pictures.style import DECADES, Style, plain, without_offset
-from apfem.post.profiles import position_names
 from apfem.runtime.parallel import largest, sharing_errors, smallest
 
 LEAST_FILLED = 0.2
@@ -122,7 +121,7 @@ def _is_hidden(points: np.ndarray, triangles: np.ndarray) -> bool:
 
 def _flattened(domain: Domain, points: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Coordinates in the sheet's own plane, if it is a plane that has natural ones."""
-    names = position_names(domain)
+    names = domain.position_names
     if points.shape[1] == 2:
         return points, ["R", "Z"] if domain.axisymmetric else names
     extent = np.ptp(points, axis=0)
