@@ -53,7 +53,7 @@ def test_each_output_is_that_of_the_exact_solution(kind, epsilon, ranks, tmp_pat
             "netcdf": True,
         },
     }
-    write_strip(tmp_path / "strip.msh", lean=0, triangles=False)
+    write_strip(tmp_path / "strip.msh", lean=0)
     (tmp_path / "c.toml").write_text(tomli_w.dumps(document))
     out, plot = tmp_path / "out", ["--no-plot"] * (ranks == 3 and epsilon == 1)
     run = cli("solve", tmp_path / "c.toml", "-o", out, *plot, ranks=ranks)
@@ -72,8 +72,7 @@ def test_each_output_is_that_of_the_exact_solution(kind, epsilon, ranks, tmp_pat
     assert summary["dissipation"] == close(arrays["dissipation"] @ arrays["cell_volume"])
     assert arrays["cell_volume"].sum() == close(1)
     v = arrays["cell_coordinates"][:, 1]
-    # On uneven cells `relaxed` shares the parallel flux out unevenly, as the manual says.
-    along = pytest.approx(2 * v + 1, rel=0.1 if kind == "mesh" and epsilon < 1 else 1e-6)
+    along = close(2 * v + 1)
     across, parallel = -(arrays["flux"][:, :2] @ turn).T
     assert across == close(0 * v + 3) and parallel == along
     assert parallel @ arrays["cell_volume"] == close(2)

@@ -1,8 +1,12 @@
 """Coefficients by the groups of a mesh."""
 
+import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
+import ufl
 from helpers import ROOT, WORLD, case, everywhere
+from scipy.spatial import Delaunay
 
 import apfem
 from apfem.runtime.parallel import on_root
@@ -60,11 +64,54 @@ CURRENT = 1 + 0.2 * (1e6 - 1) / 1.09
 )
 def test_a_tilted_strip_carries_its_current(changes, strip):
     solution = apfem.solve(strip(changes), estimate=True)
-    assert solution.errors.linf < 1e-4 and max(solution.estimate) < 0.01
-    assert solution.boundary_flux["floor"] == pytest.approx(CURRENT, rel=1e-4)
-    assert solution.total_dissipation == pytest.approx(CURRENT, rel=1e-4)
+    assert solution.errors.linf < 1e-6 and max(solution.estimate) < 0.01
+    assert solution.boundary_flux["floor"] == pytest.approx(CURRENT, rel=1e-6)
+    assert solution.total_dissipation == pytest.approx(CURRENT, rel=1e-6)
     floor = solution.side("floor")
-    assert everywhere(floor["area"] * floor["flux"]).sum() == pytest.approx(CURRENT, rel=1e-4)
+    assert everywhere(floor["area"] * floor["flux"]).sum() == pytest.approx(CURRENT, rel=1e-6)
+
+
+def ragged_strip(n, seed):
+    """The same square in triangles of random shapes."""
+    u, v = np.mgrid[: 3 * n + 1, : 3 * n + 1].reshape(2, -1)
+    du, dv = np.random.default_rng(seed).uniform(-0.2, 0.2, (2, len(u)))
+    u, v = u + du * (u % n > 0), v + dv * (v % (3 * n) > 0)
+    cells, y = Delaunay(np.c_[u, v]).simplices.astype(np.int64), v / (3 * n)
+    x = np.interp(u / n, range(4), [0, 0.25, 0.45, 1]) + 0.3 * y * np.interp(
+        u / n, range(4), [0, 1, 1, 0]
+    )
+    shape, rows = (
+        ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,))),
+        10**9 * (WORLD.rank == 0),
+    )
+    mesh = dolfinx.mesh.create_mesh(WORLD, cells[:rows], shape, np.c_[x, y][:rows])
+    ends = {
+        end: dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x, y=end: np.isclose(x[1], y))
+        for end in (0, 1)
+    }
+    return apfem.Mesh(mesh, ends)
+
+
+@pytest.mark.parametrize(("n", "seed"), [(3, 0), (5, 1), (8, 2), (14, 3), (20, 4)])
+def test_the_strip_is_as_right_in_triangles_of_any_shape(n, seed):
+    x, y = (square := ragged_strip(n, seed)).coordinates
+    terms = {"parallel": ufl.conditional(abs(x - 0.35 - 0.3 * y) < 0.1, 1e6, 1), "exact": y}
+    sides = {"0": apfem.Value(0), "1": apfem.Value(1)}
+    solution = apfem.solve(apfem.Problem(square, direction=[0.3, 1], boundary=sides, **terms))
+    assert solution.errors.linf < 1e-6
+    assert solution.boundary_flux["0"] == pytest.approx(CURRENT, rel=1e-6)
+    assert solution.total_dissipation == pytest.approx(CURRENT, rel=1e-6)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("drop", [0, 1e-4])
+def test_each_ragged_cell_has_its_own_parallel_flux(drop):
+    square = ragged_strip(3, 0)
+    sides = {"0": apfem.Value(300 + drop), "1": apfem.Value(300)}
+    problem = apfem.Problem(square, direction=[0, 1], parallel=1e8, source=2, boundary=sides)
+    y = square.coordinates_in(square.cells, np.full((1, 2), 1 / 3))[:, 0, 1]
+    found = apfem.solve(problem).parallel_flux.x.array
+    assert everywhere(found) == pytest.approx(everywhere(2 * y - 1 + 1e8 * drop), 1e-6, 1e-6)
 
 
 @pytest.mark.ranks

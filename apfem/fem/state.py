@@ -55,6 +55,10 @@ class State:
         """(parallel / ε) ∇∥φ."""
         return discrete.terms.conductivity * discrete.field.slope(self.function(discrete))
 
+    def conduction_in_cells(self, discrete: Discretization) -> Expr:
+        """The same, at any cost that it takes to make it right in each single cell."""
+        return self.parallel_conduction(discrete)
+
     def parallel_loss(self, discrete: Discretization, conduction: Expr) -> np.ndarray:
         """What each node loses along the field, by the scheme's own equations."""
         terms, drive = discrete.terms, discrete.terms.parallel_drive

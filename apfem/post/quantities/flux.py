@@ -33,7 +33,8 @@ def _densities(fluxes: Fluxes) -> ufl.core.expr.Expr:
     terms, problem = fluxes.terms, fluxes.terms.problem
     b, slopes, k = terms.b, terms.domain.grad(fluxes.phi), problem.perpendicular
     parallel = fluxes.state.conductivity(fluxes.discrete)
-    along, across = -fluxes.conduction, -terms.across(slopes)
+    conduction = fluxes.state.conduction_in_cells(fluxes.discrete)
+    along, across = -conduction, -terms.across(slopes)
     if problem.drive is not None:
         along, across = (
             along + ufl.dot(problem.drive, b),
@@ -41,7 +42,7 @@ def _densities(fluxes: Fluxes) -> ufl.core.expr.Expr:
         )
     cowling = k if problem.hall is None else k + problem.hall**2 * ufl.dot(b, b) / k
     heating = along * (along / parallel) + ufl.dot(across, across) / cowling
-    gradient = terms.field.across(slopes) + fluxes.conduction / parallel * b
+    gradient = terms.field.across(slopes) + conduction / parallel * b
     return ufl.as_vector([1, along, heating, *(along * b + across), *gradient])
 
 

@@ -13,7 +13,9 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.functions import owned
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
+from apfem.geometry.mesh import Mesh
 from apfem.linalg.options import Options
+from apfem.schemes.relaxed.evening import evened
 from apfem.schemes.relaxed.relaxation import Relaxation, Result
 from apfem.schemes.relaxed.stiffness import Stiffness
 from apfem.schemes.scheme import Scheme
@@ -28,11 +30,16 @@ class FluxState(State):
 
     net: np.ndarray
     loss: np.ndarray
+    is_uneven: bool
 
     def parallel_conduction(self, discrete: Discretization) -> Expr:
         net = discrete.function("net", discrete.domain.polynomial_space(discrete.degree), self.net)
         drive = discrete.terms.parallel_drive
         return net if drive is None else net + drive
+
+    def conduction_in_cells(self, discrete: Discretization) -> Expr:
+        conduction = self.parallel_conduction(discrete)
+        return evened(discrete, self.phi, conduction, self.loss) if self.is_uneven else conduction
 
     def parallel_loss(self, discrete: Discretization, conduction: Expr) -> np.ndarray:
         return self.loss
@@ -76,7 +83,10 @@ class Relaxed(Scheme):
         space = self.discrete.domain.polynomial_space(self.discrete.degree)
         net = rule.fitted(self._net(result) - load.idle, space)
         loss = result.loss - rule.loss(load.idle)
-        return FluxState(scheme=self.name, phi=result.phi, net=net, loss=loss)
+        # A grid's cells change smoothly, and what a drive sends round a line has no potential.
+        is_uneven = self.relaxation.is_capped and isinstance(self.discrete.domain, Mesh)
+        is_uneven &= self.discrete.terms.parallel_drive is None
+        return FluxState(scheme=self.name, phi=result.phi, net=net, loss=loss, is_uneven=is_uneven)
 
     def _net(self, result: Result) -> np.ndarray:
         """The sum of the parts, without Newton's terms."""

@@ -27,6 +27,7 @@ from apfem.runtime.parallel import anywhere, largest, norm, smallest, total
 
 STEPS, REFINEMENTS = 6, 3  # the latter only take out rounding, and only while there is any
 ROUNDING = 1e-11  # of the residual
+NEAR = 30  # the factor above the cap up to which the matrix holds all of k
 
 
 class Part(NamedTuple):
@@ -105,7 +106,7 @@ class Relaxation:
         # A cell in which the full rule may take more than the cap has no need of the other.
         share = np.where(full_rate > cap_rate, 1, full_rate / np.maximum(fastest, full_rate))
         self.parts = [
-            Part(rule, k, cap_rate / np.maximum(k * rule.rate_along, cap_rate))
+            Part(rule, k, _held(cap_rate / np.maximum(k * rule.rate_along, cap_rate)))
             for rule, fraction in ((full, share), (self.reduced, 1 - share))
             for k in [fraction * rule.conductivity]
         ]
@@ -186,3 +187,11 @@ class Relaxation:
         excess = total(self.comm, load - sinks * (phi + change))
         is_real = abs(excess) > 1e-14 * total(self.comm, np.abs(load))
         return change + is_real * excess / total(self.comm, sinks)
+
+
+def _held(capped: np.ndarray) -> np.ndarray:
+    """Near the cap the steps would lock about as much as the whole of k does, yet leave a slope.
+
+    The share rises to 1 without a jump, on which a nonlinear iteration could hang.
+    """
+    return np.minimum(1, capped + (NEAR * capped) ** 3)

@@ -200,7 +200,9 @@ class Stiffness:
         return max((spread(self.comm, phi[nodes]) for nodes in sides), default=0.0)
 
     def _around(self, values: np.ndarray) -> np.ndarray:
-        return self._rule.around_corners(values[:, None]).max(axis=1, keepdims=True)
+        """The highest mean round a corner. A far poorer conductor there has little say."""
+        k, mean = self._rule.conductivity, self._rule.around_corners
+        return (mean(k * values[:, None]) / mean(k)).max(axis=1, keepdims=True)
 
     def _cell_mean(self, expression: ufl.core.expr.Expr) -> np.ndarray:
         return self._rule.sample(expression).mean(axis=1, keepdims=True)
