@@ -21,6 +21,7 @@ dependencies:
   - pydantic>=2.7
   - rich>=13
   - scipy>=1.13.1
+  - shapely>=2.1
   - tomli-w>=1
   - typer>=0.16
   - xarray>=2025.8

@@ -49,6 +49,7 @@ __all__ = [  # noqa: F405
     "Solution",
     "SolveError",
     "Solver",
+    "Stellarator",
     "Time",
     "Torus",
     "Transfer",

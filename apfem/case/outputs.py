@@ -9,7 +9,9 @@ import numpy as np
 from apfem.case.formula import Formula
 from apfem.case.schema import LineKeys, OutputKeys
 from apfem.case.scope import Scope
+from apfem.devices.targets import Target, find_targets
 from apfem.errors import InputError, under
+from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
 from apfem.post.probe import values_or_nan
@@ -28,7 +30,7 @@ class Outputs:
     def __init__(self, keys: OutputKeys, scope: Scope, domain: Domain) -> None:
         self._scope, self._domain = scope, domain
         self._integrands = {
-            name: scope.in_ufl(scope.value(f"output.integrals.{name}", formula))
+            name: scope.scalar(f"output.integrals.{name}", formula)
             for name, formula in keys.integrals.items()
         }
         self._moved: dict[Domain, dict[str, Expr]] = {domain: self._integrands}
@@ -36,7 +38,8 @@ class Outputs:
         self._lines = {n: self._line(f"output.lines.{n}", x) for n, x in keys.lines.items()}
         for name, point in self._probes.items():
             self._require_inside(f"output.probes.{name}", point[None])
-        self._sides = list(dict.fromkeys(map(str, keys.sides)))
+        self._has_targets = isinstance(domain, ContourMesh)
+        self._sides = list(dict.fromkeys([*map(str, keys.sides), *[SIDE] * self._has_targets]))
         for name in self._sides:
             with under("output.sides"):
                 side_facets(domain, name)
@@ -80,6 +83,10 @@ class Outputs:
         """The same, for a row of a table."""
         found = self.numbers(solution).items()
         return {f"{kind}.{name}": x for kind, numbers in found for name, x in numbers.items()}
+
+    def targets(self, solution: Solution) -> dict[str, Target]:
+        """Those of a tokamak's wall."""
+        return find_targets(solution) if self._has_targets else {}
 
     def profiles(self, solution: Solution) -> Iterator[tuple[str, str, Profile]]:
         """Each with the stem of its files, and its name. They are whole on the first rank."""

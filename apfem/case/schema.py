@@ -81,7 +81,17 @@ class AxisKeys(Section):
 
 
 class MeshKeys(Section):
-    file: str
+    file: str | None = None
+    spacing: Expression | None = None
+    layer: Expression | None = None
+    wall: str | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._require_one_of("file", "spacing")
+        if self.file is not None and (self.layer or self.wall):
+            raise InputError("layer and wall go with spacing")
+        return self
 
 
 class MapKeys(Section):
@@ -118,10 +128,11 @@ class FieldKeys(Section):
     direction: Components | None = None
     geqdsk: str | None = None
     cocos: Expression | None = None
+    vmec: str | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self._require_one_of("along", "direction", "geqdsk")
+        self._require_one_of("along", "direction", "geqdsk", "vmec")
         if self.cocos and not self.geqdsk:
             raise InputError("cocos goes with geqdsk")
         return self
@@ -225,6 +236,12 @@ class CaseKeys(Section):
         if self.mesh and (self.field.along or self.geometry.kind):
             key = "field.along" if self.field.along else f"geometry.{self.geometry.kind}"
             raise InputError(f"{key} needs a [grid], and cannot go with a [mesh]")
+        if self.mesh and self.mesh.spacing and self.field.geqdsk is None:
+            raise InputError("mesh.spacing needs field.geqdsk, along whose surfaces it cuts")
+        if self.field.vmec is not None and (self.mesh or self.geometry.model_fields_set):
+            raise InputError(
+                "field.vmec gives the map of a [grid], so leave out [mesh] and [geometry]"
+            )
         return self
 
 

@@ -142,6 +142,9 @@ class Scope:
         result = self._finished(key, formula)
         return float(result) if isinstance(result, np.float64) else result
 
+    def scalar(self, key: str, formula: Formula) -> Expr:
+        return self.in_ufl(self.value(key, formula))
+
     def number(self, key: str, formula: Formula) -> float:
         value = self.value(key, formula)
         if not isinstance(value, float):
@@ -163,7 +166,11 @@ class Scope:
         for spelling in (name, *(find(name) for find in self.spellings)):
             if spelling in self._definitions:
                 return spelling
-        hints = {"t": "it needs a [time] section", "psi_norm": "it needs field.geqdsk"}
+        hints = {
+            "t": "it needs a [time] section",
+            "psi_norm": "it needs field.geqdsk or field.vmec",
+        }
+        hints |= dict.fromkeys(["plasma", "field_strength"], hints["psi_norm"])
         hint = f"write {name}(...)" if name in ARGUMENTS else hints.get(name)
         raise InputError(
             f"{key}: unknown name '{name:.40}'; {hint or suggestion(name, self._definitions)}"

@@ -8,8 +8,10 @@ from typing import Any
 
 from apfem.case.case import Case
 from apfem.case.record import record_names, write_case
+from apfem.devices.targets import Target
 from apfem.drivers.solver import Solver
 from apfem.errors import under
+from apfem.geometry.contour_mesh import SIDE
 from apfem.io import stored
 from apfem.io.folder import write_csv
 from apfem.io.format import Output, formats
@@ -35,7 +37,13 @@ class Files:
         ]
         return names + [NETCDF] * case.keys.output.netcdf
 
-    def write(self, folder: Path, solution: Solution, summary: Mapping[str, Any]) -> None:
+    def write(
+        self,
+        folder: Path,
+        solution: Solution,
+        summary: Mapping[str, Any],
+        targets: Mapping[str, Target],
+    ) -> None:
         """A transient run's series and history are there already."""
         case, comm = self._case, self._case.comm
         write_case(folder, case)
@@ -56,9 +64,11 @@ class Files:
                 comm, lambda: stored.save(folder / NETCDF, dataset, about, case.keys.plot.label)
             )
         if self._plot:
-            self._draw(folder, solution, profiles)
+            self._draw(folder, solution, profiles, targets)
 
-    def _draw(self, folder: Path, solution: Solution, profiles: list[tuple]) -> None:
+    def _draw(
+        self, folder: Path, solution: Solution, profiles: list[tuple], targets: Mapping[str, Target]
+    ) -> None:
         from apfem.post import pictures  # Matplotlib is slow to load
 
         keys, comm = self._case.keys.plot, self._case.comm
@@ -66,9 +76,11 @@ class Files:
         solution.plot(folder / PICTURE, *self._comparisons(solution), **look)
         style = pictures.Style(**look, time=solution.time if solution.step else None)
         for stem, name, columns in profiles:
-            on_root(
-                comm, partial(pictures.draw_profile, folder / f"{stem}.png", name, columns, style)
-            )
+            draw = partial(pictures.draw_profile, folder / f"{stem}.png", name, columns, style)
+            if targets and stem == f"side_{SIDE}":
+                parts = {name: target.profile for name, target in targets.items()}
+                draw = partial(pictures.draw_targets, folder / f"{stem}.png", parts, style)
+            on_root(comm, draw)
         if self._is_transient:
             path, style = folder / HISTORY_PLOT, style._replace(time=None)
             on_root(comm, lambda: pictures.draw_history(path, stored.history(folder), style))

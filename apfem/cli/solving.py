@@ -11,6 +11,7 @@ from apfem.case.record import fingerprint
 from apfem.cli import terminal
 from apfem.cli.files import Files
 from apfem.cli.terminal import WORLD
+from apfem.devices.targets import figures_of
 from apfem.drivers.solver import Solver
 from apfem.errors import InputError, SolveError
 from apfem.io import results
@@ -74,7 +75,9 @@ def run(
             if series:
                 series.hand_over(staging)
             summary |= results.summary(solution) | case.outputs.numbers(solution)
-            files.write(staging, solution, summary)
+            if targets := case.outputs.targets(solution):
+                summary["targets"] = figures_of(targets)
+            files.write(staging, solution, summary, targets)
             work = tally.read(solver)
             work.seconds.update({name: solving[name] for name in ("assemble", "solve")})
             summary |= asdict(series.earlier + work if series else work)
@@ -141,6 +144,9 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "estimated error", shares.format(**summary["estimate"])
     if fluxes := [f"{side} {flux:.6g}" for side, flux in summary["boundary_flux"].items() if flux]:
         yield "flux out", ", ".join(fluxes)
+    load = "power {power:.4g}, peak {peak:.4g}, width {width:.3g}, at the midplane {width_midplane:.3g}"
+    for name, figures in summary.get("targets", {}).items():
+        yield name.replace("_", " "), load.format(**figures)
     yield "dissipation", "{dissipation:.6g}".format(**summary)
     for kind in filter(summary.__contains__, ("integrals", "probes")):
         yield kind, ", ".join(f"{name} {value:.6g}" for name, value in summary[kind].items())

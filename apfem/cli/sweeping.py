@@ -131,6 +131,7 @@ def _split(text: str) -> list[str]:
 def _solve(case: Case, point: Point) -> None:
     with warnings.catch_warnings(record=True, action="always") as caught:
         solution = solve(case.problem, **settings_for(case))
+        targets = case.outputs.targets(solution)
     everyone = WORLD.allgather([str(warning.message) for warning in caught])
     messages = dict.fromkeys(itertools.chain(*everyone))
     for message in messages:
@@ -142,6 +143,8 @@ def _solve(case: Case, point: Point) -> None:
     if solution.is_assessed and (estimate := solution.estimate):
         results |= {"estimate_phi": estimate.phi, "estimate_flux": estimate.flux}
     results |= case.outputs.columns(solution)
+    for name, target in targets.items():
+        results |= {f"targets.{name}.{key}": x for key, x in target.figures.items()}
     results["seconds"] = round(solution.seconds["assemble"] + solution.seconds["solve"], 4)
     results["message"] = "; ".join(messages)
     # An order means nothing between grids that refinement has graded.

@@ -3,19 +3,32 @@
 import warnings
 from functools import partial
 from pathlib import Path
+from typing import TypeGuard
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
 from scipy.constants import mu_0
 from scipy.interpolate import CubicSpline
+from shapely import Polygon
 
 from apfem.devices.flux_map import FluxMap
-from apfem.errors import InputError, OptionWarning
-from apfem.geometry.domain import Domain, Expr
+from apfem.devices.targets import figures_of, find_targets
+from apfem.devices.wall import enclosed, within
+from apfem.errors import InputError, OptionWarning, under
+from apfem.geometry.contour_mesh import ContourMesh
+from apfem.geometry.contours import Recipe
+from apfem.geometry.domain import Domain, Expr, length
+from apfem.geometry.mesh import Mesh
 from apfem.io.geqdsk import read_geqdsk
 from apfem.model.sampled import Sampled
+from apfem.post.solution import Solution
 
 COCOS = [*range(1, 9), *range(11, 19)]
+THINNEST, SAME_EDGE = 1e-6, 0.02  # in psi_norm
 
 
 class Equilibrium:
@@ -47,7 +60,7 @@ class Equilibrium:
             self._map = FluxMap(file)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
-        self.notes, self.outline = self._map.notes, self._map.outline
+        self.notes, self.outline, self._wall = self._map.notes, self._map.outline, file.wall
         # Even numbers measure the toroidal angle clockwise, which reverses the current and F.
         sense = -1 if cocos and cocos % 2 == 0 else 1
         self._F = CubicSpline(np.linspace(0, 1, len(file.F)), sense * file.F)
@@ -55,20 +68,106 @@ class Equilibrium:
         if file.central_field * file.F[-1] < 0:
             self.notes.append("bcentr and F disagree in sign, and F was used")
 
+    def mesh(
+        self,
+        spacing: float,
+        layer: float = 1e-3,
+        wall: ArrayLike | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> Mesh:
+        """An axisymmetric mesh in `R` and `Z`, cut along the flux surfaces, with the side `wall`.
+
+        Args:
+            spacing: About the size of its cells, in m.
+            layer: The thinnest layer to resolve at a separatrix, in `psi_norm`.
+            wall: Rows of (R, Z) round the wall, in place of the file's.
+            comm: The ranks that share the mesh.
+
+        Examples:
+            >>> path = apfem.examples.case("divertor").with_suffix(".geqdsk")
+            >>> list(apfem.Equilibrium(path).mesh(spacing=0.1, layer=0.02).sides)
+            ['wall']
+        """
+        if not 0 < spacing < np.inf:
+            raise InputError(f"mesh.spacing: it must be a positive length, not {spacing:g}")
+        if not THINNEST <= layer <= 1:
+            raise InputError(f"mesh.layer: it must be from {THINNEST:g} to 1, not {layer:g}")
+        recipe = Recipe(self._vessel(wall), self._map.normalised, self._map.axis, spacing, layer)
+        mesh = ContourMesh(recipe, "psi_norm", "RZ", comm)
+        if abs((edge := mesh.contours.edge) - 1) > SAME_EDGE:
+            warnings.warn(
+                f"{self.name}: inside this wall the last closed surface has psi_norm = {edge:.3g}, "
+                "and `plasma` ends there",
+                OptionWarning,
+                stacklevel=2,
+            )
+        return mesh
+
+    def _vessel(self, wall: ArrayLike | None) -> Polygon:
+        if wall is None and len(np.unique(self._wall, axis=0)) < 3:
+            raise InputError(
+                f"mesh.wall: {self.name} has no wall, so give one: a table with the columns R and Z"
+            )
+        with under("mesh.wall" if wall is not None else f"mesh.wall: in {self.name}"):
+            region = enclosed(self._wall if wall is None else wall, self._map.axis)
+            region, excess = within(region, self._map.box, self._map.axis)
+            if excess and wall is not None:
+                raise InputError(excess)
+        if excess:
+            warnings.warn(
+                f"{self.name}: {excess}; it is cut off there", OptionWarning, stacklevel=3
+            )
+        return region
+
     def direction(self, domain: Domain) -> list[Expr]:
         """B on an (R, Z) section, with the toroidal part out of the plane, or in 3D."""
         for note in self.notes:
             warnings.warn(f"{self.name}: {note}", OptionWarning, stacklevel=2)
-        at = _cylindrical(domain)
-        B_R, B_Z, B_phi = (Sampled(domain, at, partial(self._R_times_B, i)) for i in range(3))
+        B_R, B_Z, B_phi = self._R_times_field(domain)
         if len(domain.position) == 2:
             return [B_R, B_Z, -B_phi]  # R × Z points against φ
         X, Y, _ = domain.position
-        return [B_R * X - B_phi * Y, B_R * Y + B_phi * X, B_Z * at[0]]
+        return [B_R * X - B_phi * Y, B_R * Y + B_phi * X, B_Z * _cylindrical(domain)[0]]
+
+    def field_strength(self, domain: Domain) -> Expr:
+        """|B|, in T."""
+        return length(ufl.as_vector(self._R_times_field(domain))) / _cylindrical(domain)[0]
 
     def psi_norm(self, domain: Domain) -> Expr:
         """0 on the magnetic axis, and 1 at the edge of the plasma."""
+        if self._has_made(domain):
+            return domain.interpolant
         return Sampled(domain, _cylindrical(domain), self._normalised, is_smooth=True)
+
+    def plasma(self, domain: Domain) -> Expr:
+        """1 inside the last closed surface, and 0 outside."""
+        if self._has_made(domain):
+            return domain.inside
+        return Sampled(domain, _cylindrical(domain), self._is_plasma, is_smooth=True)
+
+    def targets(self, solution: Solution) -> dict[str, dict[str, float]]:
+        """Where the heat lands, for a solution on `mesh`: what `targets` has in the summary."""
+        if not self._has_made(solution.domain):
+            raise InputError("targets: the solution is not on a mesh that this equilibrium made")
+        return figures_of(find_targets(solution))
+
+    def _has_made(self, domain: Domain) -> TypeGuard[ContourMesh]:
+        return isinstance(domain, ContourMesh) and domain.recipe.function == self._map.normalised
+
+    def _R_times_field(self, domain: Domain) -> list[Expr]:
+        """The components along R, Z and φ. A cut mesh has its own flux, which they must follow."""
+        if not self._has_made(domain):
+            at = _cylindrical(domain)
+            return [Sampled(domain, at, partial(self._R_times_B, i)) for i in range(3)]
+        psi, factor = domain.interpolant, fem.Constant(domain.ufl_domain, float(self._factor))
+        F = Sampled(domain, [psi, domain.inside], lambda rows: self._F_at(*rows.T))
+        return [-factor * psi.dx(1), factor * psi.dx(0), F]
+
+    def _F_at(self, flux: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
+        return self._F(np.where(is_inside > 0.5, flux.clip(0, 1), 1))
+
+    def _is_plasma(self, points: np.ndarray, *by: int) -> np.ndarray:
+        return (self._normalised(points) < 1) * self._map.is_inside(points) * float(not by)
 
     def normalised_flux(self, points: np.ndarray) -> np.ndarray:
         """`psi_norm` at rows of (R, Z)."""
@@ -85,8 +184,7 @@ class Equilibrium:
 
     def _R_times_B(self, component: int, points: np.ndarray) -> np.ndarray:
         if component == 2:
-            flux = self._normalised(points).clip(0, 1)
-            return self._F(np.where(self._map.is_inside(points), flux, 1))
+            return self._F_at(self._normalised(points), self._map.is_inside(points))
         return self._factor * self._normalised(points, 1 - component) * (1 if component else -1)
 
     def _poloidal_factor(self, current: float, cocos: int | None) -> float:

@@ -16,14 +16,16 @@ from apfem.linalg.options import Options
 from apfem.model.problem import Problem
 from apfem.runtime import clock, garbage, machine
 from apfem.runtime.parallel import total
-from apfem.schemes import SCHEMES
+from apfem.schemes import SCHEMES, surfaces
 from apfem.schemes.settings import Settings, require_choice
 
 OTHER_MEMORY = {"pc_type", "mat_mumps_icntl_22"}  # another solver, or factors on the disk
 
 
 def best_scheme(problem: Problem, degree: int) -> str:
-    return "multigrid" if problem.field.is_aligned and degree <= 2 else "relaxed"
+    if problem.field.is_aligned and degree <= 2:
+        return "multigrid"
+    return "surfaces" if surfaces.suits(problem) else "relaxed"
 
 
 class Engine:

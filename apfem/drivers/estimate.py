@@ -15,6 +15,7 @@ from apfem.drivers.references import Reference, References
 from apfem.errors import InputError, SolveError
 from apfem.fem.jumps import jumps
 from apfem.fem.nodes import cell_centres
+from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.grid import Grid
 from apfem.post.estimate import Assessment
 from apfem.post.solution import Solution
@@ -51,7 +52,7 @@ class Estimator:
                 return _unknown(solution, fault)
             is_poor = max(best.estimate) > WARN_ABOVE
             warning = self._warning(solution, references, best) if is_poor else ""
-            needs_detail = self.accuracy and not isinstance(solution.domain, Grid)
+            needs_detail = self.accuracy and not isinstance(solution.domain, Grid | ContourMesh)
             detail = best.detail_by_cell() if needs_detail else None
             return Assessment(warning, best.estimate, best.errors, detail)
 
@@ -114,6 +115,8 @@ def _unknown(solution: Solution, reason: str) -> Assessment:
 def _place(solution: Solution, comparison: Comparison) -> str:
     """Where the finer of the two solutions has the most that the coarser cannot hold."""
     domain, least = solution.domain, UNEXPLAINED * min(max(comparison.estimate), 1)
+    if isinstance(domain, ContourMesh):
+        return "the mesh by mesh.spacing and mesh.layer"
     if not isinstance(domain, Grid):
         detail = comparison.detail_by_cell()
         found = [(detail.max(), [*cell_centres(domain)[detail.argmax()]])] if len(detail) else []

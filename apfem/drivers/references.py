@@ -9,6 +9,7 @@ import numpy as np
 
 from apfem.drivers.engine import best_scheme
 from apfem.geometry.axis import Axis
+from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.grid import Grid
 from apfem.geometry.mesh import Mesh
 from apfem.model.problem import Problem
@@ -34,6 +35,7 @@ class Reference:
     haste: float = 2
     axes: Mapping[str, Axis] = field(default_factory=dict)
     halvings: int = 0
+    scale: float = 1  # of a mesh that is made again
     is_watchful: bool = True
 
     @property
@@ -74,7 +76,10 @@ class References:
         """A finer one if that is cheap, and else a coarser one and then those to confirm it."""
         domain, degree = self.domain, self._degree
         finer = [self.split(*domain.names)] if isinstance(domain, Grid) else []
-        finer += [self._higher()] if degree < HIGHEST_DEGREE else []
+        if isinstance(domain, ContourMesh):  # a higher degree would keep its crooked contours
+            finer.append(Reference(self._unlocked, scale=1 / 2))
+        elif degree < HIGHEST_DEGREE:
+            finer.append(self._higher())
         is_large = domain.count_nodes(degree) >= LARGE
         coarser = self._coarser()
         if finer and (not coarser or (not is_large and self.work(finer[0]) <= CHEAP)):
@@ -109,6 +114,8 @@ class References:
             count = 2 * degree // self._degree
             axes = {name: axis.joined(count) for name, axis in domain.axes.items()}
             return Reference(degree, 1 / 2, 1 / 2, axes)
+        if isinstance(domain, ContourMesh):
+            return Reference(degree, 1 / 2, 1 / 2, scale=2)
         can_lower = self._degree > self.problem.field.least_degree
         return Reference(self._degree - 1, 1 / 2, 1 / 2) if can_lower else None
 
@@ -121,7 +128,8 @@ class References:
         if reference.axes and isinstance(self.domain, Grid):
             axes = self.domain.axes | dict(reference.axes)
             return math.prod(axis.nodes(reference.degree) for axis in axes.values())
-        return self.domain.count_nodes(reference.degree) << reference.halvings * self.domain.dim
+        ratio = 2**reference.halvings / reference.scale
+        return int(self.domain.count_nodes(reference.degree) * ratio**self.domain.dim)
 
     def work(self, reference: Reference) -> float:
         nodes, problem, dim = self.nodes(reference), self.problem, self.domain.dim
@@ -141,7 +149,9 @@ class References:
         for _ in range(reference.halvings):
             assert isinstance(domain, Mesh)
             domain = domain.refined(domain.cells)
-        if reference.axes or reference.halvings:
+        if isinstance(domain, ContourMesh) and reference.scale != 1:
+            domain = domain.rescaled(reference.scale)
+        if reference.axes or domain is not self.domain:
             problem = problem.restated(self.cut(reference.axes) or domain)
         if time := problem.time:
             problem = copy(problem)

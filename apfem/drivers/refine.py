@@ -13,6 +13,7 @@ from apfem.drivers.estimate import UNEXPLAINED, Estimator
 from apfem.drivers.references import Reference, References
 from apfem.errors import AccuracyWarning, InputError, SolveError
 from apfem.geometry.axis import Axis
+from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.grid import Grid
 from apfem.geometry.mesh import Mesh
 from apfem.model.problem import Problem
@@ -92,6 +93,8 @@ class Refinement:
             return problem.restated(
                 self._graded(solution, references, domain, gain)
             ), solution.degree
+        if isinstance(domain, ContourMesh):
+            return problem.restated(self._remade(solution, domain, gain)), solution.degree
         assert isinstance(domain, Mesh)
         # Graded simplices of degree 2 lock, so that halving them gains next to nothing.
         if domain.can_refine and (self._degree or solution.degree > 2 or not self._fits(domain, 3)):
@@ -133,6 +136,12 @@ class Refinement:
                 break
         self._require_progress(solution, nodes)
         return axes
+
+    def _remade(self, solution: Solution, mesh: ContourMesh, gain: float) -> ContourMesh:
+        """Its error goes as the square of its cells' size, and its nodes as the inverse of that."""
+        gain = min(gain, MOST_PIECES**2, 0.9 * self._most_nodes / solution.nodes)
+        self._require_progress(solution, math.ceil(solution.nodes * max(gain, 1.5)))
+        return mesh.rescaled(gain**-0.5)
 
     def _bisected(self, solution: Solution, mesh: Mesh, gain: float) -> Mesh:
         comm, detail, estimate = mesh.comm, solution.assessment.detail, solution.estimate

@@ -123,8 +123,7 @@ class DataChecks:
             cells, on_side = side_nodes(element, facets)
             on_side[:, : len(self.domain.vertices)] = False
             for name, value in vars(condition).items():
-                needs_normal = ufl.algorithms.extract_type(value, ufl.classes.FacetNormal)
-                if isinstance(condition, Value) or needs_normal:
+                if isinstance(condition, Value):
                     continue
                 values = self.assembler.evaluate.on_side(value, points, cells, on_side)
                 bad = on_side & (~np.isfinite(values) | ((values < 0) & (name == "transfer")))

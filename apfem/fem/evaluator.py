@@ -7,8 +7,9 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
-from apfem.geometry.domain import Domain, Expr
+from apfem.geometry.domain import Domain, Expr, length
 from apfem.model.sampled import sampled_in, with_chain_rule
 from apfem.runtime import compiler, native
 from apfem.runtime.parallel import sharing_errors
@@ -73,6 +74,14 @@ class Evaluator:
         tables = {term: native.function(self._block_space(points)) for term in terms}
         arguments = {term: self.sampler(term.arguments_at, points) for term in tables}
         expression = ufl.replace(expression, self._symbols | tables)
+        normals = [
+            native.function(self._block_space(points))
+            for _ in range(self.domain.dim if extract_type(expression, ufl.FacetNormal) else 0)
+        ]
+        if normals:
+            outward = ufl.JacobianInverse(self.domain.ufl_domain).T * ufl.as_vector(normals)
+            normal = {ufl.FacetNormal(self.domain.ufl_domain): outward / length(outward)}
+            expression = ufl.replace(expression, normal)
         if not ufl.domain.extract_domains(expression):
             expression += fem.Constant(mesh, np.zeros(expression.ufl_shape))
         compiled = compiler.expression(self.domain.comm, expression, points)
@@ -86,9 +95,25 @@ class Evaluator:
                 values = np.zeros(at.shape[:2])
                 values.ravel()[rows] = term.data(at.reshape(-1, at.shape[2])[rows])
                 table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
+            for table, values in zip(
+                normals, normals and self._normals(cells, points), strict=True
+            ):
+                table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
             return compiled.eval(mesh, cells)
 
         return sample
+
+    def _normals(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Those of the reference cell, at points on the boundary: (dim, cells, points)."""
+        domain, shape = self.domain, self.domain.mesh.basix_cell()
+        outward = basix.cell.facet_outward_normals(shape)
+        corners = domain.vertices[[facet[0] for facet in basix.topology(shape)[domain.dim - 1]]]
+        holds = np.abs(np.einsum("fd,fpd->fp", outward, points - corners[:, None])) < 1e-12
+        cell, facet = domain.boundary[np.isin(domain.boundary[:, 0], cells)].T
+        normals = np.zeros((len(cells), len(points), domain.dim))
+        row, point = np.nonzero(holds[facet])
+        normals[np.searchsorted(cells, cell[row]), point] = outward[facet[row]]
+        return normals.transpose(2, 0, 1)
 
     def _block_space(self, points: np.ndarray) -> fem.FunctionSpace:
         if (key := points.tobytes()) not in self._spaces:

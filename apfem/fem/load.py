@@ -60,6 +60,20 @@ class Load:
         forms = (slope * self._v * dx for slope, dx in self._sinks)
         return self._assembled(sum(forms, ufl.Form([])))
 
+    def sole_sinks(self) -> np.ndarray | None:
+        """The same, if they alone set the level of φ, and gains do not cancel them."""
+        if not 0 < self._anchor < np.inf:
+            return None
+        return sinks if total(self._comm, sinks := self.sinks()) > self._anchor / 2 else None
+
+    def missing_level(self, sinks: np.ndarray | None, load: np.ndarray, phi: np.ndarray) -> float:
+        """Factors lose weak sinks to rounding, but the total does not."""
+        if sinks is None:
+            return 0.0
+        excess = total(self._comm, load - sinks * phi)
+        is_real = abs(excess) > 1e-14 * total(self._comm, np.abs(load))
+        return is_real * excess / total(self._comm, sinks)
+
     def require_finite(self, load: np.ndarray) -> None:
         if anywhere(self._comm, ~np.isfinite(load)):
             self._checks.check_loads()

@@ -14,14 +14,17 @@ from typing import NamedTuple
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from apfem.geometry.domain import Domain, Expr, length
+from apfem.geometry.grid import Grid
 from apfem.geometry.measures import Measure
 from apfem.model.boundary import Condition, Flux, Transfer, Value
 from apfem.model.coefficients import derivative, inputs, substituted
 from apfem.model.problem import Problem
 
 ROUNDING = 1e-14
+TIE = 1e6  # times the conductivity across the field, round an axis or a pole
 
 
 class Stage(NamedTuple):
@@ -60,8 +63,15 @@ class Terms:
         domain = self.domain
         self.quadrature = quadrature or quadrature_degree(domain, degree)
         self.dx = domain.dx(degree=self.quadrature)
+        collapsed = domain.collapsed_sides()
         parts = [domain.boundary, *(patch.facets for patch in problem.patches)]
-        self.ds, *patch_measures = domain.facet_measures(parts, self.quadrature)
+        parts += [domain.sides[side] for side, _ in collapsed]
+        self.ds, *measures = domain.facet_measures(parts, self.quadrature)
+        patch_measures, rings = measures[: len(problem.patches)], measures[len(problem.patches) :]
+        self._ties = [
+            (self._tie(side, angle), angle, ds.measure)
+            for (side, angle), ds in zip(collapsed, rings, strict=True)
+        ]
         self._measures: dict[Hashable, Measure] = {}
 
         self.conductivity = problem.parallel / problem.epsilon
@@ -102,6 +112,7 @@ class Terms:
         """∫ K⊥∇u·∇v + ∫ reaction u v + ∮ transfer u v."""
         grad = self.domain.grad
         form = ufl.dot(self.across(grad(u)), grad(v)) * self.dx
+        form += sum(k * u.dx(i) * v.dx(i) * ds for k, i, ds in self._ties)
         return form + sum(s.slope * u * v * s.measure for s in self.sinks if s.slope is not None)
 
     def load(self, v: Expr) -> ufl.Form:
@@ -133,6 +144,15 @@ class Terms:
         """The outward J·n that a flux or transfer condition prescribes."""
         slope, gain = _as_sink(condition)
         return -gain if slope is None else slope * phi - gain
+
+    def _tie(self, side: str, angle: int) -> Expr:
+        """Where nodes coincide, conduction between them is infinite. Gauss's rule misses that."""
+        domain, k = self.domain, self.problem.perpendicular
+        assert isinstance(domain, Grid)
+        others = set(range(domain.dim)) - {angle, domain.names.index(side.rpartition("_")[0])}
+        depth = sum(length(domain.tangents[i]) for i in others) if others else domain.revolution
+        span = fem.Constant(domain.ufl_domain, np.ptp(domain.axes[domain.names[angle]].points))
+        return TIE * ufl.conditional(ufl.lt(k, 1e300), k, 0) * depth * span / (2 * np.pi)
 
     def _linearised(self, slope: Expr | None, gain: Expr, measure: Measure) -> Sink:
         """Newton's method for a loss that depends on φ, wherever that makes the solve stabler."""

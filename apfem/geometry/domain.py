@@ -20,12 +20,18 @@ from apfem.geometry.measures import Measure
 from apfem.runtime import native
 
 type Expr = ufl.core.expr.Expr
+type AnyChart = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # positions and Jacobians
 WHOLE_BOUNDARY = "boundary"
 
 
 class Unknown(native.LateCoefficient):
     def as_function(self) -> fem.Function:
         raise InputError("domain.unknown has no value in a form of your own; use solution.phi")
+
+
+class Incidence(native.LateCoefficient):
+    def as_function(self) -> fem.Function:
+        raise InputError("incidence has a value only in a boundary condition")
 
 
 class Domain(ABC):
@@ -40,6 +46,7 @@ class Domain(ABC):
         position: The physical position, in UFL.
         time: t, for coefficients that depend on it.
         unknown: φ, for coefficients that depend on it.
+        incidence: |b·n|, for boundary conditions.
         sides: Each side's (cell, facet of that cell) pairs on this rank, by its name.
 
     Examples:
@@ -67,7 +74,17 @@ class Domain(ABC):
         self.coordinates = tuple(ufl.SpatialCoordinate(symbol))
         # Each solver puts its own values in their place.
         self.time = fem.Constant(symbol, 0.0)
-        self.unknown = Unknown(ufl.FunctionSpace(symbol, lagrange(self.cell_name, 1)))
+        scalars = ufl.FunctionSpace(symbol, lagrange(self.cell_name, 1))
+        self.unknown, self.incidence = Unknown(scalars), Incidence(scalars)
+
+    def counterparts(self, other: "Domain") -> dict[Expr, Expr]:
+        """What stands on another domain for each of this one's own symbols."""
+        return {self.time: other.time, self.unknown: other.unknown, self.incidence: other.incidence}
+
+    @property
+    def labels(self) -> dict[str, Expr]:
+        """What tells its places apart, besides their coordinates."""
+        return {}
 
     @property
     @abstractmethod
@@ -84,8 +101,12 @@ class Domain(ABC):
     @abstractmethod
     def _store(self) -> dict[Hashable, Any]: ...
 
-    def place(self, position: Sequence[Expr] | None, axisymmetric: bool) -> None:
+    def place(
+        self, position: Sequence[Expr] | None, axisymmetric: bool, chart: AnyChart | None = None
+    ) -> None:
+        """A position that is made of sampled data needs its `chart`."""
         self.is_mapped, self.axisymmetric = position is not None, axisymmetric
+        self.known_chart = chart
         self.position = self.coordinates if position is None else tuple(position)
         if axisymmetric and len(self.position) != 2:
             raise InputError("geometry.axisymmetric: it needs a 2D domain, the (R, Z) section")
@@ -97,8 +118,8 @@ class Domain(ABC):
         self.tangents = e[: self.dim]
         self.jacobian = ufl.dot(e[0], ufl.cross(e[1], e[2]))
         self.duals = [ufl.cross(e[i - 2], e[i - 1]) / self.jacobian for i in range(self.dim)]
-        revolution = 2 * ufl.pi * self.position[0] if self.axisymmetric else 1
-        self.volume = abs(self.jacobian) * revolution
+        self.revolution = 2 * ufl.pi * self.position[0] if self.axisymmetric else 1
+        self.volume = abs(self.jacobian) * self.revolution
 
     @property
     def position_names(self) -> list[str]:
@@ -158,6 +179,10 @@ class Domain(ABC):
 
     def side(self, name: str) -> np.ndarray | None:
         return self.boundary if name == WHOLE_BOUNDARY else self.sides.get(name)
+
+    def collapsed_sides(self) -> list[tuple[str, int]]:
+        """Those on which a periodic axis shrinks to a point, each with the number of that axis."""
+        return []
 
     def inner_side(self, name: str) -> np.ndarray | None:
         """The facets of a group that lie inside the domain, as seen from each of their cells."""

@@ -14,7 +14,7 @@ from apfem.errors import InputError, suggestion
 from apfem.geometry import elements
 from apfem.geometry.axis import Axis
 from apfem.geometry.chart import Chart
-from apfem.geometry.domain import Domain, Expr
+from apfem.geometry.domain import AnyChart, Domain, Expr
 from apfem.geometry.inverse import InverseMap
 from apfem.geometry.section import Lines, Tiling
 from apfem.runtime import garbage, machine, native
@@ -94,8 +94,22 @@ class Grid(Domain):
         is_periodic = axis in self.axes and end in ("min", "max")
         return "a periodic axis has no sides" if is_periodic else super().hint_for_side(name)
 
-    def chart(self) -> Chart:
-        return Chart(self.position, self.dim)
+    def chart(self) -> AnyChart:
+        return self.known_chart or Chart(self.position, self.dim)
+
+    def collapsed_sides(self) -> list[tuple[str, int]]:
+        if not (self.is_mapped and self.sides and any(axis.periodic for axis in self._axes)):
+            return []
+        starts, spans = np.array([[axis.start, axis.end - axis.start] for axis in self._axes]).T
+        chart, found = self.chart(), []
+        for side in self.sides:
+            name, _, end = side.rpartition("_")
+            fractions = np.random.default_rng(0).uniform(size=(20, self.dim))
+            fractions[:, self.names.index(name)] = end == "max"
+            lengths = np.abs(chart(starts + spans * fractions)[1]).max(axis=(0, 1)) * spans
+            is_point = (lengths < 1e-9 * lengths.max()) & [axis.periodic for axis in self._axes]
+            found += [(side, int(i)) for i in np.flatnonzero(is_point)]
+        return found
 
     def lines(self, degree: int) -> Lines:
         return Lines(self.tiling, degree)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from apfem.geometry.axis import Axis
-from apfem.geometry.chart import Chart
+from apfem.geometry.domain import AnyChart
 
 SEEDS = 30_000
 ATTEMPTS = 8
@@ -15,7 +15,7 @@ ATTEMPTS = 8
 class InverseMap:
     """Newton's method on the exact map, started from the nearest of a lattice of seeds."""
 
-    def __init__(self, chart: Chart, axes: Sequence[Axis]) -> None:
+    def __init__(self, chart: AnyChart, axes: Sequence[Axis]) -> None:
         self.dim, self._chart = len(axes), chart
         self.lower = np.array([axis.start for axis in axes])
         self.upper = np.array([axis.end for axis in axes])

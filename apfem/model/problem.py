@@ -18,6 +18,7 @@ from apfem.model.coefficients import Coefficient, as_expression, inputs, substit
 from apfem.model.components import Components, in_order
 from apfem.model.field import field_on
 from apfem.model.restate import Translation
+from apfem.model.sampled import with_chain_rule
 from apfem.model.time import Time
 
 
@@ -104,7 +105,10 @@ class Problem:
             self._given["source"] = source
 
         conditions = {side: checked(domain, side, x) for side, x in (boundary or {}).items()}
-        self.boundary, self.patches = MappingProxyType(conditions), patches(domain, conditions)
+        for key in (key for key, x in self.data.items() if domain.incidence in inputs([x])):
+            raise InputError(f"{key}: incidence has a value only in a boundary condition")
+        self.boundary = MappingProxyType(conditions)
+        self.patches = patches(domain, _mapped(conditions, self._with_incidence))
         for side, condition, _ in self.patches:
             self.data |= {f"boundary.{side}.{name}": x for name, x in vars(condition).items()}
 
@@ -180,6 +184,13 @@ class Problem:
         if self.exact is problem.exact is None and (problem.time and problem.time.initial) is None:
             vars(problem)["initial"] = initial
         return problem
+
+    def _with_incidence(self, value: Expr) -> Expr:
+        domain = self.domain
+        if domain.incidence not in inputs([value]):
+            return value
+        incidence = with_chain_rule(abs(ufl.dot(self.field.b, domain.normal)))
+        return substituted(value, domain, {domain.incidence: incidence})
 
     def _scalar(self, key: str, value: Coefficient) -> Expr:
         self.data[key] = self._given[_name(key)] = as_expression(self.domain, key, value)

@@ -29,7 +29,7 @@ class Translation:
     """`copies` has what stands for each symbol on the new domain."""
 
     def __init__(self, old: Domain, new: Domain, expressions: Iterable[Expr]) -> None:
-        self.domain, self.copies = new, {old.time: new.time, old.unknown: new.unknown}
+        self.domain, self.copies = new, old.counterparts(new)
         self._old, expressions = old, list(expressions)
         new.time.value = old.time.value
         for term in settable(expressions):
@@ -45,7 +45,7 @@ class Translation:
     def carry_map(self) -> None:
         """Place the new domain as the old one is placed."""
         position = [*map(self, self._old.position)] if self._old.is_mapped else None
-        self.domain.place(position, self._old.axisymmetric)
+        self.domain.place(position, self._old.axisymmetric, self._old.known_chart)
 
     def _copy(self, term: Expr) -> Expr:
         domain = self.domain

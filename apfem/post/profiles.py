@@ -20,14 +20,14 @@ def side_facets(domain: Domain, name: str) -> np.ndarray:
 
 def side_profile(at: Workspace, name: str) -> dict[str, np.ndarray]:
     """Columns with a row to a facet, on the first rank."""
-    domain, dim = at.domain, at.domain.dim
+    domain, dim, labels = at.domain, at.domain.dim, at.domain.labels
     facets = at.fluxes.sides.get(name, side_facets(domain, name))
     reference = np.array(basix.topology(domain.mesh.basix_cell())[dim - 1])
     geometry = domain.mesh.geometry
     corners = geometry.x[geometry.dofmaps[0][facets[:, :1], reference[facets[:, 1]]], :dim]
 
     cells, row = np.unique(facets[:, 0], return_inverse=True)
-    stack = ufl.as_vector([at.fluxes.phi, *domain.position, *domain.coordinates])
+    stack = ufl.as_vector([at.fluxes.phi, *domain.position, *domain.coordinates, *labels.values()])
     centres = domain.vertices[reference].mean(axis=1)
     wanted = np.ones((len(cells), len(centres)), dtype=bool)
     values = at.discrete.assembler.evaluate.on_side(stack, centres, cells, wanted)[
@@ -44,9 +44,8 @@ def side_profile(at: Workspace, name: str) -> dict[str, np.ndarray]:
     values, areas = values[first[order]], areas[first[order]]
     flows = np.bincount(facet.ravel(), flows)[order]
 
-    position = values[:, 1:-dim]
-    columns = dict(zip(domain.position_names, position.T, strict=True))
-    columns |= dict(zip(domain.names, values[:, -dim:].T, strict=True))
+    position = values[:, 1:]
+    columns = dict(zip([*domain.position_names, *domain.names, *labels], position.T, strict=True))
     if dim == 2:
         lengths = areas / (2 * np.pi * position[:, 0] + 1e-300) if domain.axisymmetric else areas
         if domain.axisymmetric:  # on the axis, a facet has no area

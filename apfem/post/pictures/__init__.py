@@ -1,7 +1,7 @@
 """Pictures of solutions in physical space, and plots of curves."""
 
-from apfem.post.pictures.curves import draw_history, draw_profile, draw_sweep
+from apfem.post.pictures.curves import draw_history, draw_profile, draw_sweep, draw_targets
 from apfem.post.pictures.figure import draw
 from apfem.post.pictures.style import Style
 
-__all__ = ["Style", "draw", "draw_history", "draw_profile", "draw_sweep"]
+__all__ = ["Style", "draw", "draw_history", "draw_profile", "draw_sweep", "draw_targets"]

@@ -12,6 +12,7 @@ from matplotlib.ticker import NullLocator
 from apfem.post.pictures.style import DECADES, Style, plain, without_offset
 
 MARKERS = "os^vDx+*"
+FAINT = 0.01  # of a target's peak
 
 
 def draw_sweep(
@@ -75,6 +76,28 @@ def draw_profile(path: Path, name: str, columns: Mapping[str, np.ndarray], style
             panel.set_ylabel(plain(y))
     panels[-1].set_xlabel(plain(x))
     _finish(figure, panels, path)
+
+
+def draw_targets(path: Path, targets: Mapping[str, Mapping[str, np.ndarray]], style: Style) -> None:
+    """A column to each, as far from its strike point as its load reaches."""
+    shown = {"flux": "outward flux per area", "phi": style.label}
+    figure = Figure(figsize=(1.5 + 3.4 * len(targets), 6.4), layout="constrained", dpi=150)
+    figure.suptitle(style.heading("the load on each target"))
+    panels = figure.subplots(2, len(targets), sharex="col", sharey="row", squeeze=False)
+    for column, (name, profile) in zip(panels.T, targets.items(), strict=True):
+        x, load = profile["distance"], np.abs(profile["flux"])
+        ends = np.r_[0, x[load >= FAINT * load.max()]]
+        low, high = np.array([ends.min(), ends.max()]) + np.ptp(ends) * np.array([-0.1, 0.1])
+        column[0].set_title(name.replace("_", " "))
+        column[1].set(xlabel="distance from the strike point, m", xlim=(low, high + 1e-9))
+        column[1].locator_params(axis="x", nbins=4)
+        for panel, key in zip(column, shown, strict=True):
+            panel.axvline(0, color="0.5", linewidth=0.8)
+            panel.plot(x, profile[key])
+    for panel, (key, label) in zip(panels[:, 0], shown.items(), strict=True):
+        panel.set_ylabel(plain(label))
+        _scale(panel, np.concatenate([profile[key] for profile in targets.values()]), style)
+    _finish(figure, panels.ravel(), path)
 
 
 def _abscissa(columns: Mapping[str, np.ndarray], places: list[str]) -> str:

@@ -1,26 +1,25 @@
 """Draw the sheets of one or more solutions, with labels, a colour bar and field lines."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from apfem.errors import InputError, OptionWarning
 from apfem.fem.functions import from_values, owned
+from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain
+from apfem.post.pictures.colours import add_bar, add_contours, colours_for, paint
 from apfem.post.pictures.field_lines import draw_field_lines
 from apfem.post.pictures.sheets import Sheet, sheets
-from apfem.post.pictures.style import DECADES, Style, plain, without_offset
-from apfem.runtime.parallel import largest, sharing_errors, smallest
+from apfem.post.pictures.style import Style, plain, without_offset
+from apfem.post.pictures.tori import nested_tori, tori_figure
+from apfem.post.pictures.vessel import open_nodes, vessel_figure
+from apfem.runtime.parallel import sharing_errors
 
 LEAST_FILLED = 0.2
 
@@ -34,45 +33,43 @@ def draw(
 ) -> Figure | None:
     """The first function sets the colours. `b`, at the nodes, adds field lines in 2D."""
     drawn = [function for _, function in functions]
-    phi, count = drawn[0], len(drawn)
-    if b is not None and len(domain.position) == 2:
+    phi = drawn[0]
+    if isinstance(domain, ContourMesh):
+        drawn.append(open_nodes(domain, phi.function_space))
+    elif b is not None and len(domain.position) == 2:
         drawn += [from_values(phi.function_space, np.nan_to_num(b[:, i])) for i in range(2)]
-    parts = sheets(domain, drawn)
-    colours = _colours(domain.comm, owned(phi), style.scale)
+    tori = nested_tori(domain)
+    parts = sheets(domain, drawn, tori)
+    colours = colours_for(domain.comm, owned(phi), style.scale)
     with sharing_errors(domain.comm):
         if domain.comm.rank > 0:
             return None
-        rows, columns = (1, count) if len(parts) == 1 else (count, len(parts))
-        figure = Figure(figsize=(1.4 + 4.4 * columns, 4.6 * rows), layout="compressed", dpi=150)
-        for i, (name, _) in enumerate(functions):
-            for j, sheet in enumerate(parts):
-                place = rows, columns, 1 + i * len(parts) + j
-                panel = _panel(figure, place, domain, sheet, i, colours, sheet.values[count:])
-                panel.set_title("\n".join(filter(None, [name, plain(sheet.title)])))
-        below = "min" if min(x.values[0].min() for x in parts) < colours.norm.vmin else "neither"
-        bar = figure.colorbar(colours, ax=figure.axes, label=plain(style.label), extend=below)
-        without_offset(bar.ax.yaxis)
+        names = [name for name, _ in functions]
+        if isinstance(domain, ContourMesh):
+            figure = vessel_figure(domain, parts[0], names, colours, style.label)
+        elif tori:
+            figure = tori_figure(parts, names, colours, style.label)
+        else:
+            figure = _sheets_figure(domain, parts, names, colours, style.label)
         figure.suptitle(style.heading(), fontsize="x-large")
         if path is not None:
             figure.savefig(path, bbox_inches="tight")
         return figure
 
 
-def _colours(comm: MPI.Comm, phi: np.ndarray, scale: str) -> ScalarMappable:
-    """Two hues for two signs. A range that is only rounding shows as one colour."""
-    low, high = smallest(comm, phi), largest(comm, phi)
-    if scale not in ("linear", "log"):
-        raise InputError(f'scale: expected "linear" or "log", not {scale!r:.60}')
-    if scale == "log" and high > 0:
-        low = np.clip(smallest(comm, phi[phi > 0]), high / 10**DECADES, high / 1.01)
-        return ScalarMappable(LogNorm(low, high), "viridis")
-    if scale == "log":
-        message = "plot.scale: φ is nowhere positive, so the scale is linear"
-        warnings.warn(message, OptionWarning, stacklevel=4)
-    if min(-low, high) > 0.05 * (high - low):
-        return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
-    margin = 0 if high - low > 1e-9 * abs(high) else 1e-3 * abs(high) or 1
-    return ScalarMappable(Normalize(low - margin, high + margin), "viridis")
+def _sheets_figure(
+    domain: Domain, parts: list[Sheet], names: list[str], colours: ScalarMappable, label: str
+) -> Figure:
+    count = len(names)
+    rows, columns = (1, count) if len(parts) == 1 else (count, len(parts))
+    figure = Figure(figsize=(1.4 + 4.4 * columns, 4.6 * rows), layout="compressed", dpi=150)
+    for i, name in enumerate(names):
+        for j, sheet in enumerate(parts):
+            place = rows, columns, 1 + i * len(parts) + j
+            panel = _panel(figure, place, domain, sheet, i, colours, sheet.values[count:])
+            panel.set_title("\n".join(filter(None, [name, plain(sheet.title)])))
+    add_bar(figure.axes, colours, label, np.concatenate([sheet.values[0] for sheet in parts]))
+    return figure
 
 
 def _panel(
@@ -84,18 +81,16 @@ def _panel(
     colours: ScalarMappable,
     b: list[np.ndarray],
 ) -> Any:
-    norm, panel = colours.norm, figure.add_subplot(*place)
+    panel = figure.add_subplot(*place)
     points, labels = _flattened(domain, sheet.points)
     if is_hidden := bool(sheet.own) and domain.is_mapped and _is_hidden(points, sheet.triangles):
         points, labels = np.column_stack([*sheet.own.values()]), list(sheet.own)
     mesh, extent = Triangulation(*points.T, sheet.triangles), np.ptp(points, axis=0)
-    values = sheet.values[index].clip(norm.vmin, norm.vmax)
-    panel.tripcolor(mesh, values, shading="gouraud", rasterized=True, cmap=colours.cmap, norm=norm)
+    paint(panel, mesh, sheet.values[index], colours)
     if np.any(b) and not is_hidden:
         draw_field_lines(panel, mesh, *b)
     else:
-        levels = norm.inverse(np.linspace(0, 1, 14)[1:-1])
-        panel.tricontour(mesh, values, levels, colors="0.15", linewidths=0.4, alpha=0.6)
+        add_contours(panel, mesh, sheet.values[index], colours)
     if is_hidden or extent.max() > 4 * extent.min():
         panel.set_box_aspect(1)
     else:

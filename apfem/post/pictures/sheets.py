@@ -1,5 +1,6 @@
 """The surfaces that a picture shows, gathered on the first rank: a 2D domain, or slices in 3D."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,8 @@ from apfem.runtime.parallel import gathered, largest, smallest, total
 MOST_ON_AN_AXIS = 500
 RASTER = 120
 
+type Slices = Sequence[tuple[int, float]]  # the number of an axis, and a place on it
+
 
 @dataclass
 class Sheet:
@@ -31,12 +34,13 @@ class Sheet:
     own: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def sheets(domain: Domain, functions: list[fem.Function]) -> list[Sheet]:
+def sheets(domain: Domain, functions: list[fem.Function], slices: Slices = ()) -> list[Sheet]:
+    """A 3D grid is cut through the extreme of the first function, unless `slices` say where."""
     degree = functions[0].function_space.ufl_element().degree
     nodes = Nodes(domain, domain.unrolled_space(degree))
     columns = np.column_stack([nodes.points, *map(nodes.values, functions)])
     if isinstance(domain, Grid):
-        return _grid_sheets(domain, nodes, degree, columns)
+        return _grid_sheets(domain, nodes, degree, columns, slices)
     if domain.dim == 3:
         return _raster_sheets(domain, nodes, functions)
     within_cell = Delaunay(nodes.space.element.interpolation_points).simplices
@@ -45,7 +49,9 @@ def sheets(domain: Domain, functions: list[fem.Function]) -> list[Sheet]:
     return [Sheet("", columns[:, :2], triangles, list(columns[:, 2:].T))]
 
 
-def _grid_sheets(grid: Grid, nodes: Nodes, degree: int, columns: np.ndarray) -> list[Sheet]:
+def _grid_sheets(
+    grid: Grid, nodes: Nodes, degree: int, columns: np.ndarray, slices: Slices
+) -> list[Sheet]:
     indices, dim = grid.unrolled_indices(degree), len(grid.position)
     last = degree * np.array([axis.cells for axis in grid.axes.values()])
     shown = (indices % (1 + last // MOST_ON_AN_AXIS) == 0) | (indices == last)
@@ -66,8 +72,10 @@ def _grid_sheets(grid: Grid, nodes: Nodes, degree: int, columns: np.ndarray) -> 
     is_on_side = (middle % last == 0) & [not axis.periodic for axis in grid.axes.values()]
     middle = np.where(is_on_side, middle.clip(-(-last // 8), last - last // 8), middle)
     result = []
-    for i in (2, 1, 0):
-        on_it = indices[:, i] == middle[i]
+    places = [axis.node_points(degree) for axis in grid.axes.values()]
+    nearest = [(i, np.abs(places[i] - place).argmin()) for i, place in slices]
+    for i, index in nearest or [(i, middle[i]) for i in (2, 1, 0)]:
+        on_it = indices[:, i] == index
         position = largest(grid.comm, nodes.coordinates[on_it, i])
         title = f"{grid.names[i]} = {round(position, 12):.4g}"
         result.append(sheet([j for j in range(3) if j != i], on_it, title))

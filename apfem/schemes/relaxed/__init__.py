@@ -30,7 +30,7 @@ class FluxState(State):
 
     net: np.ndarray
     loss: np.ndarray
-    is_uneven: bool
+    is_uneven: bool = False
 
     def parallel_conduction(self, discrete: Discretization) -> Expr:
         net = discrete.function("net", discrete.domain.polynomial_space(discrete.degree), self.net)

@@ -95,9 +95,7 @@ class Relaxation:
         self._non_parallel = discrete.assembler.matrix(discrete.non_parallel_form + tangent)
         discrete.load.require_finite(self._non_parallel.getDiagonal().array)
         self._free = ~discrete.given.pinned(floating)
-        self._sinks = None if floating or discrete.given.patches else discrete.load.sinks()
-        if self._sinks is not None and anywhere(self.comm, self._sinks < 0):
-            self._sinks = None
+        self._sinks = discrete.load.sole_sinks()
 
     def factor(self, full_rate: np.ndarray, cap_rate: np.ndarray) -> None:
         """The rates of diffusion over one cell that the full rule takes, and the matrix holds."""
@@ -179,14 +177,9 @@ class Relaxation:
         return self.full.loss(flows[0].j) + self.reduced.loss(flows[1].j)
 
     def _change(self, lacking: np.ndarray, phi: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """Weak sinks alone may set the level. The factors lose them, but the total does not."""
         assert self._factors
-        change, sinks = self._factors.solve(lacking), self._sinks
-        if sinks is None:
-            return change
-        excess = total(self.comm, load - sinks * (phi + change))
-        is_real = abs(excess) > 1e-14 * total(self.comm, np.abs(load))
-        return change + is_real * excess / total(self.comm, sinks)
+        change = self._factors.solve(lacking)
+        return change + self.discrete.load.missing_level(self._sinks, load, phi + change)
 
 
 def _held(capped: np.ndarray) -> np.ndarray:

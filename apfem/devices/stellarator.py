@@ -1,0 +1,129 @@
+"""A stellarator's flux coordinates and field, from a VMEC file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from apfem.devices.fourier import Series
+from apfem.errors import InputError
+from apfem.geometry.axis import Axis
+from apfem.geometry.domain import Domain, Expr
+from apfem.geometry.grid import Grid
+from apfem.geometry.shape import revolved
+from apfem.io.vmec import read_vmec
+from apfem.model.sampled import Sampled
+
+SEAM_TOLERANCE = 1e-3  # lets 6.283 stand for 2π
+NEXT_TO_AXIS = 1e-6  # in ρ, where |B| is no longer 0/0
+
+
+class Stellarator:
+    """The nested flux surfaces of a VMEC equilibrium, and the field on them.
+
+    Args:
+        path: A `wout` file in NetCDF, with or without stellarator symmetry.
+
+    Attributes:
+        periods: The number of field periods.
+
+    Examples:
+        >>> device = apfem.Stellarator(apfem.examples.case("stellarator").with_suffix(".nc"))
+        >>> rho, theta = apfem.Axis(0, 1, 3), apfem.Axis(0, 2 * np.pi, 6, periodic=True)
+        >>> zeta = apfem.Axis(0, 2 * np.pi / device.periods, 4, periodic=True)
+        >>> grid = device.grid({"rho": rho, "theta": theta, "zeta": zeta})
+        >>> terms = {"direction": device.direction(grid), "parallel": 1e12, "source": 1}
+        >>> problem = apfem.Problem(grid, **terms, boundary={"rho_max": apfem.Value(0)})
+        >>> round(apfem.solve(problem).max, 3)
+        0.0
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.name, file = Path(path).name, read_vmec(Path(path))
+        self.periods, self._flux = file.periods, file.flux
+        s = np.linspace(0, 1, len(file.R))
+        on, between = np.sqrt(s), np.sqrt((s[1:] + s[:-1]) / 2)
+        self._R, self._Z = (Series(on, x, file.m, file.n) for x in (file.R, file.Z))
+        self._stream = Series(between, file.stream, file.m, file.n)
+        self._iota = Series(between, file.iota[:, None], *np.zeros((2, 1), int))
+
+    def grid(self, axes: Mapping[str, Axis], comm: MPI.Comm = MPI.COMM_WORLD) -> Grid:
+        """A grid in its flux coordinates.
+
+        Args:
+            axes: In order: ρ, the root of the normalised toroidal flux; the poloidal angle, over
+                2π; and the cylindrical angle, over whole field periods. Both angles are periodic.
+            comm: The ranks that share the grid.
+        """
+        self._require_fit(axes)
+        grid = Grid(axes, comm=comm)
+        section = [Sampled(grid, grid.coordinates, x, is_smooth=True) for x in (self._R, self._Z)]
+        grid.place(revolved(section, grid.coordinates[2]), False, self._chart)
+        return grid
+
+    def direction(self, grid: Domain) -> list[Expr]:
+        """Along B. It is made of the grid's own tangents, so that it never leaves a surface."""
+        _, along_theta, along_zeta = self._own(grid).tangents
+        poloidal, toroidal = (
+            Sampled(grid, grid.coordinates, x) for x in (self._poloidal, self._toroidal)
+        )
+        return list(poloidal * along_theta + toroidal * along_zeta)
+
+    def field_strength(self, grid: Domain) -> Expr:
+        """|B|, in T."""
+        return Sampled(self._own(grid), grid.coordinates, self._strength)
+
+    def psi_norm(self, grid: Domain) -> Expr:
+        """The toroidal flux: 0 on the magnetic axis, and 1 at the edge."""
+        return self._own(grid).coordinates[0] ** 2
+
+    def plasma(self, grid: Domain) -> Expr:
+        """1, since all of the grid is inside the last closed surface."""
+        return fem.Constant(self._own(grid).ufl_domain, 1.0)
+
+    def _own(self, grid: Domain) -> Domain:
+        if grid.known_chart != self._chart:
+            raise InputError(f"{self.name}: its field holds only on a grid that it has made")
+        return grid
+
+    def _poloidal(self, points: np.ndarray) -> np.ndarray:
+        return np.sign(self._flux or 1) * (self._iota(points) - self._stream(points, 2))
+
+    def _toroidal(self, points: np.ndarray) -> np.ndarray:
+        return np.sign(self._flux or 1) * (1 + self._stream(points, 1))
+
+    def _strength(self, points: np.ndarray) -> np.ndarray:
+        if self._flux is None:
+            raise InputError(f"field_strength: {self.name} has no toroidal flux, 'phi'")
+        points = np.c_[points[:, 0].clip(NEXT_TO_AXIS), points[:, 1:]]
+        _, tangents = self._chart(points)
+        B = tangents[..., 1].T * self._poloidal(points) + tangents[..., 2].T * self._toroidal(
+            points
+        )
+        per_radian = self._flux * points[:, 0] / np.pi
+        return np.linalg.norm(B, axis=0) * np.abs(per_radian / np.linalg.det(tangents))
+
+    def _chart(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        R, turn = self._R(points), np.exp(1j * points[:, 2])
+        planes = [R, self._R(points, 0), self._R(points, 1), self._R(points, 2) + 1j * R] * turn
+        heights = [self._Z(points), *(self._Z(points, i) for i in range(3))]
+        columns = np.array([planes.real, planes.imag, heights]).transpose(2, 0, 1)
+        return columns[..., 0], columns[..., 1:]
+
+    def _require_fit(self, axes: Mapping[str, Axis]) -> None:
+        if len(axes) != 3:
+            raise InputError("grid: field.vmec needs three axes: rho, theta and zeta, in order")
+        (first, rho), *angles = axes.items()
+        if rho.start < 0 or rho.end > 1 or rho.periodic:
+            raise InputError(f"grid.{first}: with field.vmec the first axis is rho, from 0 to 1")
+        periods = f"whole field periods, of which {self.name} has {self.periods} in 2*pi"
+        for (name, axis), count, span in zip(
+            angles, (1, self.periods), ("2*pi", periods), strict=True
+        ):
+            turns = (axis.end - axis.start) * count / (2 * np.pi)
+            is_whole = abs(turns / np.clip(round(turns), 1, count) - 1) < SEAM_TOLERANCE
+            if not (is_whole and axis.periodic):
+                raise InputError(f"grid.{name}: with field.vmec it must be periodic, over {span}")

@@ -1,0 +1,120 @@
+"""Triangles in a polygon whose edges follow the contours of a function, crowded at separatrices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import shapely
+from scipy import ndimage
+
+from apfem.geometry.slicing import Surface
+from apfem.geometry.triangulation import triangulated
+
+type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to differentiate by
+
+IN_A_LAYER = 4  # levels
+HAIRLINE = 0.02  # of the finest gap: a facet this near to a separatrix samples the cusp there
+GROWTH = 0.6  # of the gap between levels, over their distance from a separatrix
+WIDEST = 2.5  # gap, in triangles
+MOST_SADDLES, RASTER = 6, 300
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The function rises from its minimum at `centre`. `scale` multiplies every size."""
+
+    polygon: shapely.Polygon
+    function: Smooth
+    centre: np.ndarray
+    spacing: float
+    layer: float
+    scale: float = 1
+
+
+@dataclass(frozen=True)
+class Contours:
+    """`edge` is the level of the last closed contour round the centre, and `is_inside` masks the
+    nodes within it. `separatrices` has the edges on it, and on others through saddles.
+    """
+
+    surface: Surface
+    levels: np.ndarray
+    edge: float
+    is_inside: np.ndarray
+    separatrices: np.ndarray
+    saddles: np.ndarray
+
+    @property
+    def strikes(self) -> np.ndarray:
+        """The nodes where separatrices meet the outline."""
+        return np.intersect1d(self.separatrices, self.surface.rim)
+
+
+def contours(recipe: Recipe) -> Contours:
+    spacing, finest = recipe.scale * recipe.spacing, recipe.scale * recipe.layer / IN_A_LAYER
+    special = np.vstack([recipe.centre, _saddles(recipe)])
+    nodes, triangles = triangulated(recipe.polygon, spacing, special)
+    surface = Surface(nodes, recipe.function(nodes), triangles)
+
+    saddles, rim = np.arange(1, len(special)), np.unique(surface.rim)
+    last, touching = (surface.spill(0, targets) for targets in (np.r_[saddles, rim], rim))
+    origins = np.r_[last, touching, saddles]
+    fixed = _distinct(surface.values[origins], 2 * HAIRLINE * finest)
+    surface.values[origins] = fixed
+    levels = _levels(surface, np.unique(fixed), finest, recipe.scale * GROWTH)
+    levels = np.unique(np.r_[levels, fixed - HAIRLINE * finest, fixed + HAIRLINE * finest])
+
+    surface = surface.snapped(levels).cut(levels)
+    is_on = np.any([surface.linked(x, surface.values == surface.values[x]) for x in origins], 0)
+    ends = surface.values[surface.edges]
+    separatrices = surface.edges[is_on[surface.edges].all(axis=1) & (ends[:, 0] == ends[:, 1])]
+    is_inside = surface.linked(0, surface.values < fixed[0])
+    return Contours(surface, levels, float(fixed[0]), is_inside, separatrices, saddles)
+
+
+def _saddles(recipe: Recipe) -> np.ndarray:
+    """By Newton's method, from each point of a raster at which the slope is least."""
+    polygon, f = recipe.polygon, recipe.function
+    low, high = np.reshape(polygon.bounds, (2, 2))
+    raster = np.stack(np.meshgrid(*np.linspace(low, high, RASTER).T), axis=-1).reshape(-1, 2)
+    slope = np.hypot(f(raster, 0), f(raster, 1)).reshape(RASTER, RASTER)
+    points = raster[((slope == ndimage.minimum_filter(slope, 3)) & (slope > 0)).ravel()]
+    for _ in range(20):
+        gradient = np.stack([f(points, i) for i in range(2)], axis=-1)
+        hessian = np.array([[f(points, i, j) for j in range(2)] for i in range(2)]).T
+        step = (np.linalg.pinv(hessian) @ gradient[..., None])[..., 0]
+        points = (points - step).clip(low, high)
+    size = np.hypot(*(high - low))
+    points = points[(np.abs(step).max(axis=1) < 1e-9 * size) & (np.linalg.det(hessian) < 0)]
+    # One that is all but on the outline needs no node beside those that are there.
+    points = points[shapely.contains_xy(polygon.buffer(-1e-5 * size), points)]
+    is_repeat = np.tril(np.linalg.norm(points - points[:, None], axis=2) < 1e-4 * size, -1)
+    points = points[~is_repeat.any(axis=1)]
+    return points[np.argsort(f(points))[:MOST_SADDLES]]
+
+
+def _distinct(values: np.ndarray, tolerance: float) -> np.ndarray:
+    """Each takes the place of those after it that are next to it, as in a balanced double null."""
+    values = values.copy()
+    for i in range(len(values)):
+        values[i:][np.abs(values[i:] - values[i]) < tolerance] = values[i]
+    return values
+
+
+def _levels(surface: Surface, fixed: np.ndarray, finest: float, growth: float) -> np.ndarray:
+    """From the least value to the greatest, with gaps that widen away from the fixed ones."""
+    corners = surface.values[surface.triangles]
+    order = np.argsort(means := corners.mean(axis=1))
+    change = ndimage.median_filter(np.ptp(corners, axis=1)[order], 101, mode="reflect")
+    stops = np.unique(np.r_[corners.min(), fixed, corners.max()])
+    levels = [stops[:1]]
+    for start, end in pairwise(stops):
+        offsets = np.r_[0, np.geomspace(1e-9, 0.5, 500)] * (end - start)
+        x = np.r_[start + offsets, end - offsets[-2::-1]]
+        near = finest + growth * np.abs(x[:, None] - fixed).min(axis=1)
+        gaps = np.minimum(near, np.maximum(WIDEST * np.interp(x, means[order], change), finest))
+        count = np.r_[0, np.cumsum(np.diff(x) * 2 / (gaps[1:] + gaps[:-1]))]
+        between = np.linspace(0, count[-1], max(round(count[-1]), 1) + 1)[1:-1]
+        levels += [np.interp(between, count, x), np.array([end])]
+    return np.concatenate(levels)

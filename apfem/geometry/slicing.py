@@ -1,0 +1,110 @@
+"""Cut triangles along contours of a function that is linear on each of them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+SNAP = 0.02  # of the gap between levels, or of the change along an edge if that is less
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The graph of the function, by its `values` at the `nodes`."""
+
+    nodes: np.ndarray
+    values: np.ndarray
+    triangles: np.ndarray
+
+    @cached_property
+    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
+        pairs = np.sort(self.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)).astype(np.int64)
+        keys, counts = np.unique(pairs @ [len(self.nodes), 1], return_counts=True)
+        return np.stack(np.divmod(keys, len(self.nodes)), axis=1), counts
+
+    @property
+    def edges(self) -> np.ndarray:
+        return self._edges[0]
+
+    @property
+    def rim(self) -> np.ndarray:
+        """The edges on the boundary."""
+        return self.edges[self._edges[1] == 1]
+
+    def linked(self, node: int, is_open: np.ndarray) -> np.ndarray:
+        """A mask of the nodes that can be reached from one, through those that are open."""
+        piece = pieces(self.edges[is_open[self.edges].all(axis=1)], len(is_open))
+        return is_open & (piece == piece[node])
+
+    def spill(self, source: int, targets: np.ndarray) -> int:
+        """The node over which a flood from the source must rise to reach any of the targets."""
+        order = np.argsort(self.values, kind="stable")
+        rank, low, high = np.argsort(order), 0, len(order) - 1
+        while low < high:
+            middle = (low + high) // 2
+            has_reached = self.linked(source, rank <= middle)[targets].any()
+            low, high = (low, middle) if has_reached else (middle + 1, high)
+        return int(order[low])
+
+    def snapped(self, levels: np.ndarray) -> "Surface":
+        """A value that is next to a level is put on it, since the cut would leave only a speck."""
+        change = np.zeros(len(self.nodes))
+        np.maximum.at(change, self.edges, np.abs(np.diff(self.values[self.edges])))
+        above = np.searchsorted(levels, self.values).clip(1, len(levels) - 1)
+        low, high = levels[above - 1], levels[above]
+        nearest = np.where(self.values - low < high - self.values, low, high)
+        is_near = np.abs(self.values - nearest) <= SNAP * np.minimum(high - low, change / 4)
+        return replace(self, values=np.where(is_near, nearest, self.values))
+
+    def cut(self, levels: np.ndarray) -> "Surface":
+        """With edges along every one of the rising levels. The old nodes keep their numbers."""
+        order = np.argsort(self.values[self.triangles], kind="stable")
+        a, b, c = np.take_along_axis(self.triangles, order, axis=1).T
+        # The nodes of a triangle form two chains from its lowest corner to its highest.
+        new, (left, lower, upper) = self._crossings(levels, np.array([[a, c], [a, b], [b, c]]))
+        every = np.arange(len(a))
+        parts = [(every, a), left, lower, (every, b), upper, (every, c)]
+        triangle, node = np.concatenate(parts, axis=1)
+        part = np.repeat(np.arange(len(parts)), [len(x[0]) for x in parts])
+        order = np.lexsort([part, new.values[node], triangle])
+        node, part = node[order], part[order]
+        # Each step up either chain makes a triangle with the last nodes of both.
+        steps, is_left, is_start = np.arange(len(node)), part == 1, part == 0
+        on_left, on_right = (
+            node[np.maximum.accumulate(steps * (is_start | chain))] for chain in (is_left, ~is_left)
+        )
+        triangles = np.c_[on_left[:-1], on_right[:-1], node[1:]]
+        return replace(new, triangles=triangles[~is_start[1:] & ~is_start[:-1]])
+
+    def _crossings(
+        self, levels: np.ndarray, sides: np.ndarray
+    ) -> tuple["Surface", list[tuple[np.ndarray, np.ndarray]]]:
+        """The nodes with those where levels cross edges, and (triangle, node) for each side."""
+        size = len(self.nodes)
+        keys, edge_of = np.unique(sides[:, 0] * np.int64(size) + sides[:, 1], return_inverse=True)
+        low, high = np.divmod(keys, size)
+        first = np.searchsorted(levels, self.values[low], side="right")
+        counts = (np.searchsorted(levels, self.values[high]) - first).clip(0)
+        edge, number = _enumerated(counts)
+        values, low, high = levels[first[edge] + number], low[edge], high[edge]
+        share = (values - self.values[low]) / (self.values[high] - self.values[low])
+        nodes = self.nodes[low] + share[:, None] * (self.nodes[high] - self.nodes[low])
+        starts, found = size + np.cumsum(counts) - counts, []
+        for edges in edge_of.reshape(len(sides), -1):
+            triangle, number = _enumerated(counts[edges])
+            found.append((triangle, starts[edges[triangle]] + number))
+        new = replace(self, nodes=np.r_[self.nodes, nodes], values=np.r_[self.values, values])
+        return new, found
+
+
+def pieces(links: np.ndarray, size: int) -> np.ndarray:
+    """For each of so many items, a number that it shares with all that pairs link it to."""
+    graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
+    return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def _enumerated(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each item of groups of these sizes, its group and its place in that."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]

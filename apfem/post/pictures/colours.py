@@ -1,0 +1,55 @@
+"""The colours of φ, and the bar that explains them."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.tri import Triangulation
+
+from apfem.errors import InputError, OptionWarning
+from apfem.post.pictures.style import DECADES, plain, without_offset
+from apfem.runtime.parallel import largest, smallest
+
+
+def colours_for(comm: MPI.Comm, phi: np.ndarray, scale: str) -> ScalarMappable:
+    """Two hues for two signs. A range that is only rounding shows as one colour."""
+    low, high = smallest(comm, phi), largest(comm, phi)
+    if scale not in ("linear", "log"):
+        raise InputError(f'scale: expected "linear" or "log", not {scale!r:.60}')
+    if scale == "log" and high > 0:
+        low = np.clip(smallest(comm, phi[phi > 0]), high / 10**DECADES, high / 1.01)
+        return ScalarMappable(LogNorm(low, high), "viridis")
+    if scale == "log":
+        message = "plot.scale: φ is nowhere positive, so the scale is linear"
+        warnings.warn(message, OptionWarning, stacklevel=4)
+    if min(-low, high) > 0.05 * (high - low):
+        return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
+    margin = 0 if high - low > 1e-9 * abs(high) else 1e-3 * abs(high) or 1
+    return ScalarMappable(Normalize(low - margin, high + margin), "viridis")
+
+
+def paint(panel: Any, mesh: Triangulation, values: np.ndarray, colours: ScalarMappable) -> None:
+    norm = colours.norm
+    values = values.clip(norm.vmin, norm.vmax)
+    panel.tripcolor(mesh, values, shading="gouraud", rasterized=True, cmap=colours.cmap, norm=norm)
+
+
+def add_contours(
+    panel: Any, mesh: Triangulation, values: np.ndarray, colours: ScalarMappable
+) -> None:
+    norm = colours.norm
+    values, levels = values.clip(norm.vmin, norm.vmax), norm.inverse(np.linspace(0, 1, 14)[1:-1])
+    panel.tricontour(mesh, values, levels, colors="0.15", linewidths=0.4, alpha=0.6)
+
+
+def add_bar(panels: Sequence[Any], colours: ScalarMappable, label: str, values: np.ndarray) -> None:
+    """An arrow marks an end that the values pass."""
+    passes = int(values.min() < colours.norm.vmin) + 2 * int(values.max() > colours.norm.vmax)
+    extend = ("neither", "min", "max", "both")[passes]
+    bar = panels[0].figure.colorbar(colours, ax=panels, label=plain(label), extend=extend)
+    without_offset(bar.ax.yaxis)

@@ -1,0 +1,96 @@
+"""A contour mesh with its wall and separatrices, and close views of where those strike it."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+
+from apfem.fem.functions import from_values, nodal_sum
+from apfem.geometry.contour_mesh import ContourMesh
+from apfem.geometry.contours import Contours
+from apfem.post.pictures.colours import add_bar, add_contours, paint
+from apfem.post.pictures.sheets import Sheet
+
+NEAR = 0.05  # how far the level of a separatrix may be from the first, to have a close view
+DEPTH = 300  # the most by which the colours of a close view span the layer
+
+
+def open_nodes(mesh: ContourMesh, space: fem.FunctionSpace) -> fem.Function:
+    """1 at those that are not within the last closed contour."""
+    inside = mesh.inside.x.array[mesh.inside.function_space.dofmap.list[mesh.cells]]
+    return from_values(space, nodal_sum(space, space.dofmap.list[mesh.cells], 1 - inside) > 0)
+
+
+def vessel_figure(
+    mesh: ContourMesh, sheet: Sheet, names: list[str], colours: ScalarMappable, label: str
+) -> Figure:
+    """The last of the sheet's values are those of `open_nodes`."""
+    contours, whole = mesh.contours, Triangulation(*sheet.points.T, sheet.triangles)
+    windows, extent = _windows(mesh), np.ptp(sheet.points, axis=0)
+    widths = [1.6 + len(names) * (0.6 + 6 * min(extent[0] / extent[1], 1.2)), 5.6]
+    figure = Figure(figsize=(sum(widths), 7.2), layout="constrained", dpi=150)
+    left, right = figure.subfigures(1, 2, width_ratios=widths)
+    for i, panel in enumerate(left.subplots(1, len(names), squeeze=False)[0]):
+        paint(panel, whole, sheet.values[i], colours)
+        add_contours(panel, whole, sheet.values[i], colours)
+        _outline(panel, contours, mesh.names, "white")
+        panel.set_title(names[i])
+    add_bar(left.axes, colours, label, sheet.values[0])
+
+    phi = sheet.values[0]
+    layer = _layer_colours(phi[sheet.values[-1] > 0.5])
+    for panel, (low, high) in zip(
+        right.subplots(len(windows), squeeze=False)[:, 0], windows, strict=True
+    ):
+        corners = sheet.points[sheet.triangles]
+        is_seen = ((corners.max(axis=1) > low) & (corners.min(axis=1) < high)).all(axis=1)
+        paint(panel, Triangulation(*sheet.points.T, sheet.triangles[is_seen]), phi, layer)
+        _outline(panel, contours, mesh.names, "0.4")
+        panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    add_bar(right.axes, layer, f"{label}, outside the last closed surface", phi)
+    handles = left.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, facecolor="0.8")
+    return figure
+
+
+def _outline(panel: Any, contours: Contours, axes: tuple[str, ...], colour: str) -> None:
+    nodes, rim = contours.surface.nodes, contours.surface.rim
+    panel.add_collection(LineCollection(nodes[rim], colors="black", linewidths=1.5, label="wall"))
+    lines = LineCollection(nodes[contours.separatrices], colors=colour, linewidths=0.5)
+    panel.add_collection(lines).set_label("separatrix")
+    marks = {"mfc": "none", "mec": "red", "markersize": 8, "label": "strike point"}
+    panel.plot(*nodes[contours.strikes].T, "o", **marks)
+    panel.set(xlabel=axes[0], ylabel=axes[1], aspect="equal")
+    panel.locator_params(axis="x", nbins=4)
+
+
+def _windows(mesh: ContourMesh) -> list[np.ndarray]:
+    """Boxes round the strike points above the centre, and below it, with their saddles."""
+    contours, surface = mesh.contours, mesh.contours.surface
+    marked = np.r_[contours.strikes, contours.saddles]
+    marked = marked[surface.values[marked] < surface.values[contours.strikes].min() + NEAR]
+    points, size = surface.nodes[marked], np.ptp(surface.nodes, axis=0).max()
+    is_above = points[:, 1] > mesh.recipe.centre[1]
+    boxes = [
+        np.array([x.min(0), x.max(0)]) for x in (points[is_above], points[~is_above]) if len(x)
+    ]
+    halves = [
+        np.maximum(0.62 * np.ptp(box, axis=0), 0.4 * np.ptp(box, axis=0).max()) for box in boxes
+    ]
+    return [
+        box.mean(axis=0) + np.outer([-1, 1], np.maximum(half, size / 15))
+        for box, half in zip(boxes, halves, strict=True)
+    ]
+
+
+def _layer_colours(values: np.ndarray) -> ScalarMappable:
+    low, high = values.min(), values.max()
+    if abs(low) < high / 10:
+        return ScalarMappable(LogNorm(max(low, high / DEPTH), high), "inferno")
+    margin = 0 if high - low > 1e-9 * abs(high) else 1e-3 * abs(high) or 1
+    return ScalarMappable(Normalize(low - margin, high + margin), "inferno")
