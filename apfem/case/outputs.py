@@ -11,10 +11,10 @@ from apfem.case.schema import LineKeys, OutputKeys
 from apfem.case.scope import Scope
 from apfem.devices.targets import Target, find_targets
 from apfem.errors import InputError, under
+from apfem.fem.points import values_or_nan
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
-from apfem.post.probe import values_or_nan
 from apfem.post.profiles import side_facets
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere

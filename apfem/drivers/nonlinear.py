@@ -4,6 +4,8 @@ Where a term cannot be linearised it lags by one iteration, and convergence is o
 PETSc's Anderson acceleration then takes over.
 """
 
+import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -14,10 +16,13 @@ import numpy as np
 from apfem.drivers.engine import Engine
 from apfem.drivers.step_limit import StepLimit
 from apfem.errors import InputError, RoomError, SolveError
-from apfem.fem.functions import assign, from_values
+from apfem.fem.checks import DataChecks
+from apfem.fem.functions import assign, from_values, owned
 from apfem.fem.state import State
 from apfem.linalg.options import Options, OptionValue
-from apfem.runtime.parallel import largest, norm, total
+from apfem.model.mirror import MOST_UNDERSHOOT
+from apfem.model.problem import Problem
+from apfem.runtime.parallel import largest, norm, smallest, total
 from apfem.schemes.settings import Iterate, Settings
 
 PRESETS: dict[str, OptionValue] = {
@@ -29,6 +34,7 @@ DAMPINGS = (1.0, 0.5, 0.2)
 MOST_SOLVES, MOST_PLAIN_STEPS, MOST_HALVINGS = 200, 25, 30
 NEAR = 1e-2  # a relative change below which Newton's method should converge fast
 MARGIN = 10  # for the error, which can exceed the last change
+TOO_COLD = 30  # the factor by which a uniform start may lie below the peak that it gives
 ADVICE = "Try solver.guess, or smaller time steps"
 
 
@@ -38,7 +44,11 @@ def linear_tolerance(tolerance: float) -> float:
 
 
 class Newton:
-    def __init__(self, engine: Engine, settings: Settings) -> None:
+    """`problem` is the one that the user has stated."""
+
+    def __init__(self, problem: Problem, engine: Engine, settings: Settings) -> None:
+        self._checks = DataChecks(problem, engine.discrete.assembler)
+        self._is_mirrored = problem.data != engine.discrete.problem.data
         self.engine, self.settings, self.comm = engine, settings, engine.discrete.comm
         self._limit = StepLimit(engine.discrete)
         self._target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
@@ -52,6 +62,8 @@ class Newton:
         self._history = []
         try:
             self._start(self._default_guesses() if guess is None else [guess])
+            if guess is None:
+                self._warm_up()
             while not self._is_over() and not self._is_slow():
                 self._advance()
             # An extrapolation may leave the range in which the coefficients make sense.
@@ -68,10 +80,24 @@ class Newton:
             number = len(self._history) + 1
             raise SolveError(f"nonlinear iteration {number}: {error}. {ADVICE}") from error
         assert self._state
-        if self._history[-1] > self._target:
+        phi, is_unfinished = self._state.phi, self._history[-1] > self._target
+        if is_unfinished:
+            obstacle = self._obstacle(phi)
             raise SolveError(
                 f"the nonlinear iteration did not converge: after {len(self._history)} solves φ "
-                f"still changes by {self._history[-1]:.1e}{self._obstacle(self._state)}. {ADVICE}"
+                f"still changes by {self._history[-1]:.1e}"
+                + f", and heads for a state where {obstacle}" * bool(obstacle)
+                + f". {ADVICE}"
+            )
+        least, most = smallest(self.comm, phi), largest(self.comm, phi)
+        if (
+            least < -MOST_UNDERSHOOT * most
+            and self._is_mirrored
+            and (obstacle := self._obstacle(phi))
+        ):
+            raise SolveError(
+                f"φ falls to {least:.3g}, and then {obstacle}. If it should stay positive, refine "
+                "the mesh there, or take smaller time steps"
             )
         return replace(self._state, history=tuple(self._history))
 
@@ -94,6 +120,20 @@ class Newton:
             except (InputError, SolveError) as fault:
                 faults.append(fault)
         raise faults[0]
+
+    def _warm_up(self) -> None:
+        """From far too cold a state, conduction that grows with φ can throw Newton's method off.
+
+        From above, it comes down steadily.
+        """
+        if "equation.parallel" not in self.engine.discrete.problem.nonlinear_keys:
+            return
+        with suppress(InputError, SolveError):
+            while self._state and not self._is_over():
+                level, peak = (largest(self.comm, x) for x in (self._iterate, self._state.phi))
+                if not 0 < level < peak / TOO_COLD:
+                    break
+                self._solve_at(0 * self._iterate + math.sqrt(level * peak))
 
     def _advance(self) -> None:
         """The limit knows only the nodes, so a coefficient may still fail between them."""
@@ -158,12 +198,15 @@ class Newton:
         snes.destroy()
         return faults[0] if faults else None
 
-    def _obstacle(self, state: State) -> str:
-        """What is wrong with the coefficients at the last solution, if anything."""
-        discrete = self.engine.discrete
-        assign(discrete.iterate, state.phi)
+    def _obstacle(self, phi: np.ndarray) -> str:
+        """What is wrong with the stated coefficients at this φ, if anything."""
+        iterate = self.engine.discrete.iterate
+        before = owned(iterate).copy()
+        assign(iterate, phi)
         try:
-            discrete.checks.update()
+            self._checks.update()
         except InputError as error:
-            return f", and heads for a state where {error}"
+            return str(error)
+        finally:
+            assign(iterate, before)
         return ""

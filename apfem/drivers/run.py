@@ -28,7 +28,7 @@ class Run:
         self.engine = Engine(problem, scheme, linear)
         self.discrete, self.comm = self.engine.discrete, problem.domain.comm
         self._growth = GrowthCheck(self.discrete)
-        self._newton = Newton(self.engine, settings) if problem.is_nonlinear else None
+        self._newton = Newton(problem, self.engine, settings) if problem.is_nonlinear else None
 
     def steady(self, guess: np.ndarray | None = None) -> State:
         if guess is None and self._newton and self.settings.guess is not None:

@@ -26,6 +26,7 @@ class Discretization:
     """`iterate` stands for the unknown in a nonlinear problem, and `time` for t in a stage."""
 
     def __init__(self, problem: Problem, degree: int) -> None:
+        problem = problem.mirrored()
         self.problem, self.degree, self.field = problem, degree, problem.field
         self.domain = domain = problem.domain
         self.comm, self.V = domain.comm, domain.space(degree)

@@ -10,6 +10,9 @@ from dolfinx import fem
 from scipy import sparse
 
 from apfem.fem.functions import from_values, owned
+from apfem.fem.nodes import Nodes
+from apfem.fem.points import values_or_nan
+from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.linalg.rows import Combination
@@ -33,6 +36,8 @@ def resampled(values: np.ndarray, old: Space, new: Space) -> np.ndarray:
     source, target = from_values(old.V, values), native.function(new.V)
     if old.domain.mesh is new.domain.mesh:
         target.interpolate(source)
+    elif isinstance(old.domain, ContourMesh):  # whose thin cells slow DOLFINx's own search
+        return values_or_nan(old.domain, source, Nodes(new.domain, new.V).coordinates)
     else:
         interpolate_across(source.function_space, new.V, 1e-3)(source, target)
     return owned(target)

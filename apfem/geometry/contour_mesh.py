@@ -12,7 +12,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, geometry
 from dolfinx import mesh as meshes
 
 from apfem.geometry.contours import Recipe, contours
@@ -22,6 +22,7 @@ from apfem.runtime import garbage, machine
 from apfem.runtime.parallel import on_root
 
 SIDE = "wall"
+REACH, RUN = 1e-9, 20_000  # beyond a cell, as a share of the coordinates; points at a time
 
 
 class ContourMesh(Mesh):
@@ -60,6 +61,22 @@ class ContourMesh(Mesh):
             return super().counterparts(other)
         own = {self.interpolant: other.interpolant, self.inside: other.inside}
         return super().counterparts(other) | own
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A point lies in the boxes of many thin cells, for which DOLFINx's own test is slow."""
+        corners = self.coordinates_in(self.cells, self.vertices) @ [1, 1j]
+        edges = np.roll(corners, -1, axis=1) - corners
+        inward = np.sign((edges[:, 1:2] / edges[:, :1]).imag) * edges.conj() / np.abs(edges)
+        cells, reach = np.full(len(points), -1), REACH * np.abs(self.contours.surface.nodes).max()
+        for run in np.array_split(np.arange(len(points)), len(points) // RUN + 1):
+            padded = np.pad(points[run], [(0, 0), (0, 1)])
+            near = geometry.compute_collisions_points(self._tree, padded)
+            point, cell = np.repeat(run, np.diff(near.offsets)), near.array
+            depths = ((points[point] @ [1, 1j])[:, None] - corners[cell]) * inward[cell]
+            held = np.flatnonzero((depth := depths.imag.min(axis=1)) > -reach)
+            held = held[np.argsort(depth[held])]  # so that the deepest is written last
+            cells[point[held]] = cell[held]
+        return cells, points
 
     def rescaled(self, factor: float) -> "ContourMesh":
         """Halving its cells would not do: that adds no contours, and leaves them as crooked."""

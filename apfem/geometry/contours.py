@@ -13,10 +13,11 @@ from apfem.geometry.triangulation import triangulated
 
 type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to differentiate by
 
-IN_A_LAYER = 4  # levels
-HAIRLINE = 0.02  # of the finest gap: a facet this near to a separatrix samples the cusp there
+# The finest gap between levels, in layers. The load has a cusp at the first separatrix, and falls
+# far faster on its private side.
+AT_FIRST, AT_OTHERS = 1 / 100, 1 / 12
 GROWTH = 0.6  # of the gap between levels, over their distance from a separatrix
-WIDEST = 2.5  # gap, in triangles
+WIDEST = 4  # gap, in triangles
 MOST_SADDLES, RASTER = 6, 300
 
 
@@ -52,7 +53,7 @@ class Contours:
 
 
 def contours(recipe: Recipe) -> Contours:
-    spacing, finest = recipe.scale * recipe.spacing, recipe.scale * recipe.layer / IN_A_LAYER
+    spacing, layer = recipe.scale * recipe.spacing, recipe.scale * recipe.layer
     special = np.vstack([recipe.centre, _saddles(recipe)])
     nodes, triangles = triangulated(recipe.polygon, spacing, special)
     surface = Surface(nodes, recipe.function(nodes), triangles)
@@ -60,10 +61,9 @@ def contours(recipe: Recipe) -> Contours:
     saddles, rim = np.arange(1, len(special)), np.unique(surface.rim)
     last, touching = (surface.spill(0, targets) for targets in (np.r_[saddles, rim], rim))
     origins = np.r_[last, touching, saddles]
-    fixed = _distinct(surface.values[origins], 2 * HAIRLINE * finest)
-    surface.values[origins] = fixed
-    levels = _levels(surface, np.unique(fixed), finest, recipe.scale * GROWTH)
-    levels = np.unique(np.r_[levels, fixed - HAIRLINE * finest, fixed + HAIRLINE * finest])
+    surface.values[origins] = fixed = _distinct(surface.values[origins], AT_FIRST * layer / 4)
+    finest = layer * np.where(np.isin(origins, [last, touching]), AT_FIRST, AT_OTHERS)
+    levels = _levels(surface, fixed, finest, recipe.scale * GROWTH)
 
     surface = surface.snapped(levels).cut(levels)
     is_on = np.any([surface.linked(x, surface.values == surface.values[x]) for x in origins], 0)
@@ -102,7 +102,7 @@ def _distinct(values: np.ndarray, tolerance: float) -> np.ndarray:
     return values
 
 
-def _levels(surface: Surface, fixed: np.ndarray, finest: float, growth: float) -> np.ndarray:
+def _levels(surface: Surface, fixed: np.ndarray, finest: np.ndarray, growth: float) -> np.ndarray:
     """From the least value to the greatest, with gaps that widen away from the fixed ones."""
     corners = surface.values[surface.triangles]
     order = np.argsort(means := corners.mean(axis=1))
@@ -112,8 +112,8 @@ def _levels(surface: Surface, fixed: np.ndarray, finest: float, growth: float) -
     for start, end in pairwise(stops):
         offsets = np.r_[0, np.geomspace(1e-9, 0.5, 500)] * (end - start)
         x = np.r_[start + offsets, end - offsets[-2::-1]]
-        near = finest + growth * np.abs(x[:, None] - fixed).min(axis=1)
-        gaps = np.minimum(near, np.maximum(WIDEST * np.interp(x, means[order], change), finest))
+        near = (finest + growth * np.abs(x[:, None] - fixed)).min(axis=1)
+        gaps = np.minimum(near, WIDEST * np.interp(x, means[order], change) + finest.min())
         count = np.r_[0, np.cumsum(np.diff(x) * 2 / (gaps[1:] + gaps[:-1]))]
         between = np.linspace(0, count[-1], max(round(count[-1]), 1) + 1)[1:-1]
         levels += [np.interp(between, count, x), np.array([end])]

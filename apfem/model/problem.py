@@ -17,6 +17,7 @@ from apfem.model.boundary import Condition, Flux, Transfer, Value, checked, patc
 from apfem.model.coefficients import Coefficient, as_expression, inputs, substituted
 from apfem.model.components import Components, in_order
 from apfem.model.field import field_on
+from apfem.model.mirror import mirrored
 from apfem.model.restate import Translation
 from apfem.model.sampled import with_chain_rule
 from apfem.model.time import Time
@@ -177,6 +178,14 @@ class Problem:
         arguments = _mapped(self.arguments, translate)
         with warnings.catch_warnings(action="ignore"):  # the original has given them
             return self._like(translate.domain, arguments, translate(self.initial))
+
+    def mirrored(self) -> "Problem":
+        """With fractional powers of φ that have a value below zero too."""
+        if not self.is_nonlinear:
+            return self
+        arguments = _mapped(self.arguments, lambda x: mirrored(x, self.domain.unknown))
+        with warnings.catch_warnings(action="ignore"):
+            return self._like(self.domain, arguments, self.initial)
 
     def _like(self, domain: Domain, arguments: dict[str, Any], initial: Expr) -> "Problem":
         """The default initial state is a constant, which may have been given a value."""

@@ -1,10 +1,11 @@
-"""A function's values at any physical points, whichever ranks hold them."""
+"""A function's values at points that a user gives."""
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from apfem.errors import InputError
+from apfem.fem.points import values_or_nan
 from apfem.geometry.domain import Domain
 from apfem.runtime.parallel import sharing_errors
 
@@ -24,19 +25,3 @@ def values_at(domain: Domain, function: fem.Function, points: ArrayLike) -> np.n
             point = ", ".join(f"{x:g}" for x in rows[np.isnan(values)][0])
             raise InputError(f"points: ({point}) lies outside the domain")
     return values.reshape(given.shape[:-1])
-
-
-def values_or_nan(domain: Domain, function: fem.Function, points: np.ndarray) -> np.ndarray:
-    """The values at rows of points, with NaN outside the domain."""
-    comm = domain.comm
-    everyone = comm.allgather(points)
-    unique, position = np.unique(np.concatenate(everyone), axis=0, return_inverse=True)
-    cells, coordinates = domain.locate(unique)
-    here = cells >= 0
-    sums = np.zeros((2, len(unique)))
-    if here.any():
-        padded = np.pad(coordinates[here], [(0, 0), (0, 3 - domain.dim)])
-        sums[0, here], sums[1, here] = function.eval(padded, cells[here]).ravel(), 1
-    values, finders = comm.allreduce(sums)
-    first = sum(map(len, everyone[: comm.rank]))
-    return (values / np.where(finders, finders, np.nan))[position[first : first + len(points)]]

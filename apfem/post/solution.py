@@ -18,6 +18,7 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.functions import from_values
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
+from apfem.model.mirror import MOST_UNDERSHOOT, mirrored
 from apfem.model.problem import Problem
 from apfem.post.estimate import Assessment, Estimate
 from apfem.post.probe import values_at
@@ -147,6 +148,8 @@ class Solution:
     def integrate(self, expression: Expr) -> float:
         """The integral of a UFL expression over the domain, with φ for `domain.unknown`."""
         at = self.workspace()
+        if self.min >= -MOST_UNDERSHOOT * self.max:
+            expression = mirrored(ufl.as_ufl(expression), self.domain.unknown)
         value = at.discrete.assembler.scalar(at.own(expression) * at.discrete.terms.dx)
         if not np.isfinite(value):
             raise InputError("its integral is not finite")

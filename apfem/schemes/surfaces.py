@@ -58,10 +58,14 @@ class Surfaces(Scheme):
         self._checked_at = self.assembler.snapshot([self.terms.b])
         if not suits(discrete.problem):
             raise InputError(UNSUITED)
+        u, v, phi, tangent = discrete.u, discrete.v, discrete.domain.unknown, discrete.tangent
+        du, dv = discrete.field.slope(u), discrete.field.slope(v)
+        self._across = discrete.non_parallel_form + tangent.across(u, v)
+        self._along, self._growth = self.terms.parallel(du, dv), tangent.along(u, dv)
+        self._loads = tangent.across(phi, v), tangent.along(phi, dv), self.terms.parallel_load(dv)
 
     def set_up(self, floating: bool) -> None:
-        discrete, slope, tangent = self.discrete, self.discrete.field.slope, self.discrete.tangent
-        u, v, fixed = discrete.u, discrete.v, discrete.given.pinned(floating)
+        discrete, fixed = self.discrete, self.discrete.given.pinned(floating)
         if self.assembler.is_stale(self._checked_at) and not suits(discrete.problem):
             raise InputError(UNSUITED)
         if floating not in self._bases:
@@ -71,27 +75,25 @@ class Surfaces(Scheme):
         self._factors = None  # first, lest two be held at once
 
         self._to_tests = basis.matrix.transpose(PETSc.Mat())
-        across = self.assembler.matrix(discrete.non_parallel_form + tangent.across(u, v))
+        across = self.assembler.matrix(self._across)
         self._on_nodes = self._to_tests.matMult(across)
         self._fluctuating = keep = across.createVecLeft()
         keep.array[:] = ~basis.is_pin
         if discrete.is_newton:
-            growth = self.assembler.matrix(tangent.along(u, slope(v)))
+            growth = self.assembler.matrix(self._growth)
             growth.diagonalScale(keep)
             self._on_nodes.axpy(1, growth)
-        along = self.assembler.matrix(self.terms.parallel(slope(u), slope(v)))
+        along = self.assembler.matrix(self._along)
         along.diagonalScale(keep, keep)
         matrix = self._on_nodes.matMult(basis.matrix)
         matrix.axpy(1, along)
         self._factors = discrete.factors(matrix, fixed, self.options)
 
     def solve(self, floating: bool) -> State:
-        discrete, tangent, vector = self.discrete, self.discrete.tangent, self.assembler.vector
-        phi, v, dv = discrete.domain.unknown, discrete.v, discrete.field.slope(discrete.v)
-        nodal = discrete.load.vector(floating) + vector(tangent.across(phi, v), discrete.V)
-        parallel = vector(tangent.along(phi, dv), discrete.V)
-        parallel = parallel + vector(self.terms.parallel_load(dv), discrete.V)
-        load = times(self._to_tests, nodal) + self._fluctuating.array * parallel
+        discrete = self.discrete
+        across, along, drive = (self.assembler.vector(form, discrete.V) for form in self._loads)
+        nodal = discrete.load.vector(floating) + across
+        load = times(self._to_tests, nodal) + self._fluctuating.array * (along + drive)
 
         # One value all round is taken out, since its slope would be zero only to rounding.
         given, fixed = discrete.given.values(), discrete.given.fixed

@@ -9,9 +9,9 @@ from scipy.spatial import Delaunay
 
 from apfem.fem.functions import owned
 from apfem.fem.nodes import Nodes
+from apfem.fem.points import values_or_nan
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
-from apfem.post.probe import values_or_nan
 from apfem.runtime.parallel import gathered, largest, smallest, total
 
 MOST_ON_AN_AXIS = 500

@@ -40,6 +40,8 @@ def vessel_figure(
         add_contours(panel, whole, sheet.values[i], colours)
         _outline(panel, contours, mesh.names, "white")
         panel.set_title(names[i])
+        panel.use_sticky_edges = False
+        panel.margins(0.03)
     add_bar(left.axes, colours, label, sheet.values[0])
 
     phi = sheet.values[0]

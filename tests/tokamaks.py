@@ -1,0 +1,78 @@
+"""Generated tokamaks: a round one with exact solutions, and a seeded family of shapes and walls."""
+
+import numpy as np
+import shapely
+import ufl
+from equilibria import BOX, R0, shaped_flux, write_geqdsk
+from helpers import WORLD
+
+import apfem
+from apfem.runtime.parallel import on_root
+
+RADIUS = 0.6
+KINDS = ["lower", "upper", "double", "nearly double", "long legs", "limited"]
+
+
+def circle(points=240):
+    angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
+    return np.c_[R0 + RADIUS * np.cos(angles), RADIUS * np.sin(angles)]
+
+
+def written(folder, flux, edge, wall):
+    def write():
+        write_geqdsk(folder / "g.geqdsk", flux, np.array(edge), wall)
+        return folder / "g.geqdsk"
+
+    return on_root(WORLD, write)
+
+
+def round_tokamak(folder, wall=None):
+    """psi_norm = (r / RADIUS)², in a wall on that circle."""
+
+    def flux(points):
+        return 0.47 * np.sum((np.asarray(points) - [R0, 0]) ** 2, axis=-1)
+
+    return written(folder, flux, [R0 + RADIUS, 0], circle() if wall is None else wall)
+
+
+def random_tokamak(folder, seed):
+    """Its wall has teeth, a slot and repeated points, and may run either way round."""
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    minor, height = rng.uniform(0.42, 0.55), rng.uniform(0.8, 0.95) - 0.15 * (kind == "long legs")
+    null = np.array([R0 - rng.uniform(0.05, 0.3), -height])
+    outline = [[R0 - minor, 0], [R0 + minor, 0]]
+    nulls = np.array([null, null * [1, -1]] if "double" in kind else [null])
+    outline += [] if "double" in kind else [[null[0] + 0.1, 0.88 * height]]
+    shaped, tilt = shaped_flux(np.array(outline), nulls), rng.uniform(1e-5, 1e-3)
+
+    def flux(points):
+        points = np.asarray(points) * [1, -1 if kind == "upper" else 1]
+        return shaped(points) + (kind == "nearly double") * tilt * points[..., 1]
+
+    inner = R0 - minor + (0.03 if kind == "limited" else -rng.uniform(0.03, 0.1))
+    top = BOX[1, 1] if kind == "long legs" else height + rng.uniform(0.12, 0.3)
+    region = shapely.box(inner, -top, R0 + minor + 0.15, top)
+    for _ in range(6):
+        R, Z = rng.uniform(1.1, 2.3), rng.choice([-top, top])
+        tooth = [R, Z], [R + rng.uniform(0.02, 0.2), Z], [R + rng.uniform(-0.1, 0.2), 0.93 * Z]
+        region -= shapely.Polygon(tooth)
+    slot = rng.uniform(-0.7, 0.7)
+    region |= shapely.box(R0, slot, BOX[1, 0], slot + 10 ** rng.uniform(-3.5, -1.5))
+    region = max(shapely.get_parts(region), key=shapely.area)
+    wall = shapely.get_coordinates(region.exterior)[:: rng.choice([-1, 1])]
+    wall = np.repeat(wall, rng.integers(1, 3, len(wall)), axis=0)
+    edge = [inner, 0] if kind == "limited" else null * [1, -1 if kind == "upper" else 1]
+    return kind, written(folder, flux, edge, wall), shapely.Polygon(region.exterior)
+
+
+def heated(equilibrium, mesh, **changes):
+    """A heated core, and a sheath on the wall."""
+    terms = {
+        "direction": equilibrium.direction(mesh),
+        "parallel": 1e12,
+        "source": 100
+        * equilibrium.plasma(mesh)
+        * ufl.max_value(0, 0.5 - equilibrium.psi_norm(mesh)) ** 2,
+        "boundary": {"wall": apfem.Transfer(1e8 * mesh.incidence)},
+    }
+    return apfem.Problem(mesh, **terms | changes)
