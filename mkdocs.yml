@@ -20,6 +20,8 @@ nav:
   - Reference: reference.md
   - Geometry: geometry.md
   - Fields: fields.md
+  - Tokamaks: tokamak.md
+  - Stellarators: stellarator.md
   - Time: time.md
   - The method: method.md
   - The paper's results: paper.md

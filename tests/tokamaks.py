@@ -42,6 +42,8 @@ def random_tokamak(folder, seed):
     null = np.array([R0 - rng.uniform(0.05, 0.3), -height])
     outline = [[R0 - minor, 0], [R0 + minor, 0]]
     nulls = np.array([null, null * [1, -1]] if "double" in kind else [null])
+    outline += [[R0 + 0.5 * minor, sign * 0.6 * height] for sign in (-1, 1)]
+    outline += [[R0 - 0.8 * minor, sign * 0.5 * height] for sign in (-1, 1)]
     outline += [] if "double" in kind else [[null[0] + 0.1, 0.88 * height]]
     shaped, tilt = shaped_flux(np.array(outline), nulls), rng.uniform(1e-5, 1e-3)
 

@@ -13,7 +13,7 @@ from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 
 LEAST_SHARE, LARGE_SHARE = 1e-3, 0.05  # of the power: to be listed, and to be warned of
-THINNEST = 1 / 3  # of `layer`, down to which a width is resolved
+THINNEST = 1 / 15  # of `layer`, down to which a width is resolved
 
 type Columns = dict[str, np.ndarray]
 

@@ -173,6 +173,11 @@ class Equilibrium:
         """`psi_norm` at rows of (R, Z)."""
         return self._normalised(np.asarray(points, dtype=float))
 
+    def field_at(self, points: np.ndarray) -> np.ndarray:
+        """B in T, along R, Z and φ, at rows of (R, Z)."""
+        points = np.asarray(points, dtype=float)
+        return np.stack([self._R_times_B(i, points) for i in range(3)], axis=1) / points[:, :1]
+
     def _normalised(self, points: np.ndarray, *by: int) -> np.ndarray:
         if len(outside := points[~self._map.covers(points)]):
             (R0, Z0), (R1, Z1), (R, Z) = *self._map.box, outside[0]

@@ -17,8 +17,10 @@ type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to
 # far faster on its private side.
 AT_FIRST, AT_OTHERS = 1 / 100, 1 / 12
 GROWTH = 0.6  # of the gap between levels, over their distance from a separatrix
+PIECES = 4  # into which an edge of the outline is split, where the layer lands
 WIDEST = 4  # gap, in triangles
-MOST_SADDLES, RASTER = 6, 300
+REACH = 8  # layers, within which a contour that grazes the outline counts as a separatrix
+MOST, RASTER = 6, 300  # saddles, and places where it grazes; points on a side
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,19 @@ class Contours:
 def contours(recipe: Recipe) -> Contours:
     spacing, layer = recipe.scale * recipe.spacing, recipe.scale * recipe.layer
     special = np.vstack([recipe.centre, _saddles(recipe)])
-    nodes, triangles = triangulated(recipe.polygon, spacing, special)
-    surface = Surface(nodes, recipe.function(nodes), triangles)
+    saddles, polygon = np.arange(1, len(special)), shapely.segmentize(recipe.polygon, spacing / 2)
 
-    saddles, rim = np.arange(1, len(special)), np.unique(surface.rim)
-    last, touching = (surface.spill(0, targets) for targets in (np.r_[saddles, rim], rim))
-    origins = np.r_[last, touching, saddles]
+    def filled(polygon: shapely.Polygon) -> tuple[Surface, int, int]:
+        """With the node on the last closed contour, and that on the first to touch the outline."""
+        nodes, triangles = triangulated(polygon, spacing, special)
+        surface = Surface(nodes, recipe.function(nodes), triangles)
+        rim = np.unique(surface.rim)
+        return surface, surface.spill(0, np.r_[saddles, rim]), surface.spill(0, rim)
+
+    surface, _, touching = filled(polygon)
+    wetted = surface.values[touching] + recipe.layer * np.array([-1, REACH])
+    surface, last, touching = filled(_split_within(polygon, recipe.function, *wetted))
+    origins = np.r_[last, touching, saddles, _grazed(surface, touching, REACH * recipe.layer)]
     surface.values[origins] = fixed = _distinct(surface.values[origins], AT_FIRST * layer / 4)
     finest = layer * np.where(np.isin(origins, [last, touching]), AT_FIRST, AT_OTHERS)
     levels = _levels(surface, fixed, finest, recipe.scale * GROWTH)
@@ -91,7 +100,32 @@ def _saddles(recipe: Recipe) -> np.ndarray:
     points = points[shapely.contains_xy(polygon.buffer(-1e-5 * size), points)]
     is_repeat = np.tril(np.linalg.norm(points - points[:, None], axis=2) < 1e-4 * size, -1)
     points = points[~is_repeat.any(axis=1)]
-    return points[np.argsort(f(points))[:MOST_SADDLES]]
+    return points[np.argsort(f(points))[:MOST]]
+
+
+def _split_within(polygon: shapely.Polygon, f: Smooth, low: float, high: float) -> shapely.Polygon:
+    """With shorter edges where f has these values. The field's angle to each edge is constant."""
+    rings = []
+    for ring in map(shapely.get_coordinates, shapely.get_rings(polygon)):
+        values, places = f(ring), np.arange((len(ring) - 1) * PIECES) / PIECES
+        is_met = (np.maximum(values[:-1], values[1:]) > low) & (
+            np.minimum(values[:-1], values[1:]) < high
+        )
+        places = places[(places % 1 == 0) | np.repeat(is_met, PIECES)]
+        rings.append(np.column_stack([np.interp(places, range(len(ring)), x) for x in ring.T]))
+    return shapely.Polygon(rings[0], rings[1:])
+
+
+def _grazed(surface: Surface, touching: int, reach: float) -> np.ndarray:
+    """Nodes of the outline that a contour only grazes, so that they cast a shadow."""
+    is_tip, height = np.zeros(len(surface.nodes), bool), surface.values - surface.values[touching]
+    for values in height, -height:
+        along, anywhere = np.full((2, len(values)), np.inf)
+        for least, edges in (along, surface.rim), (anywhere, surface.edges):
+            np.minimum.at(least, edges, values[edges[:, ::-1]])
+        is_tip |= np.isfinite(along) & (along > values) & (anywhere < values)
+    tips = np.flatnonzero(is_tip & (height > 0) & (height < reach))
+    return tips[np.argsort(height[tips])[:MOST]]
 
 
 def _distinct(values: np.ndarray, tolerance: float) -> np.ndarray:

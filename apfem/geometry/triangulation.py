@@ -12,8 +12,7 @@ CLEARANCE = 0.6  # of a node from those that were there first, in its own spacin
 def triangulated(
     polygon: shapely.Polygon, spacing: float, special: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, of which `special` are the first, and the triangles."""
-    polygon = shapely.segmentize(polygon, spacing / 2)
+    """The nodes, of which `special` are the first, and the triangles. No edge is split."""
     shapely.prepare(polygon)
     nodes = np.vstack([special, np.unique(shapely.get_coordinates(polygon), axis=0)])
     for turn, radius in enumerate(spacing * RINGS):

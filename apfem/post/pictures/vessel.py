@@ -54,7 +54,7 @@ def vessel_figure(
         paint(panel, Triangulation(*sheet.points.T, sheet.triangles[is_seen]), phi, layer)
         _outline(panel, contours, mesh.names, "0.4")
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    add_bar(right.axes, layer, f"{label}, outside the last closed surface", phi)
+    add_bar(right.axes, layer, f"{label} on open field lines", phi)
     handles = left.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, facecolor="0.8")
     return figure
