@@ -36,7 +36,8 @@ def colours_for(comm: MPI.Comm, phi: np.ndarray, scale: str) -> ScalarMappable:
 def paint(panel: Any, mesh: Triangulation, values: np.ndarray, colours: ScalarMappable) -> None:
     norm = colours.norm
     values = values.clip(norm.vmin, norm.vmax)
-    panel.tripcolor(mesh, values, shading="gouraud", rasterized=True, cmap=colours.cmap, norm=norm)
+    look = {"shading": "gouraud", "rasterized": True, "cmap": colours.cmap, "norm": norm}
+    panel.tripcolor(mesh, values, **look).set_in_layout(False)  # which would visit each triangle
 
 
 def add_contours(
