@@ -33,7 +33,7 @@ midplane = heights[np.concatenate(common.WORLD.allgather(solution.at_nodes(solut
 
 
 def traced(start: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """Up the line to the midplane: the point there, the length, and the mean of B over its start."""
+    """Up the line to the midplane: the point there, the length, and mean B over B at the start."""
     B = equilibrium.field_at(start[None])[0]
     sense = np.sign(equilibrium.field_at([[centres[:, 0].max(), midplane]])[0, 1])
 

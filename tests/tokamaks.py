@@ -4,9 +4,11 @@ import numpy as np
 import shapely
 import ufl
 from equilibria import BOX, R0, shaped_flux, write_geqdsk
+from freeqdsk import geqdsk
 from helpers import WORLD
 
 import apfem
+from apfem.io.geqdsk import read_geqdsk
 from apfem.runtime.parallel import on_root
 
 RADIUS = 0.6
@@ -65,6 +67,21 @@ def random_tokamak(folder, seed):
     wall = np.repeat(wall, rng.integers(1, 3, len(wall)), axis=0)
     edge = [inner, 0] if kind == "limited" else null * [1, -1 if kind == "upper" else 1]
     return kind, written(folder, flux, edge, wall), shapely.Polygon(region.exterior)
+
+
+def mirror_image(path, folder):
+    """Upside down, and written by another library."""
+    file = read_geqdsk(path)
+    zeros, (axis, limits) = 0 * file.F, (file.axes[1], file.limits[1])
+    data = {"nx": len(file.R), "ny": len(file.Z), "rdim": np.ptp(file.R), "zdim": np.ptp(file.Z)}
+    data |= {"rcentr": axis[0], "rleft": file.R[0], "zmid": -file.Z.mean(), "bcentr": file.F[-1]}
+    data |= {"rmagx": axis[0], "zmagx": -axis[1], "simagx": limits[0], "sibdry": limits[1]}
+    data |= {"cpasma": file.current, "fpol": file.F, "pres": zeros, "qpsi": zeros}
+    data |= {"psi": file.psi[:, ::-1], "rbdry": file.outline[:, 0], "zbdry": -file.outline[:, 1]}
+    data |= {"rlim": file.wall[:, 0], "zlim": -file.wall[:, 1]}
+    with (folder / "mirror.geqdsk").open("w") as text:
+        geqdsk.write(data, text)
+    return folder / "mirror.geqdsk"
 
 
 def heated(equilibrium, mesh, **changes):

@@ -73,7 +73,7 @@ class Place:
     def equilibrium(self) -> Equilibrium | Stellarator | None:
         field, read = self._keys.field, self._sources.read
         if field.geqdsk:
-            cocos = field.cocos and self._scope.count("field.cocos", field.cocos)
+            cocos = self._scope.count("field.cocos", field.cocos) if field.cocos else None
             return read("field.geqdsk", field.geqdsk, partial(Equilibrium, cocos=cocos))
         return read("field.vmec", field.vmec, Stellarator) if field.vmec else None
 

@@ -14,7 +14,7 @@ class Series:
     ) -> None:
         (self._m, row), (self._n, column) = (np.unique(x, return_inverse=True) for x in (m, n))
         table = np.zeros((len(radii), len(self._m), len(self._n)), dtype=complex)
-        np.add.at(table, (slice(None), row, column), coefficients)
+        table[:, row, column] = coefficients
         table[np.ix_(radii == 0, self._m > 0)] = 0
         # Through the axis, a mode goes on with the parity of m. Else the map would fold there.
         beyond = (table * (-1.0) ** self._m[:, None])[radii > 0][::-1]

@@ -38,7 +38,7 @@ class Stellarator:
         >>> terms = {"direction": device.direction(grid), "parallel": 1e12, "source": 1}
         >>> problem = apfem.Problem(grid, **terms, boundary={"rho_max": apfem.Value(0)})
         >>> round(apfem.solve(problem).max, 3)
-        0.0
+        0.023
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -108,7 +108,8 @@ class Stellarator:
 
     def _chart(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         R, turn = self._R(points), np.exp(1j * points[:, 2])
-        planes = [R, self._R(points, 0), self._R(points, 1), self._R(points, 2) + 1j * R] * turn
+        planes = np.array([R, self._R(points, 0), self._R(points, 1), self._R(points, 2) + 1j * R])
+        planes = planes * turn
         heights = [self._Z(points), *(self._Z(points, i) for i in range(3))]
         columns = np.array([planes.real, planes.imag, heights]).transpose(2, 0, 1)
         return columns[..., 0], columns[..., 1:]

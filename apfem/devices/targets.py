@@ -12,7 +12,7 @@ from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 
-LEAST_SHARE, LARGE_SHARE = 1e-3, 0.05  # of the power: to be listed, and to be warned of
+LEAST_SHARE = 1e-3  # of the power, for a target to be listed
 THINNEST = 1 / 15  # of `layer`, down to which a width is resolved
 
 type Columns = dict[str, np.ndarray]
@@ -33,26 +33,24 @@ class Target:
 
     profile: Columns
     figures: dict[str, float]
-    width_in_flux: float
 
 
 def find_targets(solution: Solution) -> dict[str, Target]:
     mesh, wall = solution.domain, solution.side(SIDE)
     assert isinstance(mesh, ContourMesh)
     targets = on_root(mesh.comm, lambda: _targets(mesh, wall))
-    total = sum(abs(target.figures["power"]) for target in targets.values())
     layer = mesh.recipe.layer * mesh.recipe.scale
-    for name, target in targets.items():
-        is_large = abs(target.figures["power"]) > LARGE_SHARE * total
-        if is_large and target.width_in_flux < THINNEST * layer:
-            warnings.warn(
-                f"mesh.layer: the load on the target {name} is at most {target.width_in_flux:.2g} "
-                f"wide in psi_norm, which a layer of {layer:g} does not resolve. Its peak and "
-                "width may be far off: lower mesh.layer",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-            break
+    if (
+        targets
+        and (width := on_root(mesh.comm, lambda: _flux_width(mesh, wall))) < THINNEST * layer
+    ):
+        warnings.warn(
+            f"mesh.layer: the load on the wall is at most {width:.2g} wide in psi_norm, which a "
+            f"layer of {layer:g} does not resolve. Its peak and width may be far off: lower "
+            "mesh.layer",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     return targets
 
 
@@ -90,14 +88,15 @@ def _strikes(mesh: ContourMesh, wall: Columns) -> list[Strike]:
     facets = surface.rim[KDTree(centres).query(np.c_[wall["R"], wall["Z"]])[1]]
     found = [
         Strike(row, 1 if node in facets[row - 1] else -1, level, surface.nodes[node])
-        for row, end in np.argwhere(np.isin(facets, mesh.contours.strikes))
+        for row, end in np.argwhere(np.isin(facets, mesh.contours.landings))
         for node in [facets[row, end]]
         if (level := surface.values[node]) < surface.values[facets[row, 1 - end]]
     ]
 
     def is_beside_another(i: int) -> bool:
         outer, inner = found[i], found[(i - found[i].sense) % len(found)]
-        between = _rows(*[inner.row, outer.row][:: outer.sense], len(psi))[1:]
+        first, second = (inner, outer) if outer.sense > 0 else (outer, inner)
+        between = _rows(first.row, second.row, len(psi))[1:]
         is_slope = ((psi[between] >= inner.level) & (psi[between] <= outer.level)).all()
         return bool(is_slope and inner.level < outer.level and inner.sense == outer.sense)
 
@@ -116,27 +115,32 @@ def _name(mesh: ContourMesh, wall: Columns, strike: Strike, strikes: list[Strike
 
 
 def _measured(mesh: ContourMesh, wall: Columns, rows: np.ndarray, strike: Strike) -> Target:
-    """A width is an integral over its peak. That in the flux goes by the power between surfaces."""
+    """A width is an integral over its peak."""
     profile = {key: column[rows] for key, column in wall.items()}
     flux, power = profile["flux"], profile["area"] * profile["flux"]
     lengths = profile["area"] / (2 * np.pi * profile["R"] + 1e-300)
     at_strike = lengths[: np.argmax(rows == strike.row) + (strike.sense < 0)].sum()
     profile["distance"] = strike.sense * (np.cumsum(lengths) - lengths / 2 - at_strike)
-    levels, peak = mesh.contours.levels, np.argmax(flux * np.sign(power.sum()))
-    bands = np.searchsorted(levels, profile["psi_norm"]).clip(1, len(levels) - 1) - 1
-    density = np.bincount(bands, power, len(levels) - 1) / np.diff(levels)
-    in_flux = 1 / (density / power.sum()).max()
+    peak = np.argmax(flux * np.sign(power.sum()))
     figures = {
         "power": power.sum(),
         "peak": flux[peak],
         "width": flux @ lengths / flux[peak],
-        "width_midplane": in_flux / _slope_at_midplane(mesh),
+        "width_midplane": _flux_width(mesh, profile) / _slope_at_midplane(mesh),
         "peak_distance": profile["distance"][peak],
         "peak_phi": profile["phi"].max(),
         "R": strike.point[0],
         "Z": strike.point[1],
     }
-    return Target(profile, {key: float(x) for key, x in figures.items()}, float(in_flux))
+    return Target(profile, {key: float(x) for key, x in figures.items()})
+
+
+def _flux_width(mesh: ContourMesh, facets: Columns) -> float:
+    """From the power between one level and the next, whatever the wall's angle."""
+    levels, power = mesh.contours.levels, facets["area"] * facets["flux"]
+    bands = np.searchsorted(levels, facets["psi_norm"]).clip(1, len(levels) - 1) - 1
+    in_bands = np.abs(np.bincount(bands, power, len(levels) - 1))
+    return float(in_bands.sum() / (in_bands / np.diff(levels)).max())
 
 
 def _slope_at_midplane(mesh: ContourMesh) -> float:

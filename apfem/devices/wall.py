@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from apfem.errors import InputError, OptionWarning
 from apfem.io.format import Arrays, read_table
 
+UNITS = {"": 1, "_m": 1, "_cm": 1e-2, "_mm": 1e-3}  # as a header such as "R [mm]" is read
 MOST_POINTS = 20_000
 SAME_POINT, TOUCHING = 1e-6, 1e-3  # of the wall's size
 MOST_LOST = 0.01  # of its area, where it crosses itself
@@ -18,7 +19,12 @@ MOST_LOST = 0.01  # of its area, where it crosses itself
 def read_wall(path: Path) -> np.ndarray:
     if isinstance(table := read_table(path, ["R", "Z"]), Arrays):
         raise InputError(f"{path.name}: expected a text table with the columns R and Z")
-    return np.c_[table.column("R"), table.column("Z")]
+
+    def column(name: str) -> np.ndarray:
+        unit = next((unit for unit in UNITS if table.find(name + unit)), "")
+        return UNITS[unit] * table.column(name + unit)
+
+    return np.c_[column("R"), column("Z")]
 
 
 def enclosed(outline: ArrayLike, axis: np.ndarray) -> shapely.Polygon:

@@ -18,7 +18,7 @@ from apfem.runtime.parallel import on_root
 
 
 class ContourBasis:
-    """`matrix` gives nodal values from coefficients. No function is used that a `fixed` node has."""
+    """`matrix` turns coefficients into nodal values. It omits functions that `fixed` nodes have."""
 
     def __init__(self, mesh: ContourMesh, V: fem.FunctionSpace, fixed: np.ndarray) -> None:
         comm, size, (start, _) = mesh.comm, len(fixed), V.dofmap.index_map.local_range

@@ -95,25 +95,29 @@ class Evaluator:
                 values = np.zeros(at.shape[:2])
                 values.ravel()[rows] = term.data(at.reshape(-1, at.shape[2])[rows])
                 table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
-            for table, values in zip(
-                normals, normals and self._normals(cells, points), strict=True
-            ):
+            for i, table in enumerate(normals):
+                values = self._normals(cells, points, wanted)[..., i]
                 table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
             return compiled.eval(mesh, cells)
 
         return sample
 
-    def _normals(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Those of the reference cell, at points on the boundary: (dim, cells, points)."""
+    def _normals(
+        self, cells: np.ndarray, points: np.ndarray, wanted: np.ndarray | None
+    ) -> np.ndarray:
+        """Those of the reference cell, at points on the boundary: (cells, points, dim)."""
         domain, shape = self.domain, self.domain.mesh.basix_cell()
         outward = basix.cell.facet_outward_normals(shape)
         corners = domain.vertices[[facet[0] for facet in basix.topology(shape)[domain.dim - 1]]]
         holds = np.abs(np.einsum("fd,fpd->fp", outward, points - corners[:, None])) < 1e-12
         cell, facet = domain.boundary[np.isin(domain.boundary[:, 0], cells)].T
+        rows: np.ndarray = np.asarray(np.searchsorted(cells, cell))
         normals = np.zeros((len(cells), len(points), domain.dim))
-        row, point = np.nonzero(holds[facet])
-        normals[np.searchsorted(cells, cell[row]), point] = outward[facet[row]]
-        return normals.transpose(2, 0, 1)
+        # At a corner, the facet that has more of the wanted points is written last.
+        order = np.argsort((holds[facet] & (True if wanted is None else wanted[rows])).sum(axis=1))
+        pair, point = np.nonzero(holds[facet[order]])
+        normals[rows[order[pair]], point] = outward[facet[order[pair]]]
+        return normals
 
     def _block_space(self, points: np.ndarray) -> fem.FunctionSpace:
         if (key := points.tobytes()) not in self._spaces:

@@ -63,7 +63,7 @@ class Terms:
         domain = self.domain
         self.quadrature = quadrature or quadrature_degree(domain, degree)
         self.dx = domain.dx(degree=self.quadrature)
-        collapsed = domain.collapsed_sides()
+        collapsed = domain.collapsed
         parts = [domain.boundary, *(patch.facets for patch in problem.patches)]
         parts += [domain.sides[side] for side, _ in collapsed]
         self.ds, *measures = domain.facet_measures(parts, self.quadrature)

@@ -19,7 +19,7 @@ AT_FIRST, AT_OTHERS = 1 / 100, 1 / 12
 GROWTH = 0.6  # of the gap between levels, over their distance from a separatrix
 PIECES = 4  # into which an edge of the outline is split, where the layer lands
 WIDEST = 4  # gap, in triangles
-REACH = 8  # layers, within which a contour that grazes the outline counts as a separatrix
+REACH = 8  # layers, within which a contour that grazes the outline gets crowded levels too
 MOST, RASTER = 6, 300  # saddles, and places where it grazes; points on a side
 
 
@@ -47,6 +47,7 @@ class Contours:
     is_inside: np.ndarray
     separatrices: np.ndarray
     saddles: np.ndarray
+    landings: np.ndarray  # the `strikes`, and those of contours that graze the outline near them
 
     @property
     def strikes(self) -> np.ndarray:
@@ -75,11 +76,12 @@ def contours(recipe: Recipe) -> Contours:
     levels = _levels(surface, fixed, finest, recipe.scale * GROWTH)
 
     surface = surface.snapped(levels).cut(levels)
-    is_on = np.any([surface.linked(x, surface.values == surface.values[x]) for x in origins], 0)
-    ends = surface.values[surface.edges]
+    on_each = [surface.linked(x, surface.values == surface.values[x]) for x in origins]
+    is_on, ends = np.any(on_each[: 2 + len(saddles)], axis=0), surface.values[surface.edges]
     separatrices = surface.edges[is_on[surface.edges].all(axis=1) & (ends[:, 0] == ends[:, 1])]
+    landings = np.intersect1d(np.flatnonzero(np.any(on_each, axis=0)), surface.rim)
     is_inside = surface.linked(0, surface.values < fixed[0])
-    return Contours(surface, levels, float(fixed[0]), is_inside, separatrices, saddles)
+    return Contours(surface, levels, float(fixed[0]), is_inside, separatrices, saddles, landings)
 
 
 def _saddles(recipe: Recipe) -> np.ndarray:

@@ -61,6 +61,9 @@ class Domain(ABC):
 
     sides: dict[str, np.ndarray]
     boundary: np.ndarray
+    # Sides that shrink to a line, as a polar axis does, and so are no part of the boundary. Each
+    # has the number of the periodic axis that goes round it.
+    collapsed: Sequence[tuple[str, int]] = ()
     along: str | None = None
     paired = np.zeros((0, 2), np.int32)  # facets that a file calls periodic, which are not joined
 
@@ -179,10 +182,6 @@ class Domain(ABC):
 
     def side(self, name: str) -> np.ndarray | None:
         return self.boundary if name == WHOLE_BOUNDARY else self.sides.get(name)
-
-    def collapsed_sides(self) -> list[tuple[str, int]]:
-        """Those on which a periodic axis shrinks to a point, each with the number of that axis."""
-        return []
 
     def inner_side(self, name: str) -> np.ndarray | None:
         """The facets of a group that lie inside the domain, as seen from each of their cells."""

@@ -77,9 +77,16 @@ class Grid(Domain):
                 raise InputError(
                     f"geometry.map: {len(position)} component(s) cannot place {len(axes)} axes"
                 )
-        self.place(position, axisymmetric)
         self.sides = self._find_sides()
-        self.boundary = np.concatenate([np.zeros((0, 2), np.int32), *self.sides.values()])
+        self.place(position, axisymmetric)
+
+    def place(
+        self, position: Sequence[Expr] | None, axisymmetric: bool, chart: AnyChart | None = None
+    ) -> None:
+        super().place(position, axisymmetric, chart)
+        self.collapsed = self._find_collapsed()
+        outer = [facets for side, facets in self.sides.items() if side not in dict(self.collapsed)]
+        self.boundary = np.concatenate([np.zeros((0, 2), np.int32), *outer])
 
     @property
     def mesh(self) -> native.meshes.Mesh:
@@ -97,7 +104,7 @@ class Grid(Domain):
     def chart(self) -> AnyChart:
         return self.known_chart or Chart(self.position, self.dim)
 
-    def collapsed_sides(self) -> list[tuple[str, int]]:
+    def _find_collapsed(self) -> list[tuple[str, int]]:
         if not (self.is_mapped and self.sides and any(axis.periodic for axis in self._axes)):
             return []
         starts, spans = np.array([[axis.start, axis.end - axis.start] for axis in self._axes]).T

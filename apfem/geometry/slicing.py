@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-SNAP = 0.02  # of the gap between levels, or of the change along an edge if that is less
+OF_GAP, OF_CHANGE = 0.02, 1e-3  # the most that a value is moved: between levels, and along an edge
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,9 @@ class Surface:
         above = np.searchsorted(levels, self.values).clip(1, len(levels) - 1)
         low, high = levels[above - 1], levels[above]
         nearest = np.where(self.values - low < high - self.values, low, high)
-        is_near = np.abs(self.values - nearest) <= SNAP * np.minimum(high - low, change / 4)
+        is_near = np.abs(self.values - nearest) <= np.minimum(
+            OF_GAP * (high - low), OF_CHANGE * change
+        )
         return replace(self, values=np.where(is_near, nearest, self.values))
 
     def cut(self, levels: np.ndarray) -> "Surface":

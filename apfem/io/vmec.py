@@ -64,7 +64,7 @@ def _contents(variables: Any) -> Contents:
             f"VMEC did not converge: its force residual is {residual:.1e}, and ftol is "
             f"{number('ftolv'):.1e}"
         )
-    shape = variables["rmnc"].shape if "rmnc" in variables else ()
+    shape = variables["rmnc"].shape if "rmnc" in variables else (3, 1)
     surfaces, modes = shape if len(shape) == 2 else (3, 1)
     if not 3 <= surfaces <= MOST_SURFACES or modes > 2 * HIGHEST_MODE * (HIGHEST_MODE + 1):
         raise InputError(f"it must have from 3 to {MOST_SURFACES} surfaces, and fewer modes")
@@ -78,6 +78,8 @@ def _contents(variables: Any) -> Contents:
     numbers = np.r_[m, n / max(periods, 1), periods]
     if periods < 1 or m.min() < 0 or (numbers % 1).any() or np.abs(numbers).max() > HIGHEST_MODE:
         raise InputError(f"nfp, xm and xn / nfp must be whole numbers up to {HIGHEST_MODE}")
+    if len(np.unique(np.c_[m, n], axis=0)) < modes:
+        raise InputError("xm and xn list a mode twice")
     flux = read("phi", surfaces) if "phi" in variables else None
     if flux is not None and not np.allclose(flux, np.linspace(0, flux[-1], surfaces), 1e-4, 0):
         raise InputError("its surfaces are not evenly spaced in the toroidal flux")

@@ -91,7 +91,8 @@ def patches(domain: Domain, boundary: Mapping[str, Condition]) -> list[Patch]:
     """Give each facet one condition. The side `boundary` takes those that no other side has."""
     if domain.along and WHOLE_BOUNDARY in boundary:
         # The schemes for aligned grids tell line ends from walls by their names.
-        boundary = dict.fromkeys(domain.sides, boundary[WHOLE_BOUNDARY]) | dict(boundary)
+        outer = [side for side in domain.sides if side not in dict(domain.collapsed)]
+        boundary = dict.fromkeys(outer, boundary[WHOLE_BOUNDARY]) | dict(boundary)
         del boundary[WHOLE_BOUNDARY]
     named = [_patch(domain, str(side), condition) for side, condition in boundary.items()]
     defaults = [patch for patch in named if patch.side == WHOLE_BOUNDARY]

@@ -84,10 +84,12 @@ def with_chain_rule(expression: Expr) -> Expr:
     """The same, with each gradient of sampled data written by the derivatives of those data."""
     while any(map(sampled_in, extract_type(expression, ufl.classes.Derivative))):
         expression = expand_derivatives(expression)
+        found = extract_type(expression, ufl.classes.Grad)
+        # In order, or the slopes' serial numbers, and so the form's signature, would vary.
         gradients = {
             gradient: ufl.dot(ufl.as_vector(term.slopes), ufl.grad(term.arguments_at))
-            for gradient in extract_type(expression, ufl.classes.Grad)
-            if isinstance(term := gradient.ufl_operands[0], Sampled)
+            for term in sampled_in(expression)
+            if (gradient := ufl.classes.Grad(term)) in found
         }
         expression = ufl.replace(expression, gradients)
     return expression

@@ -48,6 +48,7 @@ def tori_figure(
     places = figure.add_gridspec(len(names), 4, width_ratios=[1, 1, 1, 1.9])
     planes = [np.c_[np.hypot(*sheet.points[:, :2].T), sheet.points[:, 2]] for sheet in sections]
     low, high = np.vstack(planes).min(axis=0), np.vstack(planes).max(axis=0)
+    low, high = low - (high - low) / 30, high + (high - low) / 30
     for i, name in enumerate(names):
         for j, (sheet, plane) in enumerate(zip(sections, planes, strict=True)):
             panel, mesh = figure.add_subplot(places[i, j]), Triangulation(*plane.T, sheet.triangles)
@@ -76,6 +77,6 @@ def _surface(panel: Any, outer: Sheet, end: Sheet, index: int, colours: ScalarMa
     low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
     panel.set(**{f"{name}lim": (low[i], high[i]) for i, name in enumerate("xyz")})
     panel.set_box_aspect(high - low, zoom=1.25)
-    panel.view_init(elev=35, azim=-55)
+    panel.view_init(elev=30, azim=np.degrees(np.arctan2(end.points[0, 1], end.points[0, 0])) - 25)
     panel.set_axis_off()
     panel.set_title(f"the outer surface, {plain(outer.title)}")
