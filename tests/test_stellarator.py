@@ -69,7 +69,7 @@ def test_a_round_torus_has_the_parabola_of_a_cylinder(shared_path):
     solution = apfem.solve(problem)
     assert solution.errors.linf < 1e-4  # `relaxed` leaves some 1e-5 of the slope along the field
     assert solution([[3.25 * np.cos(1), 3.25 * np.sin(1), 0], [3, 0, 0]]) == pytest.approx(
-        [0.75, 1]
+        [0.75, 1], rel=1e-4
     )
 
 

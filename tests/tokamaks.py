@@ -15,7 +15,7 @@ RADIUS = 0.6
 KINDS = ["lower", "upper", "double", "nearly double", "long legs", "limited"]
 
 
-def circle(points=240):
+def circle(points=480):
     angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
     return np.c_[R0 + RADIUS * np.cos(angles), RADIUS * np.sin(angles)]
 

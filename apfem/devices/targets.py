@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from apfem.errors import AccuracyWarning
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
+from apfem.geometry.contours import REACH
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 
@@ -100,6 +101,11 @@ def _strikes(mesh: ContourMesh, wall: Columns) -> list[Strike]:
         is_slope = ((psi[between] >= inner.level) & (psi[between] <= outer.level)).all()
         return bool(is_slope and inner.level < outer.level and inner.sense == outer.sense)
 
+    # A corner that stands out into a separatrix's own layer is a part of that target.
+    is_dry = np.abs(psi - mesh.contours.edge) > REACH * mesh.recipe.layer
+    stretch = np.cumsum(is_dry) % max(is_dry.sum(), 1)
+    is_struck = np.isin(facets, mesh.contours.strikes).any(axis=1)
+    found = [x for x in found if is_struck[x.row] or stretch[x.row] not in stretch[is_struck]]
     return [strike for i, strike in enumerate(found) if not is_beside_another(i)]
 
 

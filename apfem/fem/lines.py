@@ -1,5 +1,6 @@
 """A problem on an aligned grid, as a system for the values and differences along its lines."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,8 +13,9 @@ from apfem.fem.bands import BandAssembler
 from apfem.fem.discretization import Discretization
 from apfem.fem.functions import owned
 from apfem.fem.state import State
+from apfem.fem.terms import TIE
 from apfem.geometry.domain import Expr
-from apfem.linalg.coarsening import interpolations, section_matrix
+from apfem.linalg.coarsening import interpolations, ring_matrix, section_matrix
 from apfem.linalg.cycle import LimitFirst, VCycle
 from apfem.linalg.direct import times
 from apfem.linalg.iteration import Operator
@@ -111,6 +113,8 @@ class LineSystem:
     def cycle(self, operator: PairOperator, floating: bool) -> Operator:
         free = ~np.concatenate(self.comm.allgather(self.walls))
         section = section_matrix(*self._section_elements(), len(free))
+        for ring in self._rings():
+            section = section + ring_matrix(ring, TIE * section.diagonal()[ring].mean(), len(free))
         levels = interpolations(section, free, operator.A.pattern.starts)
         symmetric = self.discrete.problem.hall is None
         cycle = VCycle(operator, ~self.walls, levels, floating, symmetric)
@@ -178,6 +182,15 @@ class LineSystem:
         finer = self.by_line(integrated.x.array[: differences.size])
         on_wall = self.by_line(self.discrete.given.nodes[patch.side])
         np.copyto(differences, finer, where=on_wall & (np.abs(finer - differences) <= noise))
+
+    def _rings(self) -> Iterator[np.ndarray]:
+        """The lines that coincide on a polar axis, in order round it."""
+        grid, lines = self.grid, self.grid.lines(self.discrete.degree)
+        for side, angle in grid.collapsed:
+            name, _, end = side.rpartition("_")
+            if set(grid.across) == {angle, radial := grid.names.index(name)}:
+                numbers = lines.number(np.indices(lines.shape))
+                yield numbers.take(-(end == "max"), axis=grid.across.index(radial))
 
     @cached_property
     def _section_tensor(self) -> ufl.core.expr.Expr:

@@ -43,6 +43,12 @@ def section_matrix(conductance: np.ndarray, corners: np.ndarray, size: int) -> s
     return sparse.coo_array((entries.ravel(), where), shape=(size, size)).tocsr()
 
 
+def ring_matrix(ring: np.ndarray, conductance: float, size: int) -> sparse.csr_array:
+    """The stiffness of links from each of these lines to the next."""
+    links = np.c_[ring, np.roll(ring, 1)]
+    return section_matrix(np.full((len(ring), 1, 1), conductance), links, size)
+
+
 def interpolations(
     section: sparse.csr_array, free: np.ndarray, starts: Sequence[int] | np.ndarray
 ) -> Iterator[tuple[sparse.csr_array, np.ndarray]]:
