@@ -1,14 +1,12 @@
 """Write the equilibria of the examples `divertor` and `stellarator`.
 
-    python demos/equilibria.py FOLDER
-
 Both are made up. They have the shape of real ones, but are not in force balance.
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
+from freeqdsk import geqdsk
 from scipy.constants import mu_0
 from scipy.io import netcdf_file
 from scipy.optimize import minimize
@@ -49,18 +47,16 @@ def write_geqdsk(path, flux, edge, wall, size=(49, 97)):
     """`edge` is a point on the last closed surface."""
     nodes = np.stack(np.meshgrid(*map(np.linspace, *BOX, size)), axis=-1)
     axis = minimize(flux, [R0, 0], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-14}).x
-    limits, (width, height), zeros = [flux(axis), flux(edge)], np.ptp(BOX, axis=0), [0] * size[0]
-    header = [width, height, R0, BOX[0, 0], BOX[:, 1].mean(), *axis, *limits, FIELD]
-    header += [-CURRENT, limits[0], 0, axis[0], 0, axis[1], 0, limits[1], 0, 0]
-
-    def lines(values):
-        texts = [f"{x:16.9E}" for x in np.ravel(values)]
-        return ["".join(texts[i : i + 5]) for i in range(0, len(texts), 5)]
-
-    blocks = [header, [R0 * FIELD] * size[0], zeros, zeros, zeros, flux(nodes), zeros]
-    text = [f"{'apfem example':48}{0:4}{size[0]:4}{size[1]:4}"]
-    text += [line for block in blocks for line in lines(block)]
-    path.write_text("\n".join([*text, f"{0:5}{len(wall):5}", *lines(wall), ""]))
+    (width, height), zeros = np.ptp(BOX, axis=0), np.zeros(size[0])
+    data = {
+        "nx": size[0], "ny": size[1], "rleft": BOX[0, 0], "rdim": width, "zmid": 0.0,
+        "zdim": height, "rcentr": R0, "bcentr": FIELD, "rmagx": axis[0], "zmagx": axis[1],
+        "cpasma": -CURRENT, "simagx": flux(axis), "sibdry": flux(edge), "psi": flux(nodes).T,
+        "fpol": zeros + R0 * FIELD, "pres": zeros, "qpsi": zeros,
+        "rlim": wall[:, 0], "zlim": wall[:, 1],
+    }  # fmt: skip
+    with path.open("w") as file:
+        geqdsk.write(data, file, label="APFEM")
 
 
 def write_divertor(path):
@@ -99,6 +95,6 @@ def write_stellarator(path):
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
+    folder = Path(__file__).parent.parent / "apfem/examples"
     write_divertor(folder / "divertor.geqdsk")
     write_stellarator(folder / "stellarator.nc")
