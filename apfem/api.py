@@ -5,6 +5,9 @@ from apfem import gallery as gallery
 from apfem.case.case import load as load
 from apfem.devices.cylinder import Cylinder as Cylinder
 from apfem.devices.dipole import Dipole as Dipole
+from apfem.devices.ionosphere import Ionosphere as Ionosphere
+from apfem.devices.polar import Cap as Cap
+from apfem.devices.polar import Shell as Shell
 from apfem.devices.stellarator import Stellarator as Stellarator
 from apfem.devices.tokamak import Equilibrium as Equilibrium
 from apfem.devices.torus import Torus as Torus

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from apfem.errors import InputError
 from apfem.geometry.domain import Expr
 from apfem.io.format import read_table
 from apfem.model.boundary import Condition, Flux, Transfer, Value
+from apfem.model.components import in_order
 from apfem.model.problem import Problem
 from apfem.model.time import Time
 from apfem.runtime.parallel import on_root
@@ -58,7 +60,7 @@ class Case:
         self._scope, sources = Scope(), Sources(folder, comm)
         self.files, place = sources.paths, Place(self.keys, self._scope, sources)
         self._define_names(place, sources)
-        self.domain, self._equilibrium = place.build(), place.equilibrium
+        self.domain, self._place = place.build(), place
         self._scope.bind("phi", self.domain.unknown)
         if self.keys.time:
             self._scope.bind("t", self.domain.time)
@@ -94,12 +96,26 @@ class Case:
         terms = with_regions(self.domain, terms, regions)
         if keys.field.direction is not None:
             terms["direction"] = self._components("field.direction", keys.field.direction)
-        elif self._equilibrium:
-            terms["direction"] = self._equilibrium.direction(self.domain)
+        elif equilibrium := self._place.equilibrium:
+            terms["direction"] = equilibrium.direction(self.domain)
+        if keys.ionosphere and keys.ionosphere.wind:
+            terms["drive"] = self._with_dynamo(terms, keys.ionosphere.wind)
         boundary = {side: self._condition(side, given) for side, given in keys.boundary.items()}
         return Problem(
             self.domain, **terms, boundary=boundary, time=self._time(), settings=self._settings()
         )
+
+    def _with_dynamo(self, terms: dict[str, Any], wind: list[Formula]) -> list[Expr]:
+        assert self._place.ionosphere
+        conductivities = terms.get("perpendicular", 1), terms.get("hall", 0)
+        dynamo = self._place.ionosphere.dynamo(
+            self._components("ionosphere.wind", wind), *conductivities
+        )
+        if isinstance(drive := terms.get("drive", [0, 0, 0]), dict):
+            drive = in_order(self.domain, "equation.drive", drive)
+        if len(drive) < len(self.domain.position):
+            raise InputError("equation.drive: expected 3 components")
+        return [x + y for x, y in zip_longest(dynamo, drive, fillvalue=0)]
 
     def _terms(self, key: str, keys: EquationKeys) -> dict[str, Any]:
         terms: dict[str, Any] = {}

@@ -1,21 +1,23 @@
 """Where a case is set: its grid or mesh, its equilibrium, and the names that these bring."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-import ufl
 
 from apfem.case.schema import SHAPES, AxisKeys, CaseKeys
 from apfem.case.scope import Scope
 from apfem.case.sources import Sources
+from apfem.devices.ionosphere import INTEGRATED, LOCAL, Ionosphere
 from apfem.devices.stellarator import Stellarator
 from apfem.devices.tokamak import Equilibrium
 from apfem.devices.wall import read_wall
 from apfem.errors import under
 from apfem.geometry.axis import Axis
-from apfem.geometry.domain import Domain, Expr
+from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.geometry.mesh import Mesh
+from apfem.geometry.placement import Placement
 from apfem.io.meshes import read_mesh
 
 
@@ -29,6 +31,8 @@ class Place:
         self._imported = self._read_mesh()
         self._axes = self._imported.names if self._imported else tuple(keys.grid or "RZ")
         self._kind = keys.geometry.kind or ""
+        self._shape = SHAPES.get(self._kind)
+        self.ionosphere: Ionosphere | None = None
         self._file_key = next((k for k in ("geqdsk", "vmec") if getattr(keys.field, k)), "")
         self._conveniences: list[str] = []
         self.domain: Domain | None = None
@@ -38,14 +42,16 @@ class Place:
             self._scope.define(name, "the mesh" if self._keys.mesh else f"grid.{name}")
         if self._file_key:
             self._scope.define("psi_norm", f"field.{self._file_key}")
-        for name in SHAPES[self._kind].defines if self._kind in SHAPES else ():
+        for name in self._shape.defines if self._shape else ():
             self._scope.define(name, f"geometry.{self._kind}")
 
     def define_conveniences(self) -> None:
         """These give way to the user's own names."""
         keys, scope = self._keys, self._scope
         dim = len(keys.geometry.map or self._axes) if self._kind or keys.field.vmec else 0
+        dim = 3 if self._shape and self._shape.has_field else dim
         names = [*"XYZ"[:dim], "incidence", *["plasma", "field_strength"] * bool(self._file_key)]
+        names += [*(self._shape.offers if self._shape else ()), *self._model_names]
         self._conveniences = [name for name in names if name not in scope]
         for name in self._conveniences:
             scope.define(name, "apfem")
@@ -54,9 +60,7 @@ class Place:
 
     def build(self) -> Domain:
         self.domain = domain = self._imported or (self._cut() if self._keys.mesh else self._grid())
-        self._scope.mesh = domain.ufl_domain
-        for name, coordinate in zip(domain.names, domain.coordinates, strict=True):
-            self._scope.bind(name, coordinate)
+        self._bind_axes(domain)
         values = dict(zip("XYZ", domain.position, strict=False), incidence=domain.incidence)
         if equilibrium := self.equilibrium:
             self._scope.bind("psi_norm", equilibrium.psi_norm(domain))
@@ -65,9 +69,25 @@ class Place:
         if isinstance(equilibrium, Equilibrium) and len(domain.position) == 2:
             note = "without geometry.axisymmetric it is taken as a plane"
             equilibrium.notes += [note] * (not domain.axisymmetric)
-        for name in self._conveniences:
+        if shape := domain.placement.shape:
+            values |= {
+                x: getattr(shape, x)(*domain.coordinates) for x in shape.defines + shape.offers
+            }
+        if keys := self._keys.ionosphere:
+            activity = (
+                self._scope.number(f"ionosphere.{x}", getattr(keys, x)) for x in ("f107", "ap")
+            )
+            self.ionosphere = Ionosphere(domain, keys.time, *activity)
+            values |= {name: getattr(self.ionosphere, name) for name in self._model_names}
+        for name in [*self._conveniences, *(shape.defines if shape else ())]:
             self._scope.bind(name, values[name])
         return domain
+
+    @property
+    def _model_names(self) -> list[str]:
+        if not self._keys.ionosphere:
+            return []
+        return [*LOCAL, *(INTEGRATED if self._kind == "shell" else ())]
 
     @cached_property
     def equilibrium(self) -> Equilibrium | Stellarator | None:
@@ -97,26 +117,31 @@ class Place:
         axes = {name: self._axis(f"grid.{name}", axis) for name, axis in (keys.grid or {}).items()}
         if isinstance(stellarator := self.equilibrium, Stellarator):
             return stellarator.grid(axes, comm)
-        return Grid(
-            axes,
-            keys.field.along,
-            map=self._position if self._kind else None,
-            axisymmetric=keys.geometry.axisymmetric,
-            comm=comm,
-        )
+        along = self._shape.along(axes, keys.field.along) if self._shape else keys.field.along
+        grid = Grid(axes, along, comm=comm)
+        grid.place(replace(self._placement(grid), axisymmetric=keys.geometry.axisymmetric))
+        return grid
 
-    def _position(self, *coordinates: Expr) -> list[Expr]:
+    def _placement(self, grid: Grid) -> Placement:
         scope, geometry, kind = self._scope, self._keys.geometry, self._kind
-        scope.mesh = ufl.domain.extract_unique_domain(coordinates[0])
-        for name, coordinate in zip(self._axes, coordinates, strict=True):
-            scope.bind(name, coordinate)
+        self._bind_axes(grid)
         if geometry.map:
-            return [scope.scalar(f"geometry.map[{i}]", x) for i, x in enumerate(geometry.map)]
-        sizes = {n: scope.scalar(f"geometry.{kind}.{n}", x) for n, x in getattr(geometry, kind)}
-        shape = SHAPES[kind](**sizes)
-        for name in shape.defines:
-            scope.bind(name, getattr(shape, name)(*coordinates[:2]))
-        return shape(*coordinates)
+            return Placement(
+                [scope.scalar(f"geometry.map[{i}]", x) for i, x in enumerate(geometry.map)]
+            )
+        if not self._shape:
+            return Placement()
+        # The sizes of a shape that has a field are checked against its axes.
+        size = (
+            (lambda *x: scope.in_ufl(scope.number(*x))) if self._shape.has_field else scope.scalar
+        )
+        sizes = {n: size(f"geometry.{kind}.{n}", x) for n, x in getattr(geometry, kind)}
+        return self._shape(**sizes).placement(grid.axes, grid.coordinates)
+
+    def _bind_axes(self, domain: Domain) -> None:
+        self._scope.mesh = domain.ufl_domain
+        for name, coordinate in zip(domain.names, domain.coordinates, strict=True):
+            self._scope.bind(name, coordinate)
 
     def _axis(self, key: str, keys: AxisKeys) -> Axis:
         name = "range" if keys.range else "points"

@@ -56,7 +56,7 @@ def fingerprint(case: Case, initial: Solution) -> str:
         parts: list[object] = [document, initial.degree]
         if case.keys.solver.accuracy and (time := initial.problem.time):
             parts += [initial.nodes, time.tolerance]  # as the refinement has chosen them
-        hashed = hashlib.sha256(json.dumps(parts, sort_keys=True).encode())
+        hashed = hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode())
         for key, path in case.files.items():
             hashed.update(
                 ownership.digest(path).encode() if _is_huge(key, path) else path.read_bytes()

@@ -1,6 +1,8 @@
 """The keys of a case file, and the kind of value that each takes."""
 
+from contextlib import suppress
 from dataclasses import fields
+from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -16,6 +18,7 @@ from pydantic import (
 )
 
 from apfem.case.formula import Formula, parse
+from apfem.devices.planet import Planetary
 from apfem.errors import InputError, suggestion
 from apfem.geometry.shape import Shape
 from apfem.runtime.discovery import defined_in
@@ -31,6 +34,14 @@ def _formula(value: object) -> Formula:
 
 def _word_or_formula(value: object) -> str | Formula:
     return str(value) if value in ("error", "edge") else _formula(value)
+
+
+def _moment(value: object) -> datetime:
+    with suppress(ValueError):
+        value = datetime.fromisoformat(value) if isinstance(value, str) and ":" in value else value
+    if not isinstance(value, datetime):
+        raise InputError(f"expected a date and time, as in 2020-03-21T12:00:00, not {value!s:.60}")
+    return value
 
 
 SHAPES: dict[str, Any] = defined_in("apfem.devices", Shape)
@@ -111,7 +122,7 @@ class MapKeys(Section):
 
 def _shape_keys(shape: Any) -> Any:
     sizes: dict[str, Any] = {
-        x.name: (Expression, Formula(getattr(shape, x.name))) for x in fields(shape)
+        x.name: (Expression, Formula(getattr(shape, x.name))) for x in fields(shape) if x.repr
     }
     return create_model(shape.name, __base__=Section, **sizes) | None, None
 
@@ -132,10 +143,18 @@ class FieldKeys(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self._require_one_of("along", "direction", "geqdsk", "vmec")
+        if self.model_fields_set:
+            self._require_one_of("along", "direction", "geqdsk", "vmec")
         if self.cocos and not self.geqdsk:
             raise InputError("cocos goes with geqdsk")
         return self
+
+
+class IonosphereKeys(Section):
+    time: Annotated[datetime, PlainValidator(_moment)]
+    f107: Expression
+    ap: Expression
+    wind: Annotated[list[Expression], Field(min_length=2, max_length=2)] | None = None
 
 
 class TableKeys(Section):
@@ -219,7 +238,8 @@ class CaseKeys(Section):
     grid: dict[str, AxisKeys] | None = None
     mesh: MeshKeys | None = None
     geometry: GeometryKeys = GeometryKeys()
-    field: FieldKeys
+    field: FieldKeys = FieldKeys()
+    ionosphere: IonosphereKeys | None = None
     parameters: dict[str, Expression] = {}
     table: list[TableKeys] = []
     equation: EquationKeys = EquationKeys()
@@ -233,6 +253,14 @@ class CaseKeys(Section):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._require_one_of("grid", "mesh")
+        shape = SHAPES.get(self.geometry.kind or "")
+        if shape and shape.has_field:
+            if self.field.model_fields_set - {"along"}:
+                raise InputError(f"geometry.{shape.name} has its own field, so leave [field] out")
+        elif not self.field.model_fields_set:
+            raise InputError("field: it is missing. It takes one of along, direction, geqdsk, vmec")
+        if self.ionosphere and not (shape and issubclass(shape, Planetary)):
+            raise InputError("[ionosphere] needs geometry.shell, geometry.cap or geometry.dipole")
         if self.mesh and (self.field.along or self.geometry.kind):
             key = "field.along" if self.field.along else f"geometry.{self.geometry.kind}"
             raise InputError(f"{key} needs a [grid], and cannot go with a [mesh]")

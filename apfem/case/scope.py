@@ -171,6 +171,12 @@ class Scope:
             "psi_norm": "it needs field.geqdsk or field.vmec",
         }
         hints |= dict.fromkeys(["plasma", "field_strength"], hints["psi_norm"])
+        hints |= dict.fromkeys(
+            ["sigma_parallel", "sigma_pedersen", "sigma_hall"], "it needs [ionosphere]"
+        )
+        hints |= dict.fromkeys(
+            ["conductance_pedersen", "conductance_hall"], "it needs [ionosphere] on a shell"
+        )
         hint = f"write {name}(...)" if name in ARGUMENTS else hints.get(name)
         raise InputError(
             f"{key}: unknown name '{name:.40}'; {hint or suggestion(name, self._definitions)}"

@@ -147,6 +147,8 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     load = "power {power:.4g}, peak {peak:.4g}, width {width:.3g} ({width_midplane:.3g} upstream)"
     for name, figures in summary.get("targets", {}).items():
         yield name.replace("_", " "), load.format(**figures)
+    if "cross_polar_potential" in summary:
+        yield "cross-polar potential", "{cross_polar_potential:.6g}".format(**summary)
     yield "dissipation", "{dissipation:.6g}".format(**summary)
     for kind in filter(summary.__contains__, ("integrals", "probes")):
         yield kind, ", ".join(f"{name} {value:.6g}" for name, value in summary[kind].items())

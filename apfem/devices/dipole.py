@@ -1,17 +1,19 @@
 """The field lines of a planet's dipole."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import ufl
 
+from apfem.devices.planet import EARTH_RADIUS, Planetary
 from apfem.geometry.domain import Expr
-from apfem.geometry.shape import Shape, Size, revolved
-
-EARTH_RADIUS = 6.3712e6  # metres
+from apfem.geometry.shape import Size, revolved
+from apfem.post.solution import Solution
 
 
 @dataclass(frozen=True)
-class Dipole(Shape):
+class Dipole(Planetary):
     """A map whose second axis runs along dipole field lines.
 
     The axes are the latitude at which a line ends, in radians; the place along it, from −1 in the
@@ -37,11 +39,21 @@ class Dipole(Shape):
         section = [r * ufl.cos(latitude), r * ufl.sin(latitude)]
         return section if longitude is None else revolved(section, longitude)
 
-    def latitude(self, foot: Expr, s: Expr) -> Expr:
+    def latitude(self, foot: Expr, s: Expr, _: Expr | None = None) -> Expr:
         """In radians."""
         return foot * ufl.tanh(self.stretch * s) / ufl.tanh(self.stretch)
 
-    def altitude(self, foot: Expr, s: Expr) -> Expr:
+    def altitude(self, foot: Expr, s: Expr, _: Expr | None = None) -> Expr:
         """In m."""
         shape = ufl.cos(self.latitude(foot, s)) / ufl.cos(foot)
         return (self.radius + self.base) * shape**2 - self.radius
+
+    def spherical(self, *coordinates: Expr) -> tuple[Expr, Expr, Expr]:
+        """A section is at noon."""
+        longitude = coordinates[2] if len(coordinates) > 2 else ufl.as_ufl(0.0)
+        return self.latitude(*coordinates), longitude, self.altitude(*coordinates)
+
+    def painter(self, solution: Solution) -> Callable[..., Any] | None:
+        from apfem.devices.pictures import chart  # Matplotlib is slow to load
+
+        return chart.painter(solution, self.radius)

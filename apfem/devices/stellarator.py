@@ -13,6 +13,7 @@ from apfem.errors import InputError
 from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.grid import Grid
+from apfem.geometry.placement import Placement
 from apfem.geometry.shape import revolved
 from apfem.io.vmec import read_vmec
 from apfem.model.sampled import Sampled
@@ -61,7 +62,7 @@ class Stellarator:
         self._require_fit(axes)
         grid = Grid(axes, comm=comm)
         section = [Sampled(grid, grid.coordinates, x, is_smooth=True) for x in (self._R, self._Z)]
-        grid.place(revolved(section, grid.coordinates[2]), False, self._chart)
+        grid.place(Placement(revolved(section, grid.coordinates[2]), chart=self._chart))
         return grid
 
     def direction(self, grid: Domain) -> list[Expr]:
@@ -85,7 +86,7 @@ class Stellarator:
         return fem.Constant(self._own(grid).ufl_domain, 1.0)
 
     def _own(self, grid: Domain) -> Domain:
-        if grid.known_chart != self._chart:
+        if grid.placement.chart != self._chart:
             raise InputError(f"{self.name}: its field holds only on a grid that it has made")
         return grid
 

@@ -13,6 +13,7 @@ from apfem.fem.functions import assign
 from apfem.fem.room import require_room_for_factors
 from apfem.fem.state import State
 from apfem.linalg.options import Options
+from apfem.model.field import SheetField
 from apfem.model.problem import Problem
 from apfem.runtime import clock, garbage, machine
 from apfem.runtime.parallel import total
@@ -25,6 +26,8 @@ OTHER_MEMORY = {"pc_type", "mat_mumps_icntl_22"}  # another solver, or factors o
 def best_scheme(problem: Problem, degree: int) -> str:
     if problem.field.is_aligned and degree <= 2:
         return "multigrid"
+    if isinstance(problem.field, SheetField):
+        return "sheet"
     return "surfaces" if surfaces.suits(problem) else "relaxed"
 
 

@@ -133,12 +133,12 @@ class Terms:
         """b·drive, or what stands for it in a manufactured source."""
         if self.problem.is_manufactured:
             return self._at_exact(self.conductivity * self._exact_slope())
-        return None if self.problem.drive is None else ufl.dot(self.b, self.problem.drive)
+        return None if self.problem.drive is None else self.field.along(self.problem.drive)
 
     def flux(self, phi: Expr, conduction: Expr) -> Expr:
         """J, given the conduction along the field, (parallel / ε) ∇∥φ."""
         J = -conduction * self.b - self.across(self.domain.grad(phi))
-        return J if self.problem.drive is None else J + self.problem.drive
+        return self.domain.within(J if self.problem.drive is None else J + self.problem.drive)
 
     def outflow(self, condition: Condition, phi: Expr) -> Expr:
         """The outward J·n that a flux or transfer condition prescribes."""

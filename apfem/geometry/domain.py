@@ -17,10 +17,10 @@ from dolfinx.mesh import Mesh
 from apfem.errors import InputError, suggestion
 from apfem.geometry.elements import lagrange
 from apfem.geometry.measures import Measure
+from apfem.geometry.placement import Placement
 from apfem.runtime import native
 
 type Expr = ufl.core.expr.Expr
-type AnyChart = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # positions and Jacobians
 WHOLE_BOUNDARY = "boundary"
 
 
@@ -104,21 +104,21 @@ class Domain(ABC):
     @abstractmethod
     def _store(self) -> dict[Hashable, Any]: ...
 
-    def place(
-        self, position: Sequence[Expr] | None, axisymmetric: bool, chart: AnyChart | None = None
-    ) -> None:
-        """A position that is made of sampled data needs its `chart`."""
-        self.is_mapped, self.axisymmetric = position is not None, axisymmetric
-        self.known_chart = chart
-        self.position = self.coordinates if position is None else tuple(position)
-        if axisymmetric and len(self.position) != 2:
+    def place(self, placement: Placement) -> None:
+        self.placement, position = placement, placement.position
+        self.is_mapped, self.axisymmetric = position is not None, placement.axisymmetric
+        self.position = self.coordinates if position is None else tuple(map(ufl.as_ufl, position))
+        if not self.dim <= len(self.position) <= 3:
+            count = len(self.position)
+            raise InputError(f"geometry.map: {count} component(s) cannot place {self.dim} axes")
+        if self.axisymmetric and len(self.position) != 2:
             raise InputError("geometry.axisymmetric: it needs a 2D domain, the (R, Z) section")
         e = [vector(row) for row in np.eye(3, dtype=int).tolist()]
         if self.is_mapped:
             e[: self.dim] = [vector(self.position).dx(i) for i in range(self.dim)]
         if len(self.position) > self.dim:
             e[2] = ufl.cross(e[0], e[1]) / length(ufl.cross(e[0], e[1]))
-        self.tangents = e[: self.dim]
+        self.tangents, self._third = e[: self.dim], e[2]
         self.jacobian = ufl.dot(e[0], ufl.cross(e[1], e[2]))
         self.duals = [ufl.cross(e[i - 2], e[i - 1]) / self.jacobian for i in range(self.dim)]
         self.revolution = 2 * ufl.pi * self.position[0] if self.axisymmetric else 1
@@ -130,7 +130,19 @@ class Domain(ABC):
 
     def grad(self, u: Expr) -> Expr:
         """The gradient of a scalar in physical space."""
-        return self._covector(ufl.grad(u))
+        gradient = self._covector(ufl.grad(u))
+        if (depth := self.placement.depth) is None:
+            return gradient
+        # In a thin layer, u is constant along the field lines and not along the normal.
+        normal, depth = self._third, vector(depth)
+        return gradient - normal * (ufl.dot(gradient, depth) / ufl.dot(normal, depth))
+
+    def within(self, flux: Expr) -> Expr:
+        """A thin layer's flux, with the flow along the field that keeps it in the layer."""
+        if (depth := self.placement.depth) is None:
+            return flux
+        normal, depth = self._third, vector(depth)
+        return flux - depth * (ufl.dot(flux, normal) / ufl.dot(depth, normal))
 
     @property
     def dx(self) -> Measure:

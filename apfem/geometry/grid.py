@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from apfem.errors import InputError, suggestion
 from apfem.geometry import elements
 from apfem.geometry.axis import Axis
 from apfem.geometry.chart import Chart
-from apfem.geometry.domain import AnyChart, Domain, Expr
+from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.inverse import InverseMap
+from apfem.geometry.placement import AnyChart, Placement
 from apfem.geometry.section import Lines, Tiling
+from apfem.geometry.shape import Shape
 from apfem.runtime import garbage, machine, native
 from apfem.runtime.communicators import Rebuildable, shared
 
@@ -54,6 +56,7 @@ class Grid(Domain):
     ) -> None:
         if len(axes) not in (2, 3):
             raise InputError(f"grid: it takes two or three axes, not {len(axes)}")
+        along = map.along(axes, along) if isinstance(map, Shape) else along
         if along is not None and along not in axes:
             raise InputError(f"field.along: there is no axis '{along}'; {suggestion(along, axes)}")
         self.axes, self.along = dict(axes), along
@@ -70,20 +73,15 @@ class Grid(Domain):
         cells = self.tiling.columns.shape[1] * self.line_axis.cells
         super().__init__(comm, native.MeshSymbol(cell_name, len(axes), self._mesh), [*axes], cells)
         self._mesh()
-        position = None
-        if map is not None:
-            position = [ufl.as_ufl(x) for x in map(*self.coordinates)]
-            if not len(axes) <= len(position) <= 3:
-                raise InputError(
-                    f"geometry.map: {len(position)} component(s) cannot place {len(axes)} axes"
-                )
         self.sides = self._find_sides()
-        self.place(position, axisymmetric)
+        if isinstance(map, Shape):
+            placement = map.placement(self.axes, self.coordinates)
+        else:
+            placement = Placement(None if map is None else list(map(*self.coordinates)))
+        self.place(replace(placement, axisymmetric=axisymmetric))
 
-    def place(
-        self, position: Sequence[Expr] | None, axisymmetric: bool, chart: AnyChart | None = None
-    ) -> None:
-        super().place(position, axisymmetric, chart)
+    def place(self, placement: Placement) -> None:
+        super().place(placement)
         self.collapsed = self._find_collapsed()
         outer = [facets for side, facets in self.sides.items() if side not in dict(self.collapsed)]
         self.boundary = np.concatenate([np.zeros((0, 2), np.int32), *outer])
@@ -102,7 +100,7 @@ class Grid(Domain):
         return "a periodic axis has no sides" if is_periodic else super().hint_for_side(name)
 
     def chart(self) -> AnyChart:
-        return self.known_chart or Chart(self.position, self.dim)
+        return self.placement.chart or Chart(self.position, self.dim)
 
     def _find_collapsed(self) -> list[tuple[str, int]]:
         if not (self.is_mapped and self.sides and any(axis.periodic for axis in self._axes)):

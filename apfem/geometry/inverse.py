@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from apfem.geometry.axis import Axis
-from apfem.geometry.domain import AnyChart
+from apfem.geometry.placement import AnyChart
 
 SEEDS = 30_000
 ATTEMPTS = 8

@@ -14,6 +14,7 @@ from apfem.errors import InputError, OptionWarning, suggestion
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
 from apfem.geometry.elements import lagrange
 from apfem.geometry.mesh_check import cell_facets, check_mesh
+from apfem.geometry.placement import Placement
 from apfem.runtime import garbage
 from apfem.runtime.communicators import shared
 from apfem.runtime.parallel import anywhere
@@ -64,7 +65,7 @@ class Mesh(Domain):
         cells = mesh.topology.index_map(dim).size_local
         super().__init__(shared(mesh.comm), mesh.ufl_domain(), axes[:dim], cells)
         self._mesh, self._kept = mesh, dict[object, object]()
-        self.place(None, axisymmetric)
+        self.place(Placement(axisymmetric=axisymmetric))
         self._outside = outer_facets(mesh)
         pairs = fem.compute_integration_domains(
             fem.IntegralType.exterior_facet, mesh.topology, self._outside

@@ -34,6 +34,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         **errors,
         **({"estimate": estimate._asdict()} if estimate else {}),
         **totals,
+        **(shape.figures(solution) if (shape := solution.domain.placement.shape) else {}),
         "seconds": solution.seconds,
         "peak_memory_mb": comm.allreduce(memory, MPI.MAX),
         "total_memory_mb": comm.allreduce(memory),

@@ -36,6 +36,9 @@ class Field(ABC):
     def aligned(self, needed_by: str) -> "AlignedField":
         """The field itself, for work that goes line by line."""
 
+    def along(self, vector: Expr) -> Expr:
+        return ufl.dot(self.b, vector)
+
     def across(self, vector: Expr) -> Expr:
         return (ufl.Identity(3) - ufl.outer(self.b, self.b)) * vector
 
@@ -48,7 +51,7 @@ class AlignedField(Field):
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)
         self.grid, self._axis = grid, grid.line_index
-        self._length = length(grid.tangents[self._axis])
+        self._length = grid.placement.sense * length(grid.tangents[self._axis])
         self.b = grid.tangents[self._axis] / self._length
 
     def slope(self, u: Expr) -> Expr:
@@ -90,7 +93,26 @@ class GeneralField(Field):
         raise InputError(f"{needed_by} needs a field along an axis of the grid (field.along)")
 
 
+class SheetField(GeneralField):
+    """Through a thin layer, over which the equation is integrated. φ has no slope along it."""
+
+    least_degree = 1
+
+    def slope(self, u: Expr) -> Expr:
+        return ufl.zero()
+
+    def along(self, vector: Expr) -> Expr:
+        return ufl.zero()
+
+    def may_end_on(self, sides: Collection[str]) -> bool:
+        return False
+
+
 def field_on(domain: Domain, direction: Expr | None) -> Field:
+    if (depth := domain.placement.depth) is not None:
+        if direction is not None:
+            raise InputError("field: this geometry has its own, so leave the direction out")
+        return SheetField(domain, ufl.as_vector(depth))
     if (direction is None) == (domain.along is None):
         raise InputError("field: give either the axis that it runs along, or its direction")
     if direction is None and isinstance(domain, Grid):

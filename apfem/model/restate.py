@@ -44,8 +44,7 @@ class Translation:
 
     def carry_map(self) -> None:
         """Place the new domain as the old one is placed."""
-        position = [*map(self, self._old.position)] if self._old.is_mapped else None
-        self.domain.place(position, self._old.axisymmetric, self._old.known_chart)
+        self.domain.place(self._old.placement.translated(self))
 
     def _copy(self, term: Expr) -> Expr:
         domain = self.domain

@@ -206,9 +206,12 @@ class Solution:
             label: The quantity, with its unit.
             scale: Of the colours: `"linear"` or `"log"`.
         """
-        from apfem.post.pictures import Style, draw  # Matplotlib is slow to load
+        from apfem.post.pictures import Style, draw, draw_own  # Matplotlib is slow to load
 
         at, style = self.workspace(), Style(title, label, scale, self.time if self.step else None)
+        shape = None if beside or self.step == 0 else self.domain.placement.shape
+        if shape and (painter := shape.painter(self)):
+            return draw_own(self.domain.comm, painter, style, path)
         functions = [(f"{s.scheme} scheme" * bool(beside), s.phi) for s in (self, *beside)]
         b = None if at.problem.field.is_aligned else at.at_nodes(at.problem.field.b)
         return draw(at.domain, functions, style, b, path)

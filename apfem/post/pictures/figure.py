@@ -1,8 +1,10 @@
 """Draw the sheets of one or more solutions, with labels, a colour bar and field lines."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -41,16 +43,26 @@ def draw(
     tori = nested_tori(domain)
     parts = sheets(domain, drawn, tori)
     colours = colours_for(domain.comm, owned(phi), style.scale)
-    with sharing_errors(domain.comm):
-        if domain.comm.rank > 0:
-            return None
-        names = [name for name, _ in functions]
+    names = [name for name, _ in functions]
+
+    def painter(_: Style) -> Figure:
         if isinstance(domain, ContourMesh):
-            figure = vessel_figure(domain, parts[0], names, colours, style.label)
-        elif tori:
-            figure = tori_figure(parts, names, colours, style.label)
-        else:
-            figure = _sheets_figure(domain, parts, names, colours, style.label)
+            return vessel_figure(domain, parts[0], names, colours, style.label)
+        if tori:
+            return tori_figure(parts, names, colours, style.label)
+        return _sheets_figure(domain, parts, names, colours, style.label)
+
+    return draw_own(domain.comm, painter, style, path)
+
+
+def draw_own(
+    comm: MPI.Comm, painter: Callable[[Style], Figure], style: Style, path: str | Path | None
+) -> Figure | None:
+    """The first rank paints a figure, and gets it."""
+    with sharing_errors(comm):
+        if comm.rank > 0:
+            return None
+        figure = painter(style)
         figure.suptitle(style.heading(), fontsize="x-large")
         if path is not None:
             figure.savefig(path, bbox_inches="tight")

@@ -37,13 +37,13 @@ def _densities(fluxes: Fluxes) -> ufl.core.expr.Expr:
     along, across = -conduction, -terms.across(slopes)
     if problem.drive is not None:
         along, across = (
-            along + ufl.dot(problem.drive, b),
+            along + terms.field.along(problem.drive),
             across + terms.field.across(problem.drive),
         )
     cowling = k if problem.hall is None else k + problem.hall**2 * ufl.dot(b, b) / k
     heating = along * (along / parallel) + ufl.dot(across, across) / cowling
     gradient = terms.field.across(slopes) + conduction / parallel * b
-    return ufl.as_vector([1, along, heating, *(along * b + across), *gradient])
+    return ufl.as_vector([1, along, heating, *terms.domain.within(along * b + across), *gradient])
 
 
 def _means(at: Workspace) -> np.ndarray:

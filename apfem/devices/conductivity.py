@@ -1,0 +1,71 @@
+"""The conductivities of a weakly ionised plasma. docs/ionosphere.md has sources and assumptions."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.constants import atomic_mass, electron_mass, elementary_charge
+
+
+class Air(NamedTuple):
+    """Densities in cm⁻³, and the temperature in K."""
+
+    N2: np.ndarray
+    O2: np.ndarray
+    O: np.ndarray
+    He: np.ndarray
+    H: np.ndarray
+    T: np.ndarray
+
+
+def conductivities(
+    altitude: np.ndarray, daylight: np.ndarray, electrons: np.ndarray, air: Air, B: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Parallel, Pedersen and Hall, in SI. `daylight` runs from 0 at night to 1."""
+
+    def above(at_night: float, by_day: float, width: float) -> np.ndarray:
+        return (
+            1 + np.tanh((altitude / 1e3 - at_night - (by_day - at_night) * daylight) / width)
+        ) / 2
+
+    T_e = air.T * (1 + (0.2 + 1.3 * daylight) * above(200, 200, 50))
+    atomic, light = above(230, 190, 30), above(750, 1200, 200)
+    shares = [(1 - atomic) / 2, (1 - atomic) / 2, atomic * (1 - light), atomic * light]
+    with_air, with_ions = electron_collisions(air, T_e), 54.5e-6 * electrons / T_e**1.5
+    parallel = electrons * elementary_charge**2 / (electron_mass * (with_air + with_ions))
+
+    # Each ratio is that of the collision frequency to the gyrofrequency.
+    ratio = with_air * electron_mass / (elementary_charge * B)
+    pedersen, hall = ratio / (1 + ratio**2), -(ratio**2) / (1 + ratio**2)
+    for share, (mass, frequency) in zip(shares, ion_collisions(air).items(), strict=True):
+        ratio = frequency * mass * atomic_mass / (elementary_charge * B)
+        pedersen = pedersen + share * ratio / (1 + ratio**2)
+        hall = hall + share * ratio**2 / (1 + ratio**2)
+    scale = electrons * elementary_charge / B
+    return parallel, scale * pedersen, scale * hall
+
+
+def electron_collisions(air: Air, T: np.ndarray) -> np.ndarray:
+    """With neutrals, in 1/s."""
+    root = np.sqrt(T)
+    on_molecules = 2.33e-11 * air.N2 * T * (1 - 1.21e-4 * T) + 1.82e-10 * air.O2 * root * (
+        1 + 3.6e-2 * root
+    )
+    return on_molecules + (8.9e-11 * air.O * (1 + 5.7e-4 * T) + 4.6e-10 * air.He) * root
+
+
+def ion_collisions(air: Air) -> dict[int, np.ndarray]:
+    """Of NO⁺, O₂⁺, O⁺ and H⁺ with neutrals, in 1/s, by their mass numbers."""
+
+    def exchange(size: float, fall: float) -> np.ndarray:
+        return size * np.sqrt(air.T) * (1 - fall * np.log10(air.T)) ** 2
+
+    rates = {  # on N₂, O₂, O, He and H, in 1e-10 cm³/s
+        30: (4.34, 4.27, 2.44, 0.74, 0),
+        32: (4.13, exchange(0.259, 0.073), 2.31, 0.70, 0),
+        16: (6.82, 6.64, exchange(0.367, 0.064), 1.32, 0),
+        1: (33.6, 32.0, exchange(0.661, 0.047), 0, exchange(2.65, 0.083)),
+    }
+    return {
+        mass: 1e-10 * sum(rate * n for rate, n in zip(row, air[:5], strict=True))
+        for mass, row in rates.items()
+    }

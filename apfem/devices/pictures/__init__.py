@@ -1,0 +1,1 @@
+"""Pictures as space physicists draw them."""

@@ -1,0 +1,145 @@
+"""The ionosphere of one hemisphere: as a thin shell, and as a cap of dipole lines."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.devices.planet import EARTH_RADIUS, Planetary, dipole_field, frame, require_polar
+from apfem.errors import InputError
+from apfem.geometry.axis import Axis
+from apfem.geometry.placement import Expr, Placement
+from apfem.geometry.shape import Size, revolved
+from apfem.post.solution import Solution
+from apfem.runtime.parallel import spread
+
+
+class Polar(Planetary):
+    has_field = True
+    offers = ("dip", "mlt", "latitude", "altitude")
+    radius: Size
+
+    def latitude(self, *coordinates: Expr) -> Expr:
+        """In radians."""
+        return self.spherical(*coordinates)[0]
+
+    def altitude(self, *coordinates: Expr) -> Expr:
+        """In m."""
+        return self.spherical(*coordinates)[2]
+
+    def figures(self, solution: Solution) -> dict[str, float]:
+        """A cap's is taken at its top."""
+        grid, phi = solution.domain, solution.state.phi
+        if grid.dim == 3:
+            phi = phi.reshape(-1, grid.line_axis.nodes(solution.degree))[:, -1]  # type: ignore[attr-defined]
+        return {"cross_polar_potential": spread(grid.comm, phi)}
+
+    def painter(self, solution: Solution) -> Callable[..., Any] | None:
+        from apfem.devices.pictures import dial  # Matplotlib is slow to load
+
+        return dial.painter(solution)
+
+    def _checked_radius(self) -> float:
+        if not 0 < (radius := float(self.radius)) < np.inf:
+            raise InputError(f"geometry.{self.name}.radius: it must be positive, not {radius:g}")
+        return radius
+
+
+@dataclass(frozen=True)
+class Shell(Polar):
+    """A sphere on which the equation is integrated over height, with a centred dipole's field.
+
+    The axes are the magnetic latitude and the longitude eastwards from noon, in radians.
+    `perpendicular` and `hall` are conductances, and `source` is per unit of horizontal area.
+
+    Args:
+        radius: The sphere's, in m.
+
+    Examples:
+        >>> turn = apfem.Axis(0, 2 * np.pi, 8, periodic=True)
+        >>> axes = {"latitude": apfem.Axis(np.radians(80), np.pi / 2, 8), "longitude": turn}
+        >>> grid, rim = apfem.Grid(axes, map=apfem.Shell()), {"latitude_min": apfem.Value(0)}
+        >>> problem = apfem.Problem(grid, perpendicular=5, source=1e-7, boundary=rim)
+        >>> round(apfem.solve(problem).max, -2)
+        6400.0
+    """
+
+    name = "shell"
+    radius: Size = 6.5e6
+
+    def __call__(self, latitude: Expr, longitude: Expr, _: Expr | None = None) -> list[Expr]:
+        section = [self.radius * ufl.cos(latitude), self.radius * ufl.sin(latitude)]
+        return revolved(section, longitude)
+
+    def spherical(self, *coordinates: Expr) -> tuple[Expr, Expr, Expr]:
+        return coordinates[0], coordinates[1], self.radius - EARTH_RADIUS
+
+    @classmethod
+    def along(cls, axes: Mapping[str, Axis], given: str | None) -> None:
+        require_polar(cls.name, axes, ["latitude", "longitude"])
+        if given:
+            raise InputError("field.along: a shell has its own field")
+
+    def placement(self, axes: Mapping[str, Axis], coordinates: Sequence[Expr]) -> Placement:
+        self._checked_radius()
+        B, (_, _, up) = dipole_field(*coordinates), frame(*coordinates)
+        return Placement(self(*coordinates), depth=list(B / abs(ufl.dot(B, up))), shape=self)
+
+
+@dataclass(frozen=True)
+class Cap(Polar):
+    """A map whose third axis is the altitude, in m, along the field lines of a centred dipole.
+
+    The first two are the magnetic latitude at the lowest altitude, and the longitude eastwards from
+    noon, in radians. The grid's field is the dipole's, downwards in the north.
+
+    Args:
+        radius: The planet's, in m.
+
+    Examples:
+        >>> axes = {"latitude": apfem.Axis(1.0, 1.2, 4), "longitude": apfem.Axis(0, 1, 4)}
+        >>> apfem.Grid(axes | {"altitude": apfem.Axis(80e3, 500e3, 8)}, map=apfem.Cap()).along
+        'altitude'
+    """
+
+    name = "cap"
+    radius: Size = EARTH_RADIUS
+    _base: Size = field(default=80e3, repr=False, kw_only=True)  # which the grid sets
+
+    def __call__(self, foot: Expr, longitude: Expr, altitude: Expr | None = None) -> list[Expr]:
+        section = [(self.radius + altitude) * x for x in self._cosine_and_sine(foot, altitude)]
+        return revolved(section, longitude)
+
+    def spherical(self, *coordinates: Expr) -> tuple[Expr, Expr, Expr]:
+        foot, longitude, altitude = coordinates
+        cosine, sine = self._cosine_and_sine(foot, altitude)
+        return ufl.atan2(sine, cosine), longitude, altitude
+
+    def _cosine_and_sine(self, foot: Expr, altitude: Expr) -> tuple[Expr, Expr]:
+        """Of the latitude. A line keeps cos²(latitude) / r."""
+        rise = (altitude - self._base) / (self.radius + self._base)
+        cos, sin = ufl.cos(foot), ufl.sin(foot)
+        return cos * ufl.sqrt(1 + rise), sin * ufl.sqrt(1 - rise * (cos / sin) ** 2)
+
+    @classmethod
+    def along(cls, axes: Mapping[str, Axis], given: str | None) -> str:
+        require_polar(cls.name, axes, ["latitude", "longitude", "altitude"])
+        if given not in (None, name := list(axes)[2]) or axes[name].periodic:
+            raise InputError(f"grid.{name}: a cap's field runs along this axis, from end to end")
+        return name
+
+    def placement(self, axes: Mapping[str, Axis], coordinates: Sequence[Expr]) -> Placement:
+        (name, foot), _, (_, altitude) = axes.items()
+        radius, least = self._checked_radius(), min(abs(foot.start), abs(foot.end))
+        apex = (radius + altitude.start) / np.cos(least) ** 2 - radius
+        if apex <= altitude.end:
+            raise InputError(
+                f"grid.{name}: the line from {np.degrees(least):.3g}° reaches the equator at "
+                f"{apex / 1e3:.0f} km, below the cap's top. Lower that, or use geometry.dipole"
+            )
+        mesh = ufl.domain.extract_unique_domain(coordinates[0])
+        placed = replace(self, _base=fem.Constant(mesh, float(altitude.start)))
+        return Placement(placed(*coordinates), sense=-int(np.sign(foot.start)), shape=placed)
