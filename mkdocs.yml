@@ -22,6 +22,7 @@ nav:
   - Fields: fields.md
   - Tokamaks: tokamak.md
   - Stellarators: stellarator.md
+  - The ionosphere: ionosphere.md
   - Time: time.md
   - The method: method.md
   - The paper's results: paper.md

@@ -12,7 +12,7 @@ import common
 from common import Row, select
 from matplotlib.figure import Figure
 
-PARTS = ["direct", "scaling", "amg", "fields", "examples", "large"]
+PARTS = ["direct", "scaling", "amg", "fields", "examples", "ionosphere", "large"]
 EPSILONS = [1, 1e-4, 1e-8, 1e-12]
 MUMPS = {"method": "petsc", "ksp_type": "preonly", "pc_type": "cholesky"} | {
     "pc_factor_mat_solver_type": "mumps"
@@ -107,13 +107,23 @@ class Benchmark:
             self.note(name, ours["seconds"] / plain["seconds"])
 
     def examples(self) -> None:
-        for name, cells in ("ionosphere", (16, 32, 24)), ("torus", (8, 16, 48)):
+        for name, cells in ("ionosphere", (30, 16, 24)), ("torus", (8, 16, 48)):
             for degree, factor in (1, 1), (1, 2), (1, 4), (2, 1), (2, 2):
                 finer = [factor * n for n in cells]
                 self.measure(f"{name}, degree {degree}", finer, example=name, degree=degree)
 
+    def ionosphere(self) -> None:
+        ours = self.measure("coupled step", (44, 360), work="coupled")["seconds"]
+        for name in "mumps", "petsc":
+            bare = self.measure(f"bare step, {name}", (44, 360), work="coupled", factoriser=name)
+            self.note(f"a coupled step over bare DOLFINx with {name}'s LU", ours / bare["seconds"])
+        run = self.measure("global dynamo", (180, 56, 96), example="ionosphere")
+        models = self.measure("models", (), work="models")
+        self.note(f"iterations of a global dynamo of {run['nodes']:,} nodes", run["iterations"])
+        self.note("the models' time over that of its solve", models["seconds"] / run["seconds"])
+
     def large(self) -> None:
-        row = self.measure("ionosphere, large", (120, 240, 180), ranks=2, example="ionosphere")
+        row = self.measure("ionosphere, large", (300, 96, 180), ranks=2, example="ionosphere")
         self.note(
             f"seconds for the ionosphere with {row['nodes']:,} nodes on 2 ranks", row["seconds"]
         )

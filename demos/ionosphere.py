@@ -1,85 +1,70 @@
-"""The example `ionosphere`: its potential, its field-aligned current, and how far the
-field-line-integrated equation is from it. `--cells` counts the cells across latitudes."""
+"""Where the height-integrated equation fails: a sheet of current of each width enters a polar cap
+with real conductivities, by day and by night. `--cells` counts the cells in altitude."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
 import common
+import matplotlib
 import numpy as np
 import ufl
-from common import WORLD, Row
-from dolfinx.mesh import compute_midpoints
-from matplotlib.colors import CenteredNorm, SymLogNorm
+from common import Row
+from dolfinx import fem
 from matplotlib.figure import Figure
 
 import apfem
-from apfem import examples
+
+WIDTHS = [100, 10, 3, 1, 0.3]  # km
+HOURS, LATITUDE, RADIUS = [12, 0], np.radians(70), 6.3712e6 + 80e3
+OFF = 0.1  # the departure that counts as a failure
+
+options = common.arguments(__doc__, cells=[100])
+altitude = apfem.Axis(points=70e3 + np.geomspace(10e3, 430e3, options.cells[-1] + 1))
+profiles = {}
 
 
-def lattice(coordinates: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The values by foot, place along the line and longitude."""
-    keys, values = (np.concatenate(WORLD.allgather(x)) for x in (coordinates.round(9), values))
-    shape = [len(np.unique(key)) for key in keys.T]
-    return values[np.lexsort(keys.T[::-1])].reshape(*shape, *values.shape[1:])
-
-
-options = common.arguments(__doc__, cells=[32])
-n = options.cells[-1]
-cells = {"grid.foot.cells": n, "grid.s.cells": 2 * n, "grid.longitude.cells": 3 * n // 2}
-problem = apfem.load(examples.case("ionosphere"), cells)
-full, integrated = apfem.solve(problem), apfem.solve(problem, "limit")
-
-grid = problem.domain
-points, phi, departure = (
-    lattice(full.at_nodes(ufl.as_vector(grid.coordinates)), full.at_nodes(expression))
-    for expression in (ufl.as_vector(grid.position), full.phi, full.phi - integrated.phi)
-)
-in_cells = full.parallel_flux.x.array
-centres = compute_midpoints(grid.mesh, 3, np.arange(len(in_cells), dtype=np.int32))
-current = lattice(centres, in_cells)
+def compared(hour: int, width: float) -> Row:
+    half, noon = 1e3 * width / RADIUS / 2, np.radians(15 * (hour - 12))
+    axes = {
+        "foot": apfem.Axis(LATITUDE - half, LATITUDE + half, 16),
+        "longitude": apfem.Axis(noon, noon + 1e-3, 2, periodic=True),
+    }
+    grid = apfem.Grid(axes | {"altitude": altitude}, map=apfem.Cap())
+    earth = apfem.Ionosphere(grid, datetime(2020, 3, 21, 12), f107=120, ap=4)
+    foot = grid.coordinates[0]
+    start, span = (fem.Constant(grid.mesh, x) for x in (LATITUDE - half, 2 * half))
+    sides = {"altitude_max": apfem.Flux(-1e-6 * ufl.sin(ufl.pi * (foot - start) / span))}
+    problem = apfem.Problem(
+        grid,
+        parallel=earth.sigma_parallel,
+        perpendicular=earth.sigma_pedersen,
+        hall=earth.sigma_hall,
+        boundary=sides | dict.fromkeys(["foot_min", "foot_max"], apfem.Value(0)),
+    )
+    full, integrated = (
+        apfem.solve(problem, x, estimate=False).to_xarray() for x in ("auto", "limit")
+    )
+    ratio = common.WORLD.bcast(full and full.phi.values[8, 0] / integrated.phi.values[8, 0])
+    profiles[hour, width] = ratio
+    fails = altitude.points[ratio < 1 - OFF]
+    row = {"hour": hour, "width_km": width, "at_top": ratio[-1], "at_bottom": ratio[0]}
+    return row | {"too_high_below_km": fails.max(initial=0) / 1e3}
 
 
 def plot(_: Sequence[Row]) -> Figure:
-    radius = np.linalg.norm(points, axis=-1)
-    altitude, latitude = (
-        (radius - apfem.Dipole().radius) / 1e3,
-        np.degrees(np.arcsin(points[..., 2] / radius)),
-    )
-    hours = 12 + 12 / np.pi * np.arctan2(points[0, 0, :, 1], points[0, 0, :, 0])
-    hours[0] = 0
-    figure, (first, second, third) = common.figure(3)
-
-    apex = altitude[:, n, 0]
-    image = first.contourf(hours, apex, phi[:, n] / 1e3, 20, cmap="RdBu_r", norm=CenteredNorm())
-    figure.colorbar(image, label="kV")
-    first.set(title="Potential over the equator", xlabel="local time (h)", ylabel="altitude (km)")
-
-    for panel, values, unit, title in (
-        (second, current * 1e9, "nA/m²", "Field-aligned current, northwards"),
-        (
-            third,
-            (departure[1:, 1:] + departure[:-1, :-1]) / 2,
-            "V",
-            "Full less line-integrated potential",
-        ),
-    ):
-        k = np.abs(values).max(axis=(0, 1)).argmax()
-        peak = np.abs(values[..., k]).max()
-        colours = SymLogNorm(10 ** np.floor(np.log10(peak) - 2), vmin=-peak, vmax=peak)
-        place = latitude[..., k], altitude[..., k]
-        figure.colorbar(
-            panel.pcolormesh(*place, values[..., k], cmap="RdBu_r", norm=colours), label=unit
-        )
-        panel.set(title=f"{title}, {hours[k]:.0f} h", xlabel="latitude (degrees)", yscale="log")
-        panel.set_yticks([80, 100, 150, 300, 600, 1000, 1900], [80, 100, 150, 300, 600, 1000, 1900])
-        panel.minorticks_off()
-        panel.set(ylabel="altitude (km)", facecolor="0.85")
-    for panel in (first, second, third):
-        panel.grid(False)
+    figure, panels = common.figure(2, sharey=True)
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(WIDTHS)))
+    for panel, hour, title in zip(panels, HOURS, ["Noon", "Midnight"], strict=True):
+        for width, colour in zip(WIDTHS, colours, strict=True):
+            panel.plot(profiles[hour, width], altitude.points / 1e3, c=colour, label=f"{width} km")
+        panel.set(title=title, xlabel="potential over the height-integrated one", ylim=(80, 160))
+        panel.set_xlim(0, 2)
+    panels[0].set_ylabel("altitude (km)")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", title="width")
     return figure
 
 
-if common.IS_ROOT:
-    row = {"nodes": full.nodes, "iterations": full.iterations, "min": full.min, "max": full.max}
-    row |= {"largest_current": np.abs(current).max(), "largest_departure": np.abs(departure).max()}
-    common.show("The dynamo, in V and A/m²", list(row), [list(row.values())])
-    common.save(options.output / "ionosphere", [row], plot)
+rows = [compared(hour, width) for hour in HOURS for width in WIDTHS]
+lines = [[f"{x:.3g}" for x in row.values()] for row in rows]
+common.show("The potential in 3D over the height-integrated one", list(rows[0]), lines)
+common.save(options.output / "ionosphere", rows, plot)

@@ -11,6 +11,8 @@ import sys
 import time
 import tomllib
 import warnings
+from collections.abc import Callable
+from datetime import datetime
 from typing import Any
 
 from mpi4py import MPI
@@ -98,12 +100,68 @@ def rival(cells: list[int], method: str, epsilon: float = 1e-4, **options: Any) 
     return {"nodes": len(exact), "seconds": seconds, "iterations": iterations} | error
 
 
+def coupled(cells: list[int], factoriser: str = "") -> Row:
+    """A step with new currents and conductances on a shell: apfem's, or bare DOLFINx's."""
+    turn = apfem.Axis(0, 2 * np.pi, cells[1], periodic=True)
+    axes = {"latitude": apfem.Axis(np.pi / 4, np.pi / 2, cells[0]), "longitude": turn}
+    grid, arrays = apfem.Grid(axes, map=apfem.Shell()), np.ones((3, cells[0] + 1, cells[1]))
+    if factoriser:
+        step = bare_step(grid, factoriser)
+    else:
+        source = apfem.gridded(grid, arrays[2]) * apfem.Shell().dip(*grid.coordinates)
+        terms = {"perpendicular": arrays[0], "hall": arrays[1], "source": source}
+        step = apfem.Solver(
+            apfem.Problem(grid, **terms, boundary={"latitude_min": apfem.Value(0)})
+        ).solve
+    times, rng = [], np.random.default_rng(0)
+    for _ in range(12):
+        arrays[...] = rng.uniform(1, 10, arrays.shape)
+        start = time.perf_counter()
+        step()
+        times.append(time.perf_counter() - start)
+    return {"nodes": arrays[0].size, "seconds": min(times[1:])}
+
+
+def bare_step(grid: apfem.Grid, factoriser: str) -> Callable[[], object]:
+    V = grid.space(1)
+    u, v, (pedersen, hall, current) = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        (fem.Function(V) for _ in range(3)),
+    )
+    for function in pedersen, hall, current:
+        function.x.array[:] = 5
+    cos, dip = ufl.cos(grid.coordinates[0]), apfem.Shell().dip(*grid.coordinates)
+    du, dv = (ufl.as_vector([w.dx(0), w.dx(1) / cos]) for w in (u, v))
+    K = ufl.as_matrix([[pedersen / dip**2, -hall / dip], [hall / dip, pedersen]])
+    forms = [x * cos * ufl.dx(degree=3) for x in (ufl.dot(K * du, dv), current * dip * v)]
+    a, L = fem.form(forms, jit_options={"cffi_extra_compile_args": FLAGS})
+    rim = [fem.dirichletbc(0.0, np.arange(grid.axes["longitude"].cells, dtype=np.int32), V)]
+
+    def step() -> object:
+        (A := petsc.assemble_matrix(a, bcs=rim)).assemble()
+        direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": factoriser}
+        return with_petsc(A, petsc.assemble_vector(L), **direct)
+
+    return step
+
+
+def models(cells: list[int]) -> Row:
+    """The ionosphere's, with their import, on a lattice that is the same for any grid."""
+    grid = apfem.Grid(
+        {"foot": apfem.Axis(0.1, 1, 2), "s": apfem.Axis(-1, 1, 2)}, map=apfem.Dipole()
+    )
+    start = time.perf_counter()
+    apfem.Ionosphere(grid, datetime(2020, 3, 21, 12), 120, 4)
+    return {"seconds": time.perf_counter() - start}
+
+
 def with_petsc(A: PETSc.Mat, b: PETSc.Vec, **options: Any) -> tuple[np.ndarray, int]:
     ksp, x = PETSc.KSP().create(A.comm), b.duplicate()
     ksp.setOptionsPrefix(prefix := f"rival{next(PREFIXES)}_")
     for name, value in options.items():
         PETSc.Options(prefix)[name] = value
-    A.setOption(PETSc.Mat.Option.SPD, True)
+    A.setOption(PETSc.Mat.Option.SPD, options.get("pc_type") != "lu")
     ksp.setOperators(A)
     ksp.setTolerances(rtol=1e-8, max_it=MOST_ITERATIONS)
     ksp.setFromOptions()
@@ -125,6 +183,7 @@ METHODS = {"assembly": lambda *_: (None, 0), "petsc": with_petsc, "pyamg": with_
 if __name__ == "__main__":
     warnings.simplefilter("ignore", apfem.AccuracyWarning)  # errors are measured
     arguments = json.loads(sys.argv[1])
-    result = (rival if "method" in arguments else ours)(**arguments)
+    work = {"coupled": coupled, "models": models}.get(arguments.pop("work", ""))
+    result = (work or (rival if "method" in arguments else ours))(**arguments)
     if WORLD.rank == 0:
         print(json.dumps(result))

@@ -98,13 +98,6 @@ def test_convergence(tmp_path):
         assert coarse / fine == pytest.approx([ratio] * 4, rel=0.03)
 
 
-def test_ionosphere(tmp_path):
-    _, (row,) = demo("ionosphere", tmp_path, "--cells", 12, ranks=2)
-    assert row["iterations"] <= 40 and 1e3 < row["max"] < 1e4
-    # Above 100 km the lines are nearly equipotentials, so the integrated answer is close.
-    assert 1e-4 < row["largest_departure"] / row["max"] < 0.1 and row["largest_current"] > 1e-9
-
-
 def test_torus(tmp_path):
     _, (isotropic, strong) = demo("torus", tmp_path, "--cells", 16, ranks=2)
     power = 100 * np.pi**1.5 * 0.2**3

@@ -52,9 +52,9 @@ def test_a_public_name_is_in_the_reference_with_an_example_that_runs(name, monke
 
 def test_the_gallery_has_every_example():
     text = (ROOT / "docs/gallery.md").read_text("utf-8")
-    assert sorted(re.findall(r"images/examples/(\w+)\.png", text)) == [
+    assert set(re.findall(r"images/examples/([\w.-]+)\.png", text)) == {
         *apfem.examples.descriptions()
-    ]
+    }
 
 
 def test_a_scheme_a_geometry_a_format_and_an_output_are_each_one_file(tmp_path):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from helpers import WORLD, case, textbook
 
 import apfem
@@ -107,3 +108,18 @@ def test_a_hot_tube_that_suddenly_meets_a_cold_target():
     with pytest.warns(apfem.AccuracyWarning, match="order 1"):
         solution = apfem.solve(textbook("cold_target", keys))
     assert (solution.min, solution.max) == pytest.approx((5, 69.1), rel=3e-3)  # by a stiff ODE code
+
+
+def with_a_cold_edge(edge):
+    """φ falls from 1e4 to this value in the first half, and stays there."""
+    grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 2)}, along="z")
+    across = ufl.conditional(grid.coordinates[0] < 0.5, 1, 1e6)
+    sides = {"x_min": apfem.Value(1e4), "x_max": apfem.Value(edge)}
+    return apfem.Problem(grid, parallel=grid.unknown**2.5, perpendicular=across, boundary=sides)
+
+
+def test_a_fractional_power_of_a_negative_phi_is_never_passed_in_silence():
+    with pytest.warns(apfem.AccuracyWarning, match="equation.parallel: .*where φ is negative"):
+        apfem.solve(with_a_cold_edge(-5))
+    with pytest.raises(apfem.SolveError, match="falls to -50, and then equation.parallel"):
+        apfem.solve(with_a_cold_edge(-50))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tomli_w
 import xarray
-from helpers import case, cli, read_csv, read_vtk, summary_in
+from helpers import ROOT, case, cli, read_csv, read_vtk, summary_in
 from test_regions import write_strip
 from test_release import copy
 
@@ -111,6 +111,7 @@ def test_each_output_is_that_of_the_exact_solution(kind, epsilon, ranks, tmp_pat
 def test_the_dissipation_is_the_power_put_in(name):
     keys = {"grid.*.cells": 8 if name == "ionosphere" else 40}
     if name == "ionosphere":
+        name = ROOT / "tests/data/wind_by_hand.toml"
         keys |= {"equation.drive": None, "equation.source": "1e-12 * (1 + sin(longitude))"}
     solution = apfem.solve(problem := case(keys, name))
     power = solution.integrate(problem.source * problem.domain.unknown)

@@ -209,6 +209,22 @@ def test_a_limiter_s_layer_has_the_width_of_the_simple_scrape_off_layer(shared_p
         assert target["peak"] == pytest.approx(solution.boundary_flux["wall"] / 2 / area, rel=0.03)
 
 
+@needs_public_data
+def test_targets_do_not_depend_on_the_layer():
+    equilibrium, found = apfem.Equilibrium(PUBLIC / "geqdsk" / SPARC), []
+    for sizes in (0.06, 1e-2), (0.06, 1e-3):
+        mesh = equilibrium.mesh(*sizes)
+        sheath = {"wall": apfem.Transfer(1e6 * mesh.incidence)}
+        solution = apfem.solve(heated(equilibrium, mesh, boundary=sheath))
+        found.append({name: x["power"] for name, x in equilibrium.targets(solution).items()})
+        wall = solution.side("wall")
+        in_slot = (wall["R"] < 1.47) & (wall["Z"] < -1.09)
+        assert found[-1]["lower_inner"] == pytest.approx(
+            (wall["area"] * wall["flux"])[in_slot].sum(), rel=0.02
+        )
+    assert len(found[0]) == 5 and found[0] == pytest.approx(found[1], abs=0.01 * 58)
+
+
 def test_a_layer_that_is_not_resolved_warns(divertor):
     solution = apfem.solve(heated(*divertor, boundary={"wall": apfem.Value(0)}))
     with pytest.warns(apfem.AccuracyWarning, match="lower mesh.layer"):
@@ -223,7 +239,10 @@ def test_the_example_in_one_command(ranks, tmp_path):
     summary, rows = summary_in(tmp_path), read_csv(tmp_path / "side_wall.csv")
     inner, outer = (summary["targets"][f"lower_{side}"] for side in ("inner", "outer"))
     assert summary["iterations"] < 25 and inner["R"] < outer["R"]
-    assert inner["power"] + outer["power"] == pytest.approx(summary["boundary_flux"]["wall"])
+    powers = [target["power"] for target in summary["targets"].values()]
+    assert sum(powers) == pytest.approx(summary["boundary_flux"]["wall"])
+    below = sum(row["area"] * row["flux"] for row in rows if row["Z"] < -0.95)
+    assert inner["power"] + outer["power"] == pytest.approx(below, rel=0.01)
     hottest = max(rows, key=lambda row: row["flux"])
     assert hottest["flux"] == outer["peak"] and 1 < hottest["psi_norm"] < 1.005
     length = np.linalg.norm(WALL - np.roll(WALL, 1, axis=0), axis=1).sum()
@@ -234,13 +253,14 @@ def test_the_example_in_one_command(ranks, tmp_path):
 
 @pytest.mark.parametrize(
     "arguments",
-    [pytest.param(["--geqdsk", PUBLIC / "geqdsk" / DIII_D], marks=needs_public_data), []],
+    [
+        pytest.param(["--geqdsk", PUBLIC / "geqdsk" / DIII_D], marks=needs_public_data),
+        ["--spacing", 0.05],
+    ],
     ids=["DIII-D", "example"],
 )
 def test_the_two_point_model(arguments, tmp_path):
-    _, rows = demo(
-        "two_point", tmp_path, "--spacing", 0.05, *arguments, ranks=1 if arguments else 2
-    )
+    _, rows = demo("two_point", tmp_path, *arguments, ranks=1 if "--geqdsk" in arguments else 2)
     rows = [row for row in rows if 1.002 < row["psi_norm"] < 1.008]
     assert len(rows) > 2
     for row in rows:

@@ -205,7 +205,8 @@ def prepare_venv(packages: list[Path], why_wheels: str) -> Path:
         extras = project["optional-dependencies"]
         # In reverse, so that the copy that Python imports is the one that counts.
         kept = dict(m.groups() for package in packages[::-1] if (m := KEEP.match(package.stem)))
-        requirements = [*project["dependencies"], *extras["test"], *extras["dev"]]
+        requirements = [*project["dependencies"]]
+        requirements += [x for name in ("ionosphere", "test", "dev") for x in extras[name]]
         requirements += [pin for pin in pins if pin.startswith(CHECKERS)]
         requirements += [f"{name}=={version}" for name, version in sorted(kept.items())]
         plan = f"using the DOLFINx in {dolfinx.parent}; adding what is missing to {env}"

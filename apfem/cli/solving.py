@@ -144,8 +144,9 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "estimated error", shares.format(**summary["estimate"])
     if fluxes := [f"{side} {flux:.6g}" for side, flux in summary["boundary_flux"].items() if flux]:
         yield "flux out", ", ".join(fluxes)
-    load = "power {power:.4g}, peak {peak:.4g}, width {width:.3g} ({width_midplane:.3g} upstream)"
     for name, figures in summary.get("targets", {}).items():
+        load = "power {power:.4g}, peak {peak:.4g}"
+        load += ", width {width:.3g} ({width_midplane:.3g} upstream)" * ("width" in figures)
         yield name.replace("_", " "), load.format(**figures)
     if "cross_polar_potential" in summary:
         yield "cross-polar potential", "{cross_polar_potential:.6g}".format(**summary)

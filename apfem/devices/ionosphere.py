@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import partial
+from numbers import Real
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from scipy import ndimage
 
 from apfem.devices.climatology import ALTITUDES, LATITUDES, LONGITUDES, climatology
-from apfem.devices.planet import Planetary, dipole_field, frame
+from apfem.devices.planet import EARTH_RADIUS, Planetary, dipole_field, frame
 from apfem.errors import InputError
 from apfem.geometry.domain import Domain, Expr, length
 from apfem.model.coefficients import Coefficient, as_expression
@@ -57,6 +59,14 @@ class Ionosphere:
     def __init__(self, grid: Domain, time: datetime, f107: float, ap: float) -> None:
         if not isinstance(shape := grid.placement.shape, Planetary):
             raise InputError("ionosphere: it needs a grid whose map is a shell, a cap or a dipole")
+        radius = shape.radius
+        if (
+            isinstance(radius, Real | fem.Constant)
+            and not 0.98 < float(radius) / EARTH_RADIUS < 1.2
+        ):
+            raise InputError(
+                f"ionosphere: it is the Earth's, but the radius is {float(radius):g} m"
+            )
         for (name, (low, high)), value in zip(ACTIVITIES.items(), (f107, ap), strict=True):
             if not low <= value <= high:
                 raise InputError(f"ionosphere.{name}: it runs from {low} to {high}, not {value:g}")

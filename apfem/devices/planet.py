@@ -10,13 +10,14 @@ import ufl
 from apfem.errors import InputError
 from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Expr
-from apfem.geometry.shape import Shape
+from apfem.geometry.shape import Shape, Size
 
 EARTH_RADIUS = 6.3712e6  # metres
 
 
 class Planetary(Shape):
     offers: ClassVar[tuple[str, ...]] = ("dip", "mlt")
+    radius: Size
 
     @abstractmethod
     def spherical(self, *coordinates: Expr) -> tuple[Expr, Expr, Expr]:

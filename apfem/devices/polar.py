@@ -20,7 +20,6 @@ from apfem.runtime.parallel import spread
 class Polar(Planetary):
     has_field = True
     offers = ("dip", "mlt", "latitude", "altitude")
-    radius: Size
 
     def latitude(self, *coordinates: Expr) -> Expr:
         """In radians."""

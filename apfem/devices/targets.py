@@ -1,36 +1,27 @@
-"""Share a tokamak's wall among the points that separatrices strike, and measure each one's load."""
+"""The load on each target of a tokamak's wall."""
 
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from apfem.devices.strikes import Part, parts_of
 from apfem.errors import AccuracyWarning
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
-from apfem.geometry.contours import REACH
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 
 LEAST_SHARE = 1e-3  # of the power, for a target to be listed
 THINNEST = 1 / 15  # of `layer`, down to which a width is resolved
 
+REST = "rest"
+
 type Columns = dict[str, np.ndarray]
-
-
-class Strike(NamedTuple):
-    """The facet just outside a separatrix, which lies after the point if `sense` is 1."""
-
-    row: int
-    sense: int
-    level: float
-    point: np.ndarray
 
 
 @dataclass(frozen=True)
 class Target:
-    """`profile` has its facets, with the `distance` from the strike point, positive outwards."""
+    """`profile` has its facets, by their `distance` from the strike point, positive outwards."""
 
     profile: Columns
     figures: dict[str, float]
@@ -62,83 +53,43 @@ def figures_of(targets: dict[str, Target]) -> dict[str, dict[str, float]]:
 def _targets(mesh: ContourMesh, wall: Columns) -> dict[str, Target]:
     if np.sum(wall["R"] * (np.roll(wall["Z"], -1) - np.roll(wall["Z"], 1))) < 0:
         wall = {key: column[::-1] for key, column in wall.items()}  # so that it runs anticlockwise
-    strikes, psi = _strikes(mesh, wall), wall["psi_norm"]
-    ends = []
-    for strike, following in zip(strikes, [*strikes[1:], *strikes[:1]], strict=True):
-        between = _rows(strike.row, following.row, len(psi))
-        ends.append(between[np.abs(psi[between] - strike.level).argmax()] + 1)
-    total, found = np.abs(wall["area"] * wall["flux"]).sum(), dict[str, Target]()
-    for i in sorted(range(len(strikes)), key=lambda i: strikes[i].level):
-        rows = _rows(ends[i - 1], ends[i], len(psi))
-        if abs(wall["area"][rows] @ wall["flux"][rows]) > LEAST_SHARE * total:
-            name = _name(mesh, wall, strikes[i], strikes)
-            count = sum(other.startswith(name) for other in found)
-            name += f"_{count + 1}" * bool(count)
-            found[name] = _measured(mesh, wall, rows, strikes[i])
-    return dict(sorted(found.items()))
+    least = LEAST_SHARE * np.abs(wall["area"] * wall["flux"]).sum()
+    is_left, found = np.ones(len(wall["R"]), dtype=bool), dict[str, Target]()
+    for part in parts_of(mesh, np.c_[wall["R"], wall["Z"]]):
+        rows = part.rows[is_left[part.rows]]
+        if abs(wall["area"][rows] @ wall["flux"][rows]) > least:
+            count = sum(name.startswith(part.name) for name in found)
+            found[part.name + f"_{count + 1}" * bool(count)] = _measured(mesh, wall, rows, part)
+            is_left[rows] = False
+    found = dict(sorted(found.items()))
+    if abs(wall["area"][is_left] @ wall["flux"][is_left]) > least:
+        found[REST] = Target({}, _load({key: column[is_left] for key, column in wall.items()})[0])
+    return found
 
 
-def _rows(start: int, end: int, count: int) -> np.ndarray:
-    return (start + np.arange((end - start - 1) % count + 1)) % count
+def _load(facets: Columns) -> tuple[dict[str, float], int]:
+    """With the row of its peak."""
+    power = facets["area"] @ facets["flux"]
+    peak = int(np.argmax(facets["flux"] * np.sign(power)))
+    figures = {"power": power, "peak": facets["flux"][peak], "peak_phi": facets["phi"].max()}
+    figures |= {"R": facets["R"][peak], "Z": facets["Z"][peak]}
+    return {key: float(x) for key, x in figures.items()}, peak
 
 
-def _strikes(mesh: ContourMesh, wall: Columns) -> list[Strike]:
-    """In order along the wall. A second separatrix that lands beside the first adds no target."""
-    surface, psi = mesh.contours.surface, wall["psi_norm"]
-    centres = surface.nodes[surface.rim].mean(axis=1)
-    facets = surface.rim[KDTree(centres).query(np.c_[wall["R"], wall["Z"]])[1]]
-    found = [
-        Strike(row, 1 if node in facets[row - 1] else -1, level, surface.nodes[node])
-        for row, end in np.argwhere(np.isin(facets, mesh.contours.landings))
-        for node in [facets[row, end]]
-        if (level := surface.values[node]) < surface.values[facets[row, 1 - end]]
-    ]
-
-    def is_beside_another(i: int) -> bool:
-        outer, inner = found[i], found[(i - found[i].sense) % len(found)]
-        first, second = (inner, outer) if outer.sense > 0 else (outer, inner)
-        between = _rows(first.row, second.row, len(psi))[1:]
-        is_slope = ((psi[between] >= inner.level) & (psi[between] <= outer.level)).all()
-        return bool(is_slope and inner.level < outer.level and inner.sense == outer.sense)
-
-    # A corner that stands out into a separatrix's own layer is a part of that target.
-    is_dry = np.abs(psi - mesh.contours.edge) > REACH * mesh.recipe.layer
-    stretch = np.cumsum(is_dry) % max(is_dry.sum(), 1)
-    is_struck = np.isin(facets, mesh.contours.strikes).any(axis=1)
-    found = [x for x in found if is_struck[x.row] or stretch[x.row] not in stretch[is_struck]]
-    return [strike for i, strike in enumerate(found) if not is_beside_another(i)]
-
-
-def _name(mesh: ContourMesh, wall: Columns, strike: Strike, strikes: list[Strike]) -> str:
-    """A limiter has a target to each side of the point where it touches."""
-    if sum(np.array_equal(other.point, strike.point) for other in strikes) > 1:
-        dR, dZ = np.array([wall["R"][strike.row], wall["Z"][strike.row]]) - strike.point
-        sides = ("inner", "outer") if abs(dR) > abs(dZ) else ("lower", "upper")
-        return "limiter_" + sides[int(max(dR, dZ, key=abs) > 0)]
-    is_upper = strike.point[1] > mesh.recipe.centre[1]
-    is_outer = (strike.sense > 0) != is_upper
-    return f"{'upper' if is_upper else 'lower'}_{'outer' if is_outer else 'inner'}"
-
-
-def _measured(mesh: ContourMesh, wall: Columns, rows: np.ndarray, strike: Strike) -> Target:
+def _measured(mesh: ContourMesh, wall: Columns, rows: np.ndarray, part: Part) -> Target:
     """A width is an integral over its peak."""
-    profile = {key: column[rows] for key, column in wall.items()}
-    flux, power = profile["flux"], profile["area"] * profile["flux"]
-    lengths = profile["area"] / (2 * np.pi * profile["R"] + 1e-300)
-    at_strike = lengths[: np.argmax(rows == strike.row) + (strike.sense < 0)].sum()
-    profile["distance"] = strike.sense * (np.cumsum(lengths) - lengths / 2 - at_strike)
-    peak = np.argmax(flux * np.sign(power.sum()))
-    figures = {
-        "power": power.sum(),
-        "peak": flux[peak],
-        "width": flux @ lengths / flux[peak],
-        "width_midplane": _flux_width(mesh, profile) / _slope_at_midplane(mesh),
-        "peak_distance": profile["distance"][peak],
-        "peak_phi": profile["phi"].max(),
-        "R": strike.point[0],
-        "Z": strike.point[1],
-    }
-    return Target(profile, {key: float(x) for key, x in figures.items()})
+    lengths = wall["area"] / (2 * np.pi * wall["R"] + 1e-300)
+    along, half = np.cumsum(lengths) - lengths / 2, lengths.sum() / 2
+    distance = part.sense * (along - along[part.first]) + lengths[part.first] / 2
+    distance = (distance + half) % (2 * half) - half
+    rows = rows[np.argsort(distance[rows])]
+    profile = {key: column[rows] for key, column in (wall | {"distance": distance}).items()}
+    figures, peak = _load(profile)
+    figures["width"] = float(profile["flux"] @ lengths[rows] / figures["peak"])
+    figures["width_midplane"] = _flux_width(mesh, profile) / _slope_at_midplane(mesh)
+    figures["peak_distance"] = float(profile["distance"][peak])
+    figures["R"], figures["Z"] = part.point.tolist()
+    return Target(profile, figures)
 
 
 def _flux_width(mesh: ContourMesh, facets: Columns) -> float:

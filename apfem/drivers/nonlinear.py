@@ -5,6 +5,7 @@ PETSc's Anderson acceleration then takes over.
 """
 
 import math
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ import numpy as np
 
 from apfem.drivers.engine import Engine
 from apfem.drivers.step_limit import StepLimit
-from apfem.errors import InputError, RoomError, SolveError
+from apfem.errors import AccuracyWarning, InputError, RoomError, SolveError
 from apfem.fem.checks import DataChecks
 from apfem.fem.functions import assign, from_values, owned
 from apfem.fem.state import State
@@ -35,7 +36,6 @@ MOST_SOLVES, MOST_PLAIN_STEPS, MOST_HALVINGS = 200, 25, 30
 NEAR = 1e-2  # a relative change below which Newton's method should converge fast
 MARGIN = 10  # for the error, which can exceed the last change
 TOO_COLD = 30  # the factor by which a uniform start may lie below the peak that it gives
-ADVICE = "Try solver.guess, or smaller time steps"
 
 
 def linear_tolerance(tolerance: float) -> float:
@@ -50,6 +50,9 @@ class Newton:
         self._checks = DataChecks(problem, engine.discrete.assembler)
         self._is_mirrored = problem.data != engine.discrete.problem.data
         self.engine, self.settings, self.comm = engine, settings, engine.discrete.comm
+        self._advice = (
+            "Try smaller steps, or another time.initial" if problem.time else "Try solver.guess"
+        )
         self._limit = StepLimit(engine.discrete)
         self._target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
         self._state: State | None = None
@@ -78,7 +81,7 @@ class Newton:
             if isinstance(error, InputError) and not (self._state or str(error).startswith(keys)):
                 raise
             number = len(self._history) + 1
-            raise SolveError(f"nonlinear iteration {number}: {error}. {ADVICE}") from error
+            raise SolveError(f"nonlinear iteration {number}: {error}. {self._advice}") from error
         assert self._state
         phi, is_unfinished = self._state.phi, self._history[-1] > self._target
         if is_unfinished:
@@ -87,7 +90,7 @@ class Newton:
                 f"the nonlinear iteration did not converge: after {len(self._history)} solves φ "
                 f"still changes by {self._history[-1]:.1e}"
                 + f", and heads for a state where {obstacle}" * bool(obstacle)
-                + f". {ADVICE}"
+                + f". {self._advice}"
             )
         least, most = smallest(self.comm, phi), largest(self.comm, phi)
         if (
@@ -99,7 +102,23 @@ class Newton:
                 f"φ falls to {least:.3g}, and then {obstacle}. If it should stay positive, refine "
                 "the mesh there, or take smaller time steps"
             )
+        if least < 0 and self._is_mirrored:
+            self._warn_if_widely_negative(phi, most)
         return replace(self._state, history=tuple(self._history))
+
+    def _warn_if_widely_negative(self, phi: np.ndarray, most: float) -> None:
+        """What is slight beside a hot core may be all that there is at its edge."""
+        volumes = self.engine.discrete.load.volumes()
+        is_below = phi < -(MOST_UNDERSHOOT**2) * most
+        share = total(self.comm, volumes[is_below]) / total(self.comm, volumes)
+        if share > MOST_UNDERSHOOT and (obstacle := self._obstacle(phi)):
+            warnings.warn(
+                f"{obstacle.partition(':')[0]}: it has no value where φ is negative, as in over "
+                f"{MOST_UNDERSHOOT:.1%} of the domain, so |φ| was used there. Do not trust that "
+                "part: a sink may be too strong, or the cells or time steps too coarse",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def _default_guesses(self) -> list[np.ndarray]:
         """Uniform states: the boundary's mean, its largest value, and then powers of ten."""
@@ -169,8 +188,10 @@ class Newton:
         return self._history[-1] <= self._target or len(self._history) >= limit
 
     def _is_slow(self) -> bool:
+        """With its tangent, Newton's method is slow only for a while, and is best left alone."""
         *_, before, last = [np.inf, *self._history]
-        return before / 4 < last < NEAR or len(self._history) >= MOST_PLAIN_STEPS
+        lags = before / 4 < last < NEAR and not self.engine.discrete.is_newton
+        return lags or len(self._history) >= MOST_PLAIN_STEPS
 
     def _accelerate(self, damping: float) -> BaseException | None:
         """Iterate to the end, unless it has been reached, and return what stopped that."""

@@ -105,6 +105,13 @@ class Assembler:
             matrix.assemble()
         return matrix
 
+    def reassemble(self, matrix: PETSc.Mat, form: ufl.Form) -> None:
+        """Into the matrix that this form gave before."""
+        with clock.phase("assemble"):
+            matrix.zeroEntries()
+            petsc.assemble_matrix(matrix, self.form(form))
+            matrix.assemble()
+
     def block_matrix(self, form: ufl.Form) -> PETSc.Mat:
         """The matrix of a form on a mixed space. A rank holds its rows of each block in turn."""
         assembled: dict[ufl.Form, PETSc.Mat] = {}

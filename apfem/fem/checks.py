@@ -103,13 +103,16 @@ class DataChecks:
         domain, data, points = self.domain, self.problem.data, self.domain.vertices
         keys = [key for key in self._in_cells if domain.unknown not in inputs([data[key]])]
         sample, suspect = self._sampler(keys, points), False
+        volumes = (
+            self.assembler.evaluate.sampler(ufl.as_ufl(domain.volume), points) if sample else None
+        )
         with sharing_errors(domain.comm):
             for cells, values in self._scan(keys, sample, domain.covering_cells()):
-                volume = np.nan_to_num(values["volume"], posinf=0)
-                is_regular = volume > 1e-10 * volume.max(axis=1, keepdims=True)
                 for key in keys:
                     if _is_bad(key, values[key]).any():
                         suspect = True
+                        volume = np.nan_to_num(volumes(cells) if volumes else [[1.0]], posinf=0)
+                        is_regular = volume > 1e-10 * volume.max(axis=1, keepdims=True)
                         counts = (is_regular & ~np.isnan(values[key])) | (values[key].size == 1)
                         self._refuse(key, values[key], cells, points, counts)
         if anywhere(domain.comm, suspect):
@@ -135,8 +138,7 @@ class DataChecks:
 
     def _sampler(self, keys: list[str], points: np.ndarray) -> Sampler | None:
         varying = [self.problem.data[key] for key in self._varying(keys)]
-        stack = ufl.as_vector([self.domain.volume, *varying])
-        return self.assembler.evaluate.sampler(stack, points) if varying else None
+        return self.assembler.evaluate.sampler(ufl.as_vector(varying), points) if varying else None
 
     def _varying(self, keys: list[str]) -> list[str]:
         return [key for key in keys if not isinstance(self.problem.data[key], fem.Constant)]
@@ -150,8 +152,8 @@ class DataChecks:
             k: np.full((1, 1), float(self.problem.data[k])) for k in keys if k not in varying
         }
         for run in filter(len, blocks(cells)):
-            columns = sample(run).T.copy().transpose(0, 2, 1) if sample else [np.ones((1, 1))]
-            yield run, constants | dict(zip(["volume", *varying], columns, strict=True))
+            columns = sample(run).T.copy().transpose(0, 2, 1) if sample else []
+            yield run, constants | dict(zip(varying, columns, strict=True))
 
     def _refuse(
         self,

@@ -1,6 +1,7 @@
 """The values of UFL expressions at points of the reference cell, a block of cells at a time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
 from typing import Protocol
 
 import basix.ufl
@@ -10,11 +11,13 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from apfem.geometry.domain import Domain, Expr, length
-from apfem.model.sampled import sampled_in, with_chain_rule
+from apfem.model.coefficients import inputs
+from apfem.model.sampled import Sampled, sampled_in, with_chain_rule
 from apfem.runtime import compiler, native
 from apfem.runtime.parallel import sharing_errors
 
 BLOCK = 8192
+MOST_KEPT = 2_000_000  # points, for which the weights of an array are kept
 
 
 class Sampler(Protocol):
@@ -70,9 +73,11 @@ class Evaluator:
         if isinstance(expression, fem.Constant):
             constant = self._symbols.get(expression, expression)
             return lambda cells, _=None: np.full((len(cells), len(points)), float(constant))
+        if isinstance(expression, Sampled):
+            return self._data_sampler(expression, points)
         terms = sampled_in(expression := with_chain_rule(expression))
         tables = {term: native.function(self._block_space(points)) for term in terms}
-        arguments = {term: self.sampler(term.arguments_at, points) for term in tables}
+        data = {term: self.sampler(term, points) for term in tables}
         expression = ufl.replace(expression, self._symbols | tables)
         normals = [
             native.function(self._block_space(points))
@@ -90,15 +95,38 @@ class Evaluator:
             if not len(cells):
                 return np.zeros((0, len(points), *expression.ufl_shape))
             for term, table in tables.items():
-                at = arguments[term](cells, wanted)
-                rows = slice(None) if wanted is None else wanted.ravel()
-                values = np.zeros(at.shape[:2])
-                values.ravel()[rows] = term.data(at.reshape(-1, at.shape[2])[rows])
-                table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
+                table.x.array.reshape(-1, len(points))[cells % BLOCK] = data[term](cells, wanted)
             for i, table in enumerate(normals):
                 values = self._normals(cells, points, wanted)[..., i]
                 table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
             return compiled.eval(mesh, cells)
+
+        return sample
+
+    def _data_sampler(self, term: Sampled, points: np.ndarray) -> Sampler:
+        """An array that a coupled code changes is looked up at the same places again and again."""
+        arguments = self.sampler(term.arguments_at, points)
+        moving = [self._symbols.get(x, x) for x in inputs([term.arguments_at])]
+        is_kept = term.values is not None and len(self.domain.cells) * len(points) <= MOST_KEPT
+        is_kept &= all(isinstance(x, fem.Constant) for x in moving)
+
+        @lru_cache(maxsize=2 * len(self.domain.cells) // BLOCK + 2)
+        def prepared(cells: bytes, *_: bytes) -> Callable[[], np.ndarray]:
+            at = arguments(np.frombuffer(cells, np.int32))
+            return term.prepared(at.reshape(-1, at.shape[2]))
+
+        def sample(cells: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
+            values = np.zeros((len(cells), len(points)))
+            if len(cells) and is_kept and wanted is None:
+                key = cells.astype(np.int32).tobytes(), *(x.value.tobytes() for x in moving)
+                return prepared(*key)().reshape(values.shape)
+            if len(cells):
+                at, rows = (
+                    arguments(cells, wanted),
+                    slice(None) if wanted is None else wanted.ravel(),
+                )
+                values.ravel()[rows] = term.data(at.reshape(-1, at.shape[2])[rows])
+            return values
 
         return sample
 

@@ -45,8 +45,9 @@ class Sink(NamedTuple):
 
 
 def quadrature_degree(domain: Domain, degree: int) -> int:
-    """Exact for the mass matrix, with one more Gauss point in 2D, where it costs little."""
-    return positive_rule(domain, 2 * degree + (3 if domain.dim == 2 else 1))
+    """Exact for the mass matrix, with one more Gauss point in 2D, but for a thin layer."""
+    has_extra = domain.dim == 2 and domain.placement.depth is None
+    return positive_rule(domain, 2 * degree + (3 if has_extra else 1))
 
 
 def positive_rule(domain: Domain, least: int) -> int:

@@ -47,12 +47,13 @@ class Contours:
     is_inside: np.ndarray
     separatrices: np.ndarray
     saddles: np.ndarray
-    landings: np.ndarray  # the `strikes`, and those of contours that graze the outline near them
+    legs: list[np.ndarray]  # the nodes of each, from the one at which it strikes the outline
+    contact: int | None  # the node at which the outline limits the closed contours
 
     @property
     def strikes(self) -> np.ndarray:
-        """The nodes where separatrices meet the outline."""
-        return np.intersect1d(self.separatrices, self.surface.rim)
+        contact = [] if self.contact is None else [self.contact]
+        return np.array([*(leg[0] for leg in self.legs), *contact], dtype=int)
 
 
 def contours(recipe: Recipe) -> Contours:
@@ -76,12 +77,35 @@ def contours(recipe: Recipe) -> Contours:
     levels = _levels(surface, fixed, finest, recipe.scale * GROWTH)
 
     surface = surface.snapped(levels).cut(levels)
-    on_each = [surface.linked(x, surface.values == surface.values[x]) for x in origins]
-    is_on, ends = np.any(on_each[: 2 + len(saddles)], axis=0), surface.values[surface.edges]
+    on_each = [
+        surface.linked(x, surface.values == surface.values[x]) for x in origins[: 2 + len(saddles)]
+    ]
+    is_on, ends = np.any(on_each, axis=0), surface.values[surface.edges]
     separatrices = surface.edges[is_on[surface.edges].all(axis=1) & (ends[:, 0] == ends[:, 1])]
-    landings = np.intersect1d(np.flatnonzero(np.any(on_each, axis=0)), surface.rim)
     is_inside = surface.linked(0, surface.values < fixed[0])
-    return Contours(surface, levels, float(fixed[0]), is_inside, separatrices, saddles, landings)
+    legs = [leg for saddle in saddles for leg in _legs(surface, saddle, saddles)]
+    is_limited = touching in surface.rim and not any(touching in leg for leg in legs)
+    contact = touching if is_limited else None
+    return Contours(
+        surface, levels, float(fixed[0]), is_inside, separatrices, saddles, legs, contact
+    )
+
+
+def _legs(surface: Surface, saddle: int, saddles: np.ndarray) -> list[np.ndarray]:
+    """The two branches that bound the low ground behind a saddle, if they reach the outline."""
+    level, behind = surface.values[saddle], np.zeros(len(surface.nodes), dtype=bool)
+    is_low, near = surface.values < level, surface.neighbours(saddle)
+    in_front = surface.linked(0, is_low)
+    for node in near[is_low[near] & ~in_front[near]][: int(in_front[near].any())]:
+        behind = surface.linked(node, is_low)
+    is_on, legs = surface.values == level, []
+    is_on[saddles] = False
+    for node in near[is_on[near]]:
+        leg = np.flatnonzero(surface.linked(node, is_on))
+        if behind[surface.neighbours(node)].any() and len(ends := np.intersect1d(leg, surface.rim)):
+            nearest = np.linalg.norm(surface.nodes[ends] - surface.nodes[saddle], axis=1).argmin()
+            legs.append(np.r_[ends[nearest], leg])
+    return legs
 
 
 def _saddles(recipe: Recipe) -> np.ndarray:

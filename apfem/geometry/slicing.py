@@ -32,6 +32,9 @@ class Surface:
         """The edges on the boundary."""
         return self.edges[self._edges[1] == 1]
 
+    def neighbours(self, node: int) -> np.ndarray:
+        return self.edges[:, ::-1][self.edges == node]
+
     def linked(self, node: int, is_open: np.ndarray) -> np.ndarray:
         """A mask of the nodes that can be reached from one, through those that are open."""
         piece = pieces(self.edges[is_open[self.edges].all(axis=1)], len(is_open))

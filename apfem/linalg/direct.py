@@ -88,7 +88,7 @@ class Factors:
         self._options, self._withheld = options, withheld
         rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self._free)
         free = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=self.comm)
-        self.matrix = matrix.createSubMatrix(free, free)
+        self.matrix, self._rows = matrix.createSubMatrix(free, free), free
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         is_direct = options.given.get("pc_type", "lu") in ("lu", "cholesky")
         self._presets: dict[str, OptionValue] = {
@@ -134,6 +134,17 @@ class Factors:
             if status not in WORKSPACE_ERRORS or workspace > MOST_WORKSPACE:
                 cause = CAUSES.get(status, f"see INFOG(1) = {status} in its users' guide")
                 raise SolveError(f"MUMPS failed: {cause}")
+
+    def renew(self, matrix: PETSc.Mat) -> None:
+        """For new values in the same places, which need no new ordering."""
+        self._whole = matrix
+        matrix.createSubMatrix(self._rows, self._rows, self.matrix)
+        if self.matrix.getSize()[0]:
+            self._row_sizes = _row_sizes(self.matrix)
+            with self._options.applied(self.ksp.getOptionsPrefix(), self._presets, self._withheld):
+                self.ksp.pc.setUp()
+            if (mumps := self._mumps()) and mumps.getMumpsInfog(1) < 0:
+                self._factor()
 
     def null_pivots(self) -> int:
         """How many pivots MUMPS found to be zero, if it was asked to look."""

@@ -1,9 +1,10 @@
 """Multilinear interpolation in an array with a coordinate for each of its dimensions."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
+from scipy import sparse
 
 from apfem.errors import InputError
 from apfem.model.extent import Extent, Rules
@@ -32,17 +33,39 @@ class Lattice:
         chunks = np.array_split(points, len(points) // CHUNK + 1)
         return np.concatenate([self._interpolate(chunk, values) for chunk in chunks])
 
-    def _interpolate(self, given: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def prepared(self, given: np.ndarray, values: np.ndarray) -> Callable[[], np.ndarray]:
+        """For points that stay, while the values change in place."""
         points, covered = self.extent.place(given)
-        needed, ends = covered | (self.extent.outside == "edge"), []
+        indices, weights = zip(*self._corners(points), strict=True)
+        columns = np.array([np.ravel_multi_index(index, self.shape) for index in indices]).T
+        starts = len(indices) * np.arange(len(points) + 1)
+        entries = np.transpose(weights).ravel(), columns.ravel(), starts
+        matrix = sparse.csr_array(entries, shape=(len(points), values.size))
+
+        def interpolate() -> np.ndarray:
+            if self._is_log or not np.isfinite(values).all():
+                return self(given, values)
+            return self.extent.filled(matrix @ values.ravel(), covered)
+
+        return interpolate
+
+    def _corners(self, points: np.ndarray) -> Iterator[tuple[tuple, np.ndarray]]:
+        """The index and the weight of each of the nodes round the points."""
+        ends = []
         for (nodes, indices), x in zip(self._axes, points.T, strict=True):
             after = np.searchsorted(nodes, x).clip(1, len(nodes) - 1)
             share = (x - nodes[after - 1]) / (nodes[after] - nodes[after - 1])
             ends.append([(indices[after - 1], 1 - share), (indices[after], share)])
-        result, weights = np.zeros((2, len(points)))
         for corner in itertools.product(*ends):
             index, shares = zip(*corner, strict=True)
-            value, weight = values[index], np.prod(shares, axis=0)
+            yield index, np.prod(shares, axis=0)
+
+    def _interpolate(self, given: np.ndarray, values: np.ndarray) -> np.ndarray:
+        points, covered = self.extent.place(given)
+        needed = covered | (self.extent.outside == "edge")
+        result, weights = np.zeros((2, len(points)))
+        for index, weight in self._corners(points):
+            value = values[index]
             is_valid = np.isfinite(value) & ((value > 0) | (not self._is_log))
             if not is_valid.all():
                 self._refuse(needed & ~is_valid & (weight > NEGLIGIBLE), value, given)

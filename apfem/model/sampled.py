@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 
 from apfem.errors import InputError
 from apfem.geometry.domain import Domain, Expr
+from apfem.model.lattice import Lattice
 from apfem.runtime import compiler, native
 from apfem.runtime.parallel import sharing_errors
 
@@ -44,6 +45,12 @@ class Sampled(native.LateCoefficient):
 
     def at(self, domain: Domain, arguments: Sequence[Expr], values: Expr | None) -> "Sampled":
         return Sampled(domain, arguments, self._rule, self.is_smooth, values)
+
+    def prepared(self, rows: np.ndarray) -> Callable[[], np.ndarray]:
+        """The data at these rows as they are when it is called, which may be done often."""
+        if self.values is not None and isinstance(self._rule, Lattice):
+            return self._rule.prepared(rows, self.values.value)
+        return partial(self.data, rows)
 
     def only_where(self, indicator: Expr) -> "Sampled":
         """The same where that is 1. Elsewhere it is 1, and the data need not reach there."""

@@ -19,10 +19,20 @@ class Sheet(Scheme):
         super().__init__(discrete, settings, options)
         self._form = discrete.non_parallel_form + discrete.tangent.across(discrete.u, discrete.v)
         self._lagged = discrete.tangent.across(discrete.domain.unknown, discrete.v)
+        self._kind: tuple[bool, bool] | None = None
 
     def set_up(self, floating: bool) -> None:
-        matrix, fixed = self.assembler.matrix(self._form), self.discrete.given.pinned(floating)
-        self._factors = self.discrete.factors(matrix, fixed, self.options)
+        """A coupled code comes back at each of its steps, with other conductances."""
+        discrete, before, self._kind = self.discrete, self._kind, None
+        if before == (floating, discrete.is_symmetric):
+            self.assembler.reassemble(self._matrix, self._form)
+            self._factors.renew(self._matrix)
+        else:
+            self._matrix = self.assembler.matrix(self._form)
+            self._factors = discrete.factors(
+                self._matrix, discrete.given.pinned(floating), self.options
+            )
+        self._kind = floating, discrete.is_symmetric
 
     def solve(self, floating: bool) -> State:
         discrete = self.discrete

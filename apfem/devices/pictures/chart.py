@@ -1,9 +1,11 @@
 """A dipole grid's potential and currents by latitude and local time, and over the equator."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
 
@@ -21,9 +23,10 @@ def painter(solution: Solution, radius: Any) -> Callable[[Style], Figure] | None
     assert isinstance(grid, Grid)
     foot, s, *longitude = grid.axes.values()
     is_round = longitude and longitude[0].periodic and longitude[0].end - longitude[0].start > 6.28
+    is_round = is_round and isinstance(radius, Real | fem.Constant)
     if not (is_round and (s.start, s.end) == (-1, 1) and foot.start > 0):
         return None
-    data, surface = solution.to_xarray(), solution.integrate(radius) / solution.integrate(1)
+    data, surface = solution.to_xarray(), float(radius)
     return lambda style: _figure(grid, data, surface, style)
 
 

@@ -44,7 +44,7 @@ def _source(solution: Solution, grid: Grid) -> np.ndarray:
 
 def _figure(grid: Grid, data: Any, source: np.ndarray, style: Style) -> Figure:
     latitude, longitude, *_ = grid.axes.values()
-    figure = Figure(figsize=(4.4 * (grid.dim + 1), 5.4), layout="constrained", dpi=150)
+    figure = Figure(figsize=(4.4 * (grid.dim + 1), 5.9), layout="constrained", dpi=150)
     dials = [figure.add_subplot(1, grid.dim + 1, i + 1, projection="polar") for i in range(3)]
     phi, heating, where = data.phi.values, data.dissipation.values, ""
     if grid.dim == 3:

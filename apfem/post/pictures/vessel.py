@@ -75,7 +75,8 @@ def _windows(mesh: ContourMesh) -> list[np.ndarray]:
     """Boxes round the strike points above the centre, and below it, with their saddles."""
     contours, surface = mesh.contours, mesh.contours.surface
     marked = np.r_[contours.strikes, contours.saddles]
-    marked = marked[surface.values[marked] < surface.values[contours.strikes].min() + NEAR]
+    heights = np.abs(surface.values[marked] - contours.edge)
+    marked = marked[heights < heights.min() + NEAR]
     points, size = surface.nodes[marked], np.ptp(surface.nodes, axis=0).max()
     is_above = points[:, 1] > mesh.recipe.centre[1]
     boxes = [
