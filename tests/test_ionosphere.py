@@ -134,8 +134,6 @@ def test_a_thin_cap_with_strong_lines_is_a_shell(north, drive):
     assert np.abs(ours - theirs[..., None]).max() < 0.005 * np.abs(theirs).max()
     assert np.ptp(ours[-1 if north > 0 else 0, :, 0]) < 1e-6 * np.abs(theirs).max()
     assert solution.total_dissipation == pytest.approx(sheet.total_dissipation, rel=0.015)
-    # What comes in at the top runs down, which is along b in the north.
-    assert north * solution.integrate(solution.parallel_flux * inflow) > 0
 
 
 def test_a_cap_follows_the_dipole_s_lines():
@@ -270,6 +268,8 @@ def test_the_polar_example_in_one_command_on_three_ranks(tmp_path):
     assert (run.returncode, run.stderr) == (0, "") and (tmp_path / "solution.png").exists()
     top = apfem.open(tmp_path).phi.values[..., -1]
     assert summary_in(tmp_path)["cross_polar_potential"] == np.ptp(top)
+    at_dawn = {"foot_cell": np.radians(71), "longitude_cell": -1.5, "altitude_cell": 450e3}
+    assert apfem.open(tmp_path).parallel_flux.sel(at_dawn, method="nearest") > 2e-7  # down, along b
 
 
 def test_where_the_height_integrated_equation_fails(tmp_path):
@@ -280,7 +280,7 @@ def test_where_the_height_integrated_equation_fails(tmp_path):
 
 
 def test_a_coupled_run_compiles_once_and_follows_its_arrays(tmp_path):
-    _, rows = demo("coupling", tmp_path, "--cells", 12, "--steps", 6, ranks=2)
+    _, rows = demo("coupling", tmp_path, "--cells", 30, "--steps", 6, ranks=2)
     heating = [row["joule_GW"] for row in rows]
     assert not any(row["compile"] for row in rows[1:]) and max(heating) > 3 * heating[0]
 
@@ -359,5 +359,6 @@ def test_bad_input(example, changes, message):
 
 
 def test_without_the_extra_the_error_says_how_to_get_it():
-    code = "import sys, apfem; sys.modules['pymsis'] = None; apfem.load(apfem.examples.case('polar-cap'))"
+    code = "import sys, apfem; sys.modules['pymsis'] = None\n"
+    code += "apfem.load(apfem.examples.case('polar-cap'))"
     assert "pip install 'apfem[ionosphere]'" in python("-c", code).stderr

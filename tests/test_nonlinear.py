@@ -119,7 +119,7 @@ def with_a_cold_edge(edge):
 
 
 def test_a_fractional_power_of_a_negative_phi_is_never_passed_in_silence():
-    with pytest.warns(apfem.AccuracyWarning, match="equation.parallel: .*where φ is negative"):
+    with pytest.warns(apfem.AccuracyWarning, match=r"equation\.parallel: .*where φ is negative"):
         apfem.solve(with_a_cold_edge(-5))
-    with pytest.raises(apfem.SolveError, match="falls to -50, and then equation.parallel"):
+    with pytest.raises(apfem.SolveError, match=r"falls to -50, and then equation\.parallel"):
         apfem.solve(with_a_cold_edge(-50))

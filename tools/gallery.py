@@ -11,10 +11,16 @@ from apfem import examples
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs/images/examples"
 
+
+def shrink(source: Path, target: Path) -> None:
+    Image.open(source).convert("RGB").quantize(dither=Image.Dither.NONE).save(target, optimize=True)
+
+
 PICTURES.mkdir(exist_ok=True)
-for name in examples.descriptions():
+for name in sys.argv[1:] or examples.descriptions():
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "apfem", "solve", examples.case(name), "-q", "-o", folder]
         subprocess.run(command, check=True)
-        picture = Image.open(Path(folder, "solution.png")).convert("RGB")
-        picture.quantize(dither=Image.Dither.NONE).save(PICTURES / f"{name}.png", optimize=True)
+        shrink(Path(folder, "solution.png"), PICTURES / f"{name}.png")
+        if name == "divertor":
+            shrink(Path(folder, "side_wall.png"), PICTURES.parent / "targets.png")

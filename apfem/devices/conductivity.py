@@ -66,6 +66,6 @@ def ion_collisions(air: Air) -> dict[int, np.ndarray]:
         1: (33.6, 32.0, exchange(0.661, 0.047), 0, exchange(2.65, 0.083)),
     }
     return {
-        mass: 1e-10 * sum(rate * n for rate, n in zip(row, air[:5], strict=True))
+        mass: 1e-10 * np.sum([rate * n for rate, n in zip(row, air[:5], strict=True)], axis=0)
         for mass, row in rates.items()
     }

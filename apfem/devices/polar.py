@@ -108,7 +108,7 @@ class Cap(Polar):
     radius: Size = EARTH_RADIUS
     _base: Size = field(default=80e3, repr=False, kw_only=True)  # which the grid sets
 
-    def __call__(self, foot: Expr, longitude: Expr, altitude: Expr | None = None) -> list[Expr]:
+    def __call__(self, foot: Expr, longitude: Expr, altitude: Expr = 80e3) -> list[Expr]:
         section = [(self.radius + altitude) * x for x in self._cosine_and_sine(foot, altitude)]
         return revolved(section, longitude)
 

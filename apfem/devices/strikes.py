@@ -12,7 +12,7 @@ RIPPLE = 1e-3  # in psi_norm, which does not end a limiter's side
 
 
 class Part(NamedTuple):
-    """Facets of the wall. The `first` is just outside the strike point, after it if `sense` is 1."""
+    """Facets of the wall. The `first` is just outside the strike point: after it, at `sense` 1."""
 
     name: str
     rows: np.ndarray

@@ -4,7 +4,6 @@ Where a term cannot be linearised it lags by one iteration, and convergence is o
 PETSc's Anderson acceleration then takes over.
 """
 
-import math
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -152,7 +151,7 @@ class Newton:
                 level, peak = (largest(self.comm, x) for x in (self._iterate, self._state.phi))
                 if not 0 < level < peak / TOO_COLD:
                     break
-                self._solve_at(0 * self._iterate + math.sqrt(level * peak))
+                self._solve_at(TOO_COLD * self._iterate)
 
     def _advance(self) -> None:
         """The limit knows only the nodes, so a coefficient may still fail between them."""

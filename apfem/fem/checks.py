@@ -152,7 +152,7 @@ class DataChecks:
             k: np.full((1, 1), float(self.problem.data[k])) for k in keys if k not in varying
         }
         for run in filter(len, blocks(cells)):
-            columns = sample(run).T.copy().transpose(0, 2, 1) if sample else []
+            columns = sample(run).T.copy().transpose(0, 2, 1) if sample else np.zeros(0)
             yield run, constants | dict(zip(varying, columns, strict=True))
 
     def _refuse(

@@ -83,7 +83,7 @@ def contours(recipe: Recipe) -> Contours:
     is_on, ends = np.any(on_each, axis=0), surface.values[surface.edges]
     separatrices = surface.edges[is_on[surface.edges].all(axis=1) & (ends[:, 0] == ends[:, 1])]
     is_inside = surface.linked(0, surface.values < fixed[0])
-    legs = [leg for saddle in saddles for leg in _legs(surface, saddle, saddles)]
+    legs = [leg for saddle in saddles for leg in _legs(surface, int(saddle), saddles)]
     is_limited = touching in surface.rim and not any(touching in leg for leg in legs)
     contact = touching if is_limited else None
     return Contours(

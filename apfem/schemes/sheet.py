@@ -1,8 +1,11 @@
 """The height-integrated equation of a thin layer, which has no parallel term to fear."""
 
+from petsc4py import PETSc
+
 from apfem.errors import InputError
 from apfem.fem.discretization import Discretization
 from apfem.fem.state import State
+from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options
 from apfem.model.field import SheetField
 from apfem.schemes.scheme import Scheme
@@ -12,6 +15,8 @@ from apfem.schemes.settings import Settings
 class Sheet(Scheme):
     name = "sheet"
     is_uniform = True
+    _matrix: PETSc.Mat
+    _factors: Factors
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         if not isinstance(discrete.field, SheetField):

@@ -1,4 +1,4 @@
-"""Polar dials of potential, current and Joule heating, with noon at the top and dawn to the right."""
+"""Polar dials of potential, current and Joule heating, with noon at the top."""
 
 from collections.abc import Callable
 from typing import Any
@@ -45,6 +45,7 @@ def _source(solution: Solution, grid: Grid) -> np.ndarray:
 def _figure(grid: Grid, data: Any, source: np.ndarray, style: Style) -> Figure:
     latitude, longitude, *_ = grid.axes.values()
     figure = Figure(figsize=(4.4 * (grid.dim + 1), 5.9), layout="constrained", dpi=150)
+    figure.get_layout_engine().set(wspace=0.06)
     dials = [figure.add_subplot(1, grid.dim + 1, i + 1, projection="polar") for i in range(3)]
     phi, heating, where = data.phi.values, data.dissipation.values, ""
     if grid.dim == 3:
