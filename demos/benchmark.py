@@ -153,7 +153,12 @@ def plot(rows: Sequence[Row]) -> Figure:
 
 
 if __name__ == "__main__":
-    parts = {"nargs": "+", "choices": PARTS, "default": PARTS[:-1], "help": "large needs 13 GB"}
+    parts = {
+        "nargs": "+",
+        "choices": PARTS,
+        "default": PARTS[:-1],
+        "help": "large needs some 14 GB",
+    }
     scale, repeats = {"type": float, "default": 1}, {"type": int, "default": 3}
     options = common.arguments(__doc__, None, scale=scale, repeats=repeats, parts=parts)
     if common.WORLD.size > 1:

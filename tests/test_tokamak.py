@@ -264,7 +264,7 @@ def test_the_two_point_model(arguments, tmp_path):
     rows = [row for row in rows if 1.002 < row["psi_norm"] < 1.008]
     assert len(rows) > 2
     for row in rows:
-        assert row["target"] == pytest.approx(row["model_target"], rel=0.05)
+        assert row["target"] == pytest.approx(row["model_target"], rel=0.03)
         assert row["model_evenly"] < row["upstream"] < row["model_from_end"]
         assert row["upstream"] > 3 * row["target"]
 

@@ -17,7 +17,8 @@ type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to
 # far faster on its private side.
 AT_FIRST, AT_OTHERS = 1 / 100, 1 / 12
 GROWTH = 0.6  # of the gap between levels, over their distance from a separatrix
-PIECES = 4  # into which an edge of the outline is split, where the layer lands
+WETTED = np.array([-1, 4])  # layers, between which the outline takes the load
+PIECES = 4  # into which each of its edges is split there
 WIDEST = 4  # gap, in triangles
 REACH = 8  # layers, within which a contour that grazes the outline gets crowded levels too
 MOST, RASTER = 6, 300  # saddles, and places where it grazes; points on a side
@@ -61,16 +62,21 @@ def contours(recipe: Recipe) -> Contours:
     special = np.vstack([recipe.centre, _saddles(recipe)])
     saddles, polygon = np.arange(1, len(special)), shapely.segmentize(recipe.polygon, spacing / 2)
 
-    def filled(polygon: shapely.Polygon) -> tuple[Surface, int, int]:
+    def filled(polygon: shapely.Polygon, low: float, high: float) -> tuple[Surface, int, int]:
         """With the node on the last closed contour, and that on the first to touch the outline."""
-        nodes, triangles = triangulated(polygon, spacing, special)
+        nodes, triangles = triangulated(
+            polygon,
+            spacing,
+            special,
+            lambda x: np.abs(recipe.function(x) - (low + high) / 2) < (high - low) / 2,
+        )
         surface = Surface(nodes, recipe.function(nodes), triangles)
         rim = np.unique(surface.rim)
         return surface, surface.spill(0, np.r_[saddles, rim]), surface.spill(0, rim)
 
-    surface, _, touching = filled(polygon)
-    wetted = surface.values[touching] + recipe.layer * np.array([-1, REACH])
-    surface, last, touching = filled(_split_within(polygon, recipe.function, *wetted))
+    surface, _, touching = filled(polygon, 0, 0)
+    wetted = surface.values[touching] + recipe.layer * WETTED
+    surface, last, touching = filled(_split_within(polygon, recipe.function, *wetted), *wetted)
     origins = np.r_[last, touching, saddles, _grazed(surface, touching, REACH * recipe.layer)]
     surface.values[origins] = fixed = _distinct(surface.values[origins], AT_FIRST * layer / 4)
     finest = layer * np.where(np.isin(origins, [last, touching]), AT_FIRST, AT_OTHERS)

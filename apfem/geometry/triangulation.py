@@ -1,18 +1,27 @@
 """Fill a polygon with triangles that have its edges, and a node on each of some special points."""
 
+from collections.abc import Callable
+
 import numpy as np
 import shapely
 from scipy.spatial import Delaunay, KDTree
 
 RINGS = 0.15 * 1.6 ** np.arange(6)  # the radii of those round a special point, in spacings
+LINING = np.array([0.1, 0.35])  # the depths of its rows, likewise
 ON_A_RING = 12
 CLEARANCE = 0.6  # of a node from those that were there first, in its own spacing
 
 
 def triangulated(
-    polygon: shapely.Polygon, spacing: float, special: np.ndarray
+    polygon: shapely.Polygon,
+    spacing: float,
+    special: np.ndarray,
+    is_lined: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, of which `special` are the first, and the triangles. No edge is split."""
+    """The nodes, of which `special` are the first, and the triangles. No edge is split.
+
+    At points for which `is_lined` holds, the outline gets a lining of smaller triangles.
+    """
     shapely.prepare(polygon)
     nodes = np.vstack([special, np.unique(shapely.get_coordinates(polygon), axis=0)])
     for turn, radius in enumerate(spacing * RINGS):
@@ -20,6 +29,11 @@ def triangulated(
         ring, gap = radius * np.c_[np.cos(angles), np.sin(angles)], radius * np.diff(angles)[0]
         for centre in special:
             nodes = _joined(nodes, centre + ring, gap, polygon)
+    for depth in spacing * LINING:
+        lining = shapely.segmentize(polygon.buffer(-depth, quad_segs=1).boundary, depth)
+        lining = shapely.get_coordinates(shapely.remove_repeated_points(lining, depth / 2))
+        lining = np.unique(lining, axis=0)
+        nodes = _joined(nodes, lining[is_lined(lining)], depth, polygon)
     nodes = _joined(nodes, _lattice(polygon, spacing), spacing, polygon)
     return nodes, _triangles(polygon, nodes)
 
