@@ -24,6 +24,7 @@ from scipy.special import j0, jn_zeros
 from tokamaks import KINDS, RADIUS, heated, mirror_image, random_tokamak, round_tokamak
 
 import apfem
+from apfem.devices.wall import read_wall
 from apfem.errors import OptionWarning
 
 DIVERTOR = apfem.examples.case("divertor").with_suffix(".geqdsk")
@@ -322,6 +323,13 @@ def test_a_wall_however_it_is_listed(points, tmp_path):
         apfem.solve(case(LINEAR | x, "divertor")) for x in (wall_file(tmp_path, points), {})
     )
     assert [ours.max, ours.integrate(1)] == pytest.approx([clean.max, clean.integrate(1)], rel=1e-4)
+
+
+@pytest.mark.parametrize(("header", "unit"), [("", 1), ("r (mm);z (mm)", 1000), ("Z R", 0)])
+def test_a_wall_however_it_is_headed(header, unit, tmp_path):
+    points, delimiter = unit * WALL if unit else WALL[:, ::-1], ";" if ";" in header else " "
+    np.savetxt(tmp_path / "wall.txt", points, delimiter=delimiter, header=header)
+    assert read_wall(tmp_path / "wall.txt") == pytest.approx(WALL)
 
 
 def test_a_plate_of_no_thickness_is_not_dropped_in_silence(tmp_path):

@@ -176,6 +176,8 @@ def _parse(path: Path, lines: list[Line], delimiter: str, coordinates: Sequence[
     first = _first_row(body, delimiter, numeric)
     above = [text for number, text in lines if number < body[first][0]][-MAX_TITLE_LINES:]
     header = _header(_fitting(above, delimiter, numeric, width), coordinates)
+    if header is None and width == len(coordinates):  # a list of points needs none
+        header = list(coordinates)
     if header is None:
         number, text = body[first]
         raise InputError(

@@ -1,0 +1,67 @@
+"""Where the contours of a function in a polygon change their shape: at saddles, and at the rim."""
+
+from collections.abc import Callable
+
+import numpy as np
+import shapely
+from scipy import ndimage
+
+from apfem.geometry.slicing import Surface
+
+type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to differentiate by
+
+MOST = 6  # saddles, and grazed nodes
+RASTER = 300  # points on a side
+
+
+def saddles_of(f: Smooth, polygon: shapely.Polygon) -> np.ndarray:
+    """By Newton's method, from each point of a raster at which the slope is least."""
+    low, high = np.reshape(polygon.bounds, (2, 2))
+    raster = np.stack(np.meshgrid(*np.linspace(low, high, RASTER).T), axis=-1).reshape(-1, 2)
+    slope = np.hypot(f(raster, 0), f(raster, 1)).reshape(RASTER, RASTER)
+    points = raster[((slope == ndimage.minimum_filter(slope, 3)) & (slope > 0)).ravel()]
+    for _ in range(20):
+        gradient = np.stack([f(points, i) for i in range(2)], axis=-1)
+        hessian = np.array([[f(points, i, j) for j in range(2)] for i in range(2)]).T
+        step = (np.linalg.pinv(hessian) @ gradient[..., None])[..., 0]
+        points = (points - step).clip(low, high)
+    size = np.hypot(*(high - low))
+    points = points[(np.abs(step).max(axis=1) < 1e-9 * size) & (np.linalg.det(hessian) < 0)]
+    # One that is all but on the outline needs no node beside those that are there.
+    points = points[shapely.contains_xy(polygon.buffer(-1e-5 * size), points)]
+    is_repeat = np.tril(np.linalg.norm(points - points[:, None], axis=2) < 1e-4 * size, -1)
+    points = points[~is_repeat.any(axis=1)]
+    return points[np.argsort(f(points))[:MOST]]
+
+
+def legs_of(surface: Surface, saddle: int, saddles: np.ndarray) -> list[np.ndarray]:
+    """The two branches that bound the low ground behind a saddle, as seen from node 0.
+
+    Each starts with the node at which it strikes the outline. One that does not is left out.
+    """
+    level = surface.values[saddle]
+    is_low, near = surface.values < level, surface.neighbours(saddle)
+    in_front = surface.linked(0, is_low)
+    if not in_front[near].any() or not len(beyond := near[is_low[near] & ~in_front[near]]):
+        return []
+    behind = surface.linked(beyond[0], is_low)
+    is_on, legs = surface.values == level, []
+    is_on[saddles] = False
+    for node in near[is_on[near]]:
+        leg = np.flatnonzero(surface.linked(node, is_on))
+        if behind[surface.neighbours(node)].any() and len(ends := np.intersect1d(leg, surface.rim)):
+            nearest = np.linalg.norm(surface.nodes[ends] - surface.nodes[saddle], axis=1).argmin()
+            legs.append(np.r_[ends[nearest], leg])
+    return legs
+
+
+def grazed(surface: Surface, touching: int, reach: float) -> np.ndarray:
+    """Nodes of the outline that a contour only grazes, so that they cast a shadow."""
+    is_tip, height = np.zeros(len(surface.nodes), bool), surface.values - surface.values[touching]
+    for values in height, -height:
+        along, anywhere = np.full((2, len(values)), np.inf)
+        for least, edges in (along, surface.rim), (anywhere, surface.edges):
+            np.minimum.at(least, edges, values[edges[:, ::-1]])
+        is_tip |= np.isfinite(along) & (along > values) & (anywhere < values)
+    tips = np.flatnonzero(is_tip & (height > 0) & (height < reach))
+    return tips[np.argsort(height[tips])[:MOST]]
