@@ -25,8 +25,10 @@ from helpers import (
 import apfem
 from apfem.case.case import Case
 from apfem.devices.climatology import ALTITUDES, climatology
+from apfem.errors import OptionWarning
 
 EQUINOX, RADIUS, EARTH = datetime(2020, 3, 21, 12), 6.5e6, 6.3712e6
+SECTOR = {"range": [0.5, 1], "cells": 4}
 SMALL = {"grid.latitude.cells": 8, "grid.longitude.cells": 12}
 
 
@@ -350,12 +352,42 @@ def test_the_names_and_how_they_give_way():
             "Are its lengths in m",
         ),
         ("polar-cap.3d", {"equation.hall": "conductance_hall"}, "on a shell"),
+        ("ionosphere", {"grid.foot.range": [-0.8, -0.1]}, "grid.foot must be the positive"),
+        ("polar-cap", {"grid": {"longitude": SECTOR, "latitude": SECTOR}}, "in this order"),
         ("paper", {"ionosphere": {"time": EQUINOX, "f107": 99, "ap": 1}}, "needs geometry.shell"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*looks as if in km")
 def test_bad_input(example, changes, message):
     with pytest.raises(apfem.InputError, match=message):
         apfem.solve(case(changes, example))
+
+
+@pytest.mark.parametrize(
+    ("shape", "heights", "side", "message"),
+    [
+        (apfem.Shell(6500), None, "latitude_min", "radius: it is taken in m"),
+        (apfem.Cap(), apfem.Axis(80, 500, 2), "latitude_min", "altitude: it is taken in m"),
+        (apfem.Shell(), None, "latitude_max", "an axis or a pole"),
+    ],
+)
+def test_a_likely_slip_warns(shape, heights, side, message):
+    axes = polar_axes(2)[0] | ({"altitude": heights} if heights else {})
+    with pytest.warns(OptionWarning, match=message):
+        apfem.Problem(apfem.Grid(axes, map=shape), boundary={side: apfem.Value(0)})
+
+
+@pytest.mark.ranks
+def test_a_point_off_a_shell_is_taken_straight_below_or_above():
+    grid = apfem.Grid(polar_axes(16)[0], map=apfem.Shell(RADIUS))
+    terms = {"reaction": 1, "source": grid.position[1] / RADIUS}
+    solution = apfem.solve(apfem.Problem(grid, **terms))
+    chord = RADIUS * np.linspace([0.01, -0.69, 0.72], [0.01, 0.69, 0.72], 7)
+    assert solution(chord) == pytest.approx(chord[:, 1] / np.linalg.norm(chord, axis=1), abs=0.01)
+    assert solution([0, 0, 1.01 * RADIUS]) == pytest.approx(0, abs=1e-6)
+    for outside in [RADIUS, 0, 0.9 * RADIUS], [0, 0, -RADIUS], [1.2, 0.5, 0]:
+        with pytest.raises(apfem.InputError, match="outside the domain"):
+            solution(outside)
 
 
 def test_without_the_extra_the_error_says_how_to_get_it():

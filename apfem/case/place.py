@@ -73,7 +73,7 @@ class Place:
             values |= {
                 x: getattr(shape, x)(*domain.coordinates) for x in shape.defines + shape.offers
             }
-        if keys := self._keys.ionosphere:
+        if (keys := self._keys.ionosphere) and isinstance(domain, Grid):
             activity = (
                 self._scope.number(f"ionosphere.{x}", getattr(keys, x)) for x in ("f107", "ap")
             )

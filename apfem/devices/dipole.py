@@ -7,7 +7,9 @@ from typing import Any
 import ufl
 
 from apfem.devices.planet import EARTH_RADIUS, Planetary
+from apfem.errors import InputError
 from apfem.geometry.domain import Expr
+from apfem.geometry.grid import Grid
 from apfem.geometry.shape import Size, revolved
 from apfem.post.solution import Solution
 
@@ -52,6 +54,14 @@ class Dipole(Planetary):
         """A section is at noon."""
         longitude = coordinates[2] if len(coordinates) > 2 else ufl.as_ufl(0.0)
         return self.latitude(*coordinates), longitude, self.altitude(*coordinates)
+
+    def require_own_field(self, grid: Grid) -> None:
+        (foot, feet), (s, _), *_ = grid.axes.items()
+        if grid.along != s or feet.start <= 0:
+            raise InputError(
+                f'ionosphere: the field must point north, so it needs field.along = "{s}", and '
+                f"grid.{foot} must be the positive latitude of each line's northern end"
+            )
 
     def painter(self, solution: Solution) -> Callable[..., Any] | None:
         from apfem.devices.pictures import chart  # Matplotlib is slow to load

@@ -13,7 +13,8 @@ from scipy import ndimage
 from apfem.devices.climatology import ALTITUDES, LATITUDES, LONGITUDES, climatology
 from apfem.devices.planet import EARTH_RADIUS, Planetary, dipole_field, frame
 from apfem.errors import InputError
-from apfem.geometry.domain import Domain, Expr, length
+from apfem.geometry.domain import Expr, length
+from apfem.geometry.grid import Grid
 from apfem.model.coefficients import Coefficient, as_expression
 from apfem.model.sampled import Sampled
 from apfem.runtime.parallel import on_root
@@ -56,9 +57,10 @@ class Ionosphere:
     sigma_hall: Expr
     field_strength: Expr
 
-    def __init__(self, grid: Domain, time: datetime, f107: float, ap: float) -> None:
+    def __init__(self, grid: Grid, time: datetime, f107: float, ap: float) -> None:
         if not isinstance(shape := grid.placement.shape, Planetary):
             raise InputError("ionosphere: it needs a grid whose map is a shell, a cap or a dipole")
+        shape.require_own_field(grid)
         radius = shape.radius
         if (
             isinstance(radius, Real | fem.Constant)

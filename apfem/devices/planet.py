@@ -10,6 +10,7 @@ import ufl
 from apfem.errors import InputError
 from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Expr
+from apfem.geometry.grid import Grid
 from apfem.geometry.shape import Shape, Size
 
 EARTH_RADIUS = 6.3712e6  # metres
@@ -22,6 +23,9 @@ class Planetary(Shape):
     @abstractmethod
     def spherical(self, *coordinates: Expr) -> tuple[Expr, Expr, Expr]:
         """The magnetic latitude, the longitude eastwards from noon, and the altitude."""
+
+    def require_own_field(self, grid: Grid) -> None:
+        """That the grid's field is the Earth's, and not its reverse."""
 
     def dip(self, *coordinates: Expr) -> Expr:
         """|sin I|, for the field's inclination I, from the axes' coordinates."""
@@ -54,9 +58,12 @@ def require_polar(kind: str, axes: Mapping[str, Axis], names: list[str]) -> None
     if len(axes) != len(names):
         raise InputError(f"geometry.{kind}: it takes the axes {', '.join(names)}, in this order")
     (first, latitude), (second, longitude), *_ = axes.items()
+    if first.lower().startswith(("lon", "mlt", "colat")) or second.lower().startswith("lat"):
+        raise InputError(f"grid.{first}: geometry.{kind} takes {', '.join(names)}, in this order")
     if max(-latitude.start, latitude.end) > np.pi / 2 + 1e-12 or latitude.periodic:
         raise InputError(
-            f'grid.{first}: with geometry.{kind} it is the latitude in radians, up to "pi/2"'
+            f"grid.{first}: with geometry.{kind} it is the latitude in radians, and may not pass "
+            '"pi/2", as even 1.5708 does'
         )
     if latitude.start <= 0 <= latitude.end:
         raise InputError(

@@ -1,5 +1,6 @@
 """The ionosphere of one hemisphere: as a thin shell, and as a cap of dipole lines."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from apfem.devices.planet import EARTH_RADIUS, Planetary, dipole_field, frame, require_polar
-from apfem.errors import InputError
+from apfem.errors import InputError, OptionWarning
 from apfem.geometry.axis import Axis
 from apfem.geometry.placement import Expr, Placement
 from apfem.geometry.shape import Size, revolved
@@ -44,6 +45,8 @@ class Polar(Planetary):
     def _checked_radius(self) -> float:
         if not 0 < (radius := float(self.radius)) < np.inf:
             raise InputError(f"geometry.{self.name}.radius: it must be positive, not {radius:g}")
+        if 1e3 < radius < 1e5:
+            _warn_of_kilometres(f"geometry.{self.name}.radius")
         return radius
 
 
@@ -131,8 +134,10 @@ class Cap(Polar):
         return name
 
     def placement(self, axes: Mapping[str, Axis], coordinates: Sequence[Expr]) -> Placement:
-        (name, foot), _, (_, altitude) = axes.items()
+        (name, foot), _, (height, altitude) = axes.items()
         radius, least = self._checked_radius(), min(abs(foot.start), abs(foot.end))
+        if radius > 1e6 and altitude.start >= 50 and altitude.end <= 3000:
+            _warn_of_kilometres(f"grid.{height}")
         apex = (radius + altitude.start) / np.cos(least) ** 2 - radius
         if apex <= altitude.end:
             raise InputError(
@@ -142,3 +147,7 @@ class Cap(Polar):
         mesh = ufl.domain.extract_unique_domain(coordinates[0])
         placed = replace(self, _base=fem.Constant(mesh, float(altitude.start)))
         return Placement(placed(*coordinates), sense=-int(np.sign(foot.start)), shape=placed)
+
+
+def _warn_of_kilometres(key: str) -> None:
+    warnings.warn(f"{key}: it is taken in m, but looks as if in km", OptionWarning, stacklevel=4)

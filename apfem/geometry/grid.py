@@ -157,7 +157,9 @@ class Grid(Domain):
         return self.count_nodes(degree) / max(axis.nodes(degree) for axis in self._axes)
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        coordinates = InverseMap(self.chart(), self._axes)(points) if self.is_mapped else points
+        coordinates, is_layer = points, self.placement.depth is not None
+        if self.is_mapped:
+            coordinates = InverseMap(self.chart(), self._axes, projects=is_layer)(points)
         inside = np.ones(len(points), dtype=bool)
         clipped, indices = [], []
         for axis, x in zip(self._axes, coordinates.T, strict=True):

@@ -13,10 +13,13 @@ ATTEMPTS = 8
 
 
 class InverseMap:
-    """Newton's method on the exact map, started from the nearest of a lattice of seeds."""
+    """Newton's method on the exact map, started from the nearest of a lattice of seeds.
 
-    def __init__(self, chart: AnyChart, axes: Sequence[Axis]) -> None:
-        self.dim, self._chart = len(axes), chart
+    If it `projects`, a point above or below a surface counts as the one that is nearest on it.
+    """
+
+    def __init__(self, chart: AnyChart, axes: Sequence[Axis], projects: bool) -> None:
+        self.dim, self._chart, self._projects = len(axes), chart, projects
         self.lower = np.array([axis.start for axis in axes])
         self.upper = np.array([axis.end for axis in axes])
         self.periodic = np.array([axis.periodic for axis in axes])
@@ -40,9 +43,17 @@ class InverseMap:
                 x = self._newton(points[todo], self._seeds[nearest])
                 x = self._newton(points[todo], self._wrapped(x))
                 x = self._wrapped(x).clip(self.lower, self.upper)
-                miss = np.linalg.norm(self._chart(x)[0] - points[todo], axis=1)
+                miss = self._miss(points[todo], x)
                 found[todo] = np.where(miss[:, None] <= self._tolerance, x, np.nan)
         return found
+
+    def _miss(self, points: np.ndarray, x: np.ndarray) -> np.ndarray:
+        image, jacobian = self._chart(x)
+        whole = np.linalg.norm(gap := points - image, axis=1)
+        if not self._projects:
+            return whole
+        along = np.linalg.norm(jacobian @ np.linalg.pinv(jacobian) @ gap[..., None], axis=(1, 2))
+        return np.where(whole < np.linalg.norm(image, axis=1) / 2, along, whole)
 
     def _newton(self, points: np.ndarray, x: np.ndarray) -> np.ndarray:
         span = self.upper - self.lower

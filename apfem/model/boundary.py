@@ -112,6 +112,13 @@ def patches(domain: Domain, boundary: Mapping[str, Condition]) -> list[Patch]:
 def _patch(domain: Domain, side: str, condition: Condition) -> Patch:
     outer, inner = domain.side(side), domain.inner_side(side)
     is_value = isinstance(condition, Value)
+    if side in dict(domain.collapsed) and is_value:
+        warnings.warn(
+            f"boundary.{side}: that side is an axis or a pole, which needs no condition. What "
+            "flows to a value there depends on the mesh",
+            OptionWarning,
+            stacklevel=2,
+        )
     if outer is not None and inner is not None:
         fate = "The value holds there too" if is_value else "That part is left out"
         message = f"boundary.{side}: a part of this group lies inside the domain. {fate}"

@@ -23,26 +23,29 @@ def painter(solution: Solution) -> Callable[[Style], Figure] | None:
     latitude, longitude, *_ = grid.axes.values()
     if (np.array([np.ptp(latitude.points), np.ptp(longitude.points)]) < LEAST_SPANS).any():
         return None
-    data, source = solution.to_xarray(), _source(solution, grid)
-    return lambda style: _figure(grid, data, source, style)
+    data, upward = solution.to_xarray(), _upward(solution, grid)
+    return lambda style: _figure(grid, data, upward, style)
 
 
-def _source(solution: Solution, grid: Grid) -> np.ndarray:
-    """The upward current along the field that a shell's source stands for, cell by cell."""
+def _upward(solution: Solution, grid: Grid) -> np.ndarray:
+    """The current along the field above each cell, that a shell's source or a cap's top takes."""
     if grid.dim == 3:
-        return np.zeros(0)
-    at = solution.workspace()
-    means = at.fluxes.cell_means(-at.problem.source / grid.placement.shape.dip(*grid.coordinates))
-    means, centres = (gathered(grid.comm, x) for x in (means, cell_centres(grid)))
-    cells = [
-        np.searchsorted(a.points, x) - 1 for a, x in zip(grid.axes.values(), centres.T, strict=True)
-    ]
-    table = np.zeros([axis.cells for axis in grid.axes.values()])
-    table[*cells] = means
+        top = solution.side(f"{grid.along}_max")
+        centres = np.column_stack([top[name] for name in grid.names[:2]])
+        upward, sine = top["flux"], top["Z"] / np.linalg.norm([top[x] for x in "XYZ"], axis=0)
+    else:
+        at = solution.workspace()
+        parts = -at.fluxes.cell_means(at.problem.source), cell_centres(grid)
+        upward, centres = (gathered(grid.comm, x) for x in parts)
+        sine = np.sin(centres[:, 0])
+    axes = list(grid.axes.values())[:2]
+    table = np.zeros([axis.cells for axis in axes])
+    cells = [np.searchsorted(axis.points, x) - 1 for axis, x in zip(axes, centres.T, strict=True)]
+    table[*cells] = upward * np.sqrt(1 + 3 * sine**2) / (2 * np.abs(sine))
     return table
 
 
-def _figure(grid: Grid, data: Any, source: np.ndarray, style: Style) -> Figure:
+def _figure(grid: Grid, data: Any, upward: np.ndarray, style: Style) -> Figure:
     latitude, longitude, *_ = grid.axes.values()
     figure = Figure(figsize=(4.4 * (grid.dim + 1), 5.9), layout="constrained", dpi=150)
     figure.get_layout_engine().set(wspace=0.06)
@@ -50,7 +53,6 @@ def _figure(grid: Grid, data: Any, source: np.ndarray, style: Style) -> Figure:
     phi, heating, where = data.phi.values, data.dissipation.values, ""
     if grid.dim == 3:
         phi, where = phi[..., -1], " at the top"
-        source = grid.placement.sense * data.parallel_flux.values[..., -1]
         radius = np.sqrt(data.X**2 + data.Y**2 + data.Z**2).min().item()
         areas = radius**2 * np.outer(np.diff(np.sin(latitude.points)), np.diff(longitude.points))
         heating = (data.dissipation * data.cell_volume).values.sum(axis=2) / areas
@@ -58,8 +60,8 @@ def _figure(grid: Grid, data: Any, source: np.ndarray, style: Style) -> Figure:
 
     angles, phi = closed(data[grid.names[1]].values, phi, longitude.periodic)
     signed_map(dials[0], angles, _from_pole(data[grid.names[0]].values), phi, style.label)
-    edges, peak = (longitude.points, _from_pole(latitude.points)), 1e6 * np.abs(source).max() or 1
-    image = dials[1].pcolormesh(*edges, 1e6 * source, cmap="RdBu_r", vmin=-peak, vmax=peak)
+    edges, peak = (longitude.points, _from_pole(latitude.points)), 1e6 * np.abs(upward).max() or 1
+    image = dials[1].pcolormesh(*edges, 1e6 * upward, cmap="RdBu_r", vmin=-peak, vmax=peak)
     add_bar(dials[1], image, "µA/m², upwards")
     add_bar(dials[2], dials[2].pcolormesh(*edges, 1e3 * heating, cmap="Oranges", vmin=0), "mW/m²")
     titles = f"Potential{where}", f"Field-aligned current{where}", "Joule heating"

@@ -32,7 +32,7 @@ def signed_map(panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, lab
     levels = np.linspace(-peak, peak, 22)
     image = panel.contourf(x, y, values, levels, cmap="RdBu_r", norm=CenteredNorm())
     panel.contour(x, y, values, levels[1:-1:2], colors="0.2", linewidths=0.5)
-    add_bar(panel, image, label).locator = MaxNLocator(6, symmetric=True)
+    add_bar(panel, image, label).locator = MaxNLocator(4, symmetric=True)
 
 
 def add_bar(panel: Any, image: Any, label: str) -> Any:

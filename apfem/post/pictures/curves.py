@@ -43,6 +43,8 @@ def draw_sweep(
     xs, ys = ([point[i] for curve in curves.values() for point in curve] for i in range(2))
     if numeric and xs and min(xs) > 0 and (key in refining or max(xs) > 30 * min(xs)):
         panel.set_xscale("log")
+    if not numeric:
+        panel.tick_params(axis="x", labelrotation=30)
     if key in refining and numeric:
         panel.set_xticks(sorted(set(xs)), [f"{x:g}" for x in sorted(set(xs))])
         panel.xaxis.set_minor_locator(NullLocator())
