@@ -102,9 +102,10 @@ class Relaxation:
         discrete, full = self.discrete, self.full
         fastest = (full.conductivity * full.rate_along).max(axis=1, keepdims=True)
         # A cell in which the full rule may take more than the cap has no need of the other.
-        share = np.where(full_rate > cap_rate, 1, full_rate / np.maximum(fastest, full_rate))
+        may_lock = full_rate <= cap_rate
+        share = np.where(may_lock, full_rate / np.maximum(fastest, full_rate), 1)
         self.parts = [
-            Part(rule, k, _held(cap_rate / np.maximum(k * rule.rate_along, cap_rate)))
+            Part(rule, k, _held(cap_rate / np.maximum(k * rule.rate_along, cap_rate), may_lock))
             for rule, fraction in ((full, share), (self.reduced, 1 - share))
             for k in [fraction * rule.conductivity]
         ]
@@ -182,9 +183,10 @@ class Relaxation:
         return change + self.discrete.load.missing_level(self._sinks, load, phi + change)
 
 
-def _held(capped: np.ndarray) -> np.ndarray:
+def _held(capped: np.ndarray, may_lock: np.ndarray) -> np.ndarray:
     """Near the cap the steps would lock about as much as the whole of k does, yet leave a slope.
 
-    The share rises to 1 without a jump, on which a nonlinear iteration could hang.
+    The share rises to 1 without a jump, on which a nonlinear iteration could hang. In a cell that
+    cannot lock, the cap is there to keep rounding out, and stays.
     """
-    return np.minimum(1, capped + (NEAR * capped) ** 3)
+    return np.minimum(1, capped + may_lock * (NEAR * capped) ** 3)
