@@ -116,7 +116,7 @@ def test_fields(tmp_path):
 
 def test_the_benchmark_runs(tmp_path):
     _, (row,) = demo("benchmark", tmp_path, "--parts", "large", "--scale", 0.05, "--repeats", 1)
-    assert (row["nodes"], row["ranks"], row["set_ups"]) == (7 * 13 * 9, 2, 1)
+    assert (row["nodes"], row["ranks"], row["set_ups"]) == (16 * 6 * 9, 2, 1)
 
 
 def test_the_rivals_in_the_benchmark_solve_the_same_problem(monkeypatch):

@@ -52,7 +52,7 @@ def test_a_round_plasma_has_the_parabola_of_a_cylinder(parallel, shared_path):
         exact, wall = 300 + RADIUS**2 - radius_on(mesh) ** 2, {"wall": apfem.Value(300)}
         terms = {"parallel": parallel, "source": 4, "boundary": wall, "exact": exact}
         solution = apfem.solve(heated(equilibrium, mesh, **terms), estimate=spacing < 0.1)
-        errors.append(solution.errors.l2)
+        errors.append(solution.integrate((mesh.unknown - exact) ** 2) ** 0.5)
     worst = solution.errors.linf / RADIUS**2
     assert solution.scheme == "surfaces" and order(*errors, 2.5) > 1.8 and worst < 4e-3
     assert worst / 2 < solution.estimate.phi < 5 * worst
@@ -213,7 +213,7 @@ def test_a_limiter_s_layer_has_the_width_of_the_simple_scrape_off_layer(shared_p
 @needs_public_data
 def test_targets_do_not_depend_on_the_layer():
     equilibrium, found = apfem.Equilibrium(PUBLIC / "geqdsk" / SPARC), []
-    for sizes in (0.06, 1e-2), (0.06, 1e-3):
+    for sizes in (0.05, 1e-2), (0.05, 1e-3):
         mesh = equilibrium.mesh(*sizes)
         sheath = {"wall": apfem.Transfer(1e6 * mesh.incidence)}
         solution = apfem.solve(heated(equilibrium, mesh, boundary=sheath))

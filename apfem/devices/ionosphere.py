@@ -49,7 +49,7 @@ class Ionosphere:
         >>> earth = apfem.Ionosphere(grid, datetime(2020, 3, 21, 12), f107=120, ap=4)
         >>> problem = apfem.Problem(grid, reaction=1, source=earth.conductance_hall)
         >>> round(apfem.solve(problem).max)
-        14
+        13
     """
 
     sigma_parallel: Expr

@@ -62,7 +62,7 @@ class Shell(Polar):
 
     Examples:
         >>> turn = apfem.Axis(0, 2 * np.pi, 8, periodic=True)
-        >>> axes = {"latitude": apfem.Axis(np.radians(80), np.pi / 2, 8), "longitude": turn}
+        >>> axes = {"latitude": apfem.Axis(np.radians(80), np.pi / 2, 32), "longitude": turn}
         >>> grid, rim = apfem.Grid(axes, map=apfem.Shell()), {"latitude_min": apfem.Value(0)}
         >>> problem = apfem.Problem(grid, perpendicular=5, source=1e-7, boundary=rim)
         >>> round(apfem.solve(problem).max, -2)

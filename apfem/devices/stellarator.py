@@ -39,7 +39,7 @@ class Stellarator:
         >>> terms = {"direction": device.direction(grid), "parallel": 1e12, "source": 1}
         >>> problem = apfem.Problem(grid, **terms, boundary={"rho_max": apfem.Value(0)})
         >>> round(apfem.solve(problem).max, 3)
-        0.023
+        0.019
     """
 
     def __init__(self, path: str | Path) -> None:

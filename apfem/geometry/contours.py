@@ -18,7 +18,9 @@ GROWTH = 0.6  # of the gap between levels, over their distance from a separatrix
 WETTED = np.array([-1, 4])  # layers, between which the outline takes the load
 PIECES = 4  # into which each of its edges is split there
 WIDEST = 4  # gap, in triangles
-REACH = 8  # layers, within which a contour that grazes the outline gets crowded levels too
+# A contour that grazes the outline is cut in two there, so a band must not straddle it.
+REACH = 0.1  # above the first to touch, within which those get a level
+AT_GRAZES = 1 / 5  # the finest gap there, over that height
 
 
 @dataclass(frozen=True)
@@ -60,15 +62,15 @@ def contours(recipe: Recipe) -> Contours:
     surface, saddles = _filled(recipe, special), np.arange(1, len(special))
     rim = np.unique(surface.rim)
     last, touching = surface.spill(0, np.r_[saddles, rim]), surface.spill(0, rim)
-    origins = np.r_[last, touching, saddles, grazed(surface, touching, REACH * recipe.layer)]
+    origins = np.r_[last, touching, saddles, grazed(surface, touching, REACH)]
     surface.values[origins] = fixed = _distinct(surface.values[origins], AT_FIRST * layer / 4)
     finest = layer * np.where(np.isin(origins, [last, touching]), AT_FIRST, AT_OTHERS)
+    is_graze = np.arange(len(origins)) >= 2 + len(saddles)
+    finest = np.maximum(finest, is_graze * recipe.scale * AT_GRAZES * (fixed - fixed[1]))
     levels = _levels(surface, fixed, finest, recipe.scale * GROWTH)
 
     surface = surface.snapped(levels).cut(levels)
-    on_each = [
-        surface.linked(x, surface.values == surface.values[x]) for x in origins[: 2 + len(saddles)]
-    ]
+    on_each = [surface.linked(x, surface.values == surface.values[x]) for x in origins[~is_graze]]
     is_on, ends = np.any(on_each, axis=0), surface.values[surface.edges]
     separatrices = surface.edges[is_on[surface.edges].all(axis=1) & (ends[:, 0] == ends[:, 1])]
     is_inside = surface.linked(0, surface.values < fixed[0])

@@ -10,7 +10,7 @@ from apfem.geometry.slicing import Surface
 
 type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to differentiate by
 
-MOST = 6  # saddles, and grazed nodes
+MOST_SADDLES, MOST_GRAZED = 6, 10
 RASTER = 300  # points on a side
 
 
@@ -31,7 +31,7 @@ def saddles_of(f: Smooth, polygon: shapely.Polygon) -> np.ndarray:
     points = points[shapely.contains_xy(polygon.buffer(-1e-5 * size), points)]
     is_repeat = np.tril(np.linalg.norm(points - points[:, None], axis=2) < 1e-4 * size, -1)
     points = points[~is_repeat.any(axis=1)]
-    return points[np.argsort(f(points))[:MOST]]
+    return points[np.argsort(f(points))[:MOST_SADDLES]]
 
 
 def legs_of(surface: Surface, saddle: int, saddles: np.ndarray) -> list[np.ndarray]:
@@ -64,4 +64,4 @@ def grazed(surface: Surface, touching: int, reach: float) -> np.ndarray:
             np.minimum.at(least, edges, values[edges[:, ::-1]])
         is_tip |= np.isfinite(along) & (along > values) & (anywhere < values)
     tips = np.flatnonzero(is_tip & (height > 0) & (height < reach))
-    return tips[np.argsort(height[tips])[:MOST]]
+    return tips[np.argsort(height[tips])[:MOST_GRAZED]]
