@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from apfem.devices.fourier import Series
 from apfem.errors import InputError
+from apfem.fem.map_check import SEAM_TOLERANCE
 from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.grid import Grid
@@ -18,7 +19,6 @@ from apfem.geometry.shape import revolved
 from apfem.io.vmec import read_vmec
 from apfem.model.sampled import Sampled
 
-SEAM_TOLERANCE = 1e-3  # lets 6.283 stand for 2π
 NEXT_TO_AXIS = 1e-6  # in ρ, where |B| is no longer 0/0
 
 

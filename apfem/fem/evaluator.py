@@ -96,9 +96,10 @@ class Evaluator:
                 return np.zeros((0, len(points), *expression.ufl_shape))
             for term, table in tables.items():
                 table.x.array.reshape(-1, len(points))[cells % BLOCK] = data[term](cells, wanted)
-            for i, table in enumerate(normals):
-                values = self._normals(cells, points, wanted)[..., i]
-                table.x.array.reshape(-1, len(points))[cells % BLOCK] = values
+            if normals:
+                components = self._normals(cells, points, wanted)
+                for i, table in enumerate(normals):
+                    table.x.array.reshape(-1, len(points))[cells % BLOCK] = components[..., i]
             return compiled.eval(mesh, cells)
 
         return sample

@@ -11,7 +11,7 @@ from apfem.geometry.domain import Expr
 from apfem.model.boundary import Patch, Value
 from apfem.model.coefficients import inputs
 from apfem.model.problem import Problem
-from apfem.runtime.parallel import anywhere, sharing_errors
+from apfem.runtime.parallel import anywhere, largest, sharing_errors, smallest
 
 
 class GivenValues:
@@ -31,6 +31,11 @@ class GivenValues:
         for patch in self.patches:
             values[self.nodes[patch.side]] = self._values_on(patch)
         return values
+
+    def middle(self, values: np.ndarray) -> float:
+        """Of the range of these at the fixed nodes, or 0 if there are none."""
+        ends = (bound(self._domain.comm, values[self.fixed]) for bound in (smallest, largest))
+        return sum(ends) / 2 if self.patches else 0.0
 
     def pinned(self, floating: bool) -> np.ndarray:
         """The fixed nodes, or the very first node where a direct solver needs one held."""

@@ -185,10 +185,11 @@ class LineSystem:
 
     def _rings(self) -> Iterator[np.ndarray]:
         """The lines that coincide on a polar axis, in order round it."""
-        grid, lines = self.grid, self.grid.lines(self.discrete.degree)
+        grid = self.grid
         for side, angle in grid.collapsed:
             name, _, end = side.rpartition("_")
             if set(grid.across) == {angle, radial := grid.names.index(name)}:
+                lines = grid.lines(self.discrete.degree)
                 numbers = lines.number(np.indices(lines.shape))
                 yield numbers.take(-(end == "max"), axis=grid.across.index(radial))
 

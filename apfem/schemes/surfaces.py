@@ -22,7 +22,7 @@ from apfem.linalg.direct import times
 from apfem.linalg.options import Options
 from apfem.model.coefficients import inputs
 from apfem.model.problem import Problem
-from apfem.runtime.parallel import anywhere, largest, smallest
+from apfem.runtime.parallel import anywhere
 from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
 
@@ -97,8 +97,7 @@ class Surfaces(Scheme):
 
         # One value all round is taken out, since its slope would be zero only to rounding.
         given, fixed = discrete.given.values(), discrete.given.fixed
-        ends = (bound(self.comm, given[fixed]) for bound in (smallest, largest))
-        level = np.full(len(given), sum(ends) / 2 if discrete.given.patches else 0)
+        level = np.full(len(given), discrete.given.middle(given))
         assert self._factors
         x = self._factors.solve(load - times(self._on_nodes, level), fixed * (given - level))
         values = level + times(self._basis.matrix, x)

@@ -17,7 +17,7 @@ from apfem.runtime.parallel import largest, smallest
 
 
 def colours_for(comm: MPI.Comm, phi: np.ndarray, scale: str) -> ScalarMappable:
-    """Two hues for two signs. A range that is only rounding shows as one colour."""
+    """Two hues for two signs."""
     low, high = smallest(comm, phi), largest(comm, phi)
     if scale not in ("linear", "log"):
         raise InputError(f'scale: expected "linear" or "log", not {scale!r:.60}')
@@ -29,8 +29,13 @@ def colours_for(comm: MPI.Comm, phi: np.ndarray, scale: str) -> ScalarMappable:
         warnings.warn(message, OptionWarning, stacklevel=4)
     if min(-low, high) > 0.05 * (high - low):
         return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
+    return linear(low, high, "viridis")
+
+
+def linear(low: float, high: float, hues: str) -> ScalarMappable:
+    """A range that is only rounding shows as one colour."""
     margin = 0 if high - low > 1e-9 * abs(high) else 1e-3 * abs(high) or 1
-    return ScalarMappable(Normalize(low - margin, high + margin), "viridis")
+    return ScalarMappable(Normalize(low - margin, high + margin), hues)
 
 
 def paint(panel: Any, mesh: Triangulation, values: np.ndarray, colours: ScalarMappable) -> None:

@@ -6,14 +6,14 @@ import numpy as np
 from dolfinx import fem
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 from apfem.fem.functions import from_values, nodal_sum
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.contours import Contours
-from apfem.post.pictures.colours import add_bar, add_contours, paint
+from apfem.post.pictures.colours import add_bar, add_contours, linear, paint
 from apfem.post.pictures.sheets import Sheet
 
 NEAR = 0.05  # how far the level of a separatrix may be from the first, to have a close view
@@ -95,5 +95,4 @@ def _layer_colours(values: np.ndarray) -> ScalarMappable:
     low, high = values.min(), values.max()
     if abs(low) < high / 10:
         return ScalarMappable(LogNorm(max(low, high / DEPTH), high), "inferno")
-    margin = 0 if high - low > 1e-9 * abs(high) else 1e-3 * abs(high) or 1
-    return ScalarMappable(Normalize(low - margin, high + margin), "inferno")
+    return linear(low, high, "inferno")

@@ -23,7 +23,7 @@ from apfem.fem.terms import positive_rule
 from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, times
 from apfem.linalg.options import Options
 from apfem.runtime import native
-from apfem.runtime.parallel import anywhere, largest, norm, smallest, total
+from apfem.runtime.parallel import anywhere, norm, total
 
 STEPS, REFINEMENTS = 6, 3  # the latter only take out rounding, and only while there is any
 ROUNDING = 1e-11  # of the residual
@@ -141,8 +141,7 @@ class Relaxation:
     def solve(self, load: Load) -> Result:
         comm, parts, fixed = self.comm, self.parts, self.discrete.given.fixed
         # One value all round then starts as a constant, whose slope is exactly zero.
-        ends = (bound(comm, load.given[fixed]) for bound in (smallest, largest))
-        phi = np.where(fixed, load.given, sum(ends) / 2 if self.discrete.given.patches else 0)
+        phi = np.where(fixed, load.given, self.discrete.given.middle(load.given))
         steps = 1 + self.is_capped * STEPS  # the first only finds φ to rounding
         carried = [np.zeros_like(part.k) for part in parts]
         earlier, last_change = list[Flow](), 0 * phi
