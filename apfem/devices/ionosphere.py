@@ -8,7 +8,6 @@ from numbers import Real
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import ndimage
 
 from apfem.devices.climatology import ALTITUDES, LATITUDES, LONGITUDES, climatology
 from apfem.devices.planet import EARTH_RADIUS, Planetary, dipole_field, frame
@@ -16,7 +15,8 @@ from apfem.errors import InputError
 from apfem.geometry.domain import Expr, length
 from apfem.geometry.grid import Grid
 from apfem.model.coefficients import Coefficient, as_expression
-from apfem.model.sampled import Sampled
+from apfem.model.lattice import multilinear
+from apfem.model.sampled import Columnwise, Sampled
 from apfem.runtime.parallel import on_root
 
 LOCAL = ("sigma_parallel", "sigma_pedersen", "sigma_hall", "field_strength")
@@ -105,11 +105,13 @@ class Ionosphere:
 
     def _sampled(self, table: np.ndarray) -> Expr:
         place = [ufl.as_ufl(x) for x in self._place[: table.ndim]]
-        return Sampled(self._grid, place, partial(_looked_up, np.log(table.clip(1e-100))))
+        return Sampled(
+            self._grid, place, Columnwise(partial(_looked_up, np.log(table.clip(1e-100))))
+        )
 
 
-def _looked_up(logarithms: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    latitude, longitude, *altitude = rows.T
+def _looked_up(logarithms: np.ndarray, *place: np.ndarray) -> np.ndarray:
+    latitude, longitude, *altitude = map(np.asarray, place)
     indices = [
         (latitude - LATITUDES[0]) / np.diff(LATITUDES)[0],
         longitude % (2 * np.pi) / LONGITUDES[1],
@@ -121,4 +123,4 @@ def _looked_up(logarithms: np.ndarray, rows: np.ndarray) -> np.ndarray:
                 f" km, and the grid reaches {outside[0] / 1e3:g} km. Are its lengths in m?"
             )
         indices.append(np.interp(x, ALTITUDES, np.arange(len(ALTITUDES))))
-    return np.exp(ndimage.map_coordinates(logarithms, indices, order=1, mode="nearest"))
+    return np.exp(multilinear(logarithms, indices))

@@ -6,8 +6,8 @@ import ufl
 
 from apfem.drivers.engine import Engine
 from apfem.errors import AccuracyWarning, OptionWarning, RoomError, SolveError
-from apfem.fem.assembler import Snapshot
 from apfem.fem.discretization import Discretization
+from apfem.fem.snapshot import Snapshot
 from apfem.model.boundary import Condition, Transfer
 from apfem.model.coefficients import substituted
 from apfem.model.problem import Problem

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from apfem.errors import OptionWarning
-from apfem.fem.assembler import Snapshot
 from apfem.fem.discretization import Discretization
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.functions import assign
 from apfem.fem.room import require_room_for_factors
+from apfem.fem.snapshot import Snapshot
 from apfem.fem.state import State
 from apfem.linalg.options import Options
 from apfem.model.field import SheetField

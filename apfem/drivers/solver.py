@@ -15,8 +15,8 @@ from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
 from apfem.drivers.stepping import stepper_for
 from apfem.errors import AccuracyWarning, InputError, OptionWarning
-from apfem.fem.assembler import Snapshot
 from apfem.fem.functions import owned
+from apfem.fem.snapshot import Snapshot
 from apfem.fem.state import Pace, State
 from apfem.model.coefficients import as_expression
 from apfem.model.gridded import Followed

@@ -1,7 +1,6 @@
 """From UFL to numbers: compiled forms, vectors, matrices and values at points."""
 
-from collections.abc import Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
 
 from petsc4py import PETSc
 
@@ -11,28 +10,19 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
+from apfem.fem.batch import CORNERS, Scan
 from apfem.fem.evaluator import Evaluator
 from apfem.fem.functions import side_nodes
+from apfem.fem.snapshot import Snapshot
+from apfem.fem.tensor.integrals import CellIntegral, LineElement
+from apfem.fem.tensor.scanner import Scanner
 from apfem.geometry.domain import Domain, Expr
-from apfem.model.coefficients import inputs
-from apfem.model.restate import array_of
+from apfem.geometry.grid import Grid
 from apfem.model.sampled import Sampled, sampled_in, with_chain_rule
 from apfem.runtime import clock, compiler, native
 from apfem.runtime.parallel import anywhere
 
 type SampleKey = tuple[Sampled, int | None]  # with a Gauss rule's degree, or None for facets
-
-
-class Snapshot:
-    """The values that some constants and functions have now."""
-
-    def __init__(self, terms: Iterable[Expr]) -> None:
-        self._arrays = [array_of(x) for x in terms if isinstance(x, fem.Constant | fem.Function)]
-        self._copies = [array.copy() for array in self._arrays]
-
-    def is_current(self) -> bool:
-        """On this rank."""
-        return all(map(partial(np.array_equal, equal_nan=True), self._arrays, self._copies))
 
 
 class Assembler:
@@ -42,19 +32,43 @@ class Assembler:
         self, domain: Domain, degree: int, quadrature: int, symbols: Mapping[Expr, Expr]
     ) -> None:
         self.domain, self.comm, self.degree = domain, domain.comm, degree
-        self.gauss_points = basix.make_quadrature(domain.mesh.basix_cell(), quadrature)[0]
+        self.quadrature = quadrature
         self.symbols = dict(symbols)
         self.evaluate = Evaluator(domain, symbols)
         self._forms: dict[ufl.Form, tuple[fem.Form, list[SampleKey]]] = {}
         self._samples: dict[SampleKey, fem.Function] = {}
         self._facets: dict[Sampled, np.ndarray] = {}
         self._sampled_at: dict[SampleKey, Snapshot] = {}
+        self._scanners: dict[int, Scanner] = {}
+        self._factored: dict[ufl.Form, tuple[list[CellIntegral], ufl.Form]] = {}
 
     def snapshot(self, expressions: Iterable[Expr | ufl.Form]) -> Snapshot:
-        return Snapshot({self.symbols.get(term, term) for term in inputs(expressions)})
+        return Snapshot.of(expressions, self.symbols)
 
     def is_stale(self, snapshot: Snapshot | None) -> bool:
         return snapshot is None or anywhere(self.comm, not snapshot.is_current())
+
+    def scan(self, expressions: Sequence[Expr], rule: int) -> Scan:
+        """By a Gauss rule's degree, or at CORNERS. The call is collective; the loop is not."""
+        if isinstance(domain := self.domain, Grid):
+            return self._scanner(rule).scan(list(map(ufl.as_ufl, expressions)))
+        shape = domain.mesh.basix_cell()
+        points = domain.vertices if rule == CORNERS else basix.make_quadrature(shape, rule)[0]
+        return self.evaluate.scan(expressions, points)
+
+    def factored(self, form: ufl.Form, element: LineElement) -> tuple[list[CellIntegral], ufl.Form]:
+        """A form on a grid: its integrals over the cells, and the rest of it."""
+        if form not in self._factored:
+            rank, integrands = len(form.arguments()), dict[int, Expr]()
+            for part in form.integrals_by_type("cell"):
+                rule = part.metadata()["quadrature_degree"]
+                integrands[rule] = integrands.get(rule, 0) + part.integrand()
+            in_cells = [
+                CellIntegral(self._scanner(i), x, element, rank) for i, x in integrands.items()
+            ]
+            rest = [part for part in form.integrals() if part.integral_type() != "cell"]
+            self._factored[form] = in_cells, ufl.Form(rest)
+        return self._factored[form]
 
     def form(self, form: ufl.Form) -> fem.Form:
         """The compiled form, with its samples brought up to date."""
@@ -91,7 +105,16 @@ class Assembler:
             return np.zeros(size)
         with clock.phase("assemble"):
             vector = native.function(space).x
-            fem.assemble_vector(vector.array, self.form(form))
+            if isinstance(grid := self.domain, Grid) and (kind := grid.kind_of(space)) in (
+                "V",
+                "S",
+            ):
+                degree = space.ufl_element().embedded_superdegree
+                in_cells, form = self.factored(form, LineElement(degree, kind == "S"))
+                for integral in in_cells:
+                    integral.add_to(vector.array, grid.lines(degree).of_columns)
+            if not form.empty():
+                fem.assemble_vector(vector.array, self.form(form))
             vector.scatter_reverse(la.InsertMode.add)
         return vector.array[:size]
 
@@ -127,6 +150,12 @@ class Assembler:
                 [None if f is None else block(f) for f in row] for row in ufl.extract_blocks(form)
             ]
             return PETSc.Mat().createNest(blocks, comm=self.comm).convert("aij")
+
+    def _scanner(self, rule: int) -> Scanner:
+        assert isinstance(self.domain, Grid)
+        if rule not in self._scanners:
+            self._scanners[rule] = Scanner(self.domain, rule, self.evaluate, self.symbols)
+        return self._scanners[rule]
 
     def _add_facets(self, term: Sampled, facets: np.ndarray) -> None:
         """Data are sampled only on the sides that use them, which may be all that they cover."""

@@ -1,52 +1,49 @@
-"""Assemble DOLFINx's compiled forms straight into band matrices, with no sparsity to build."""
+"""Assemble forms straight into band matrices, with no sparsity to build along the lines."""
 
 import numpy as np
-from dolfinx import fem
-from scipy import sparse
+import ufl
 
+from apfem.fem.assembler import Assembler
+from apfem.fem.tensor.integrals import LineElement
 from apfem.geometry import elements
 from apfem.geometry.grid import Grid
 from apfem.linalg import kernels
-from apfem.linalg.bands import BandMatrix, Pattern
-from apfem.linalg.rows import Halo
+from apfem.linalg.bands import BandMatrix
+from apfem.linalg.pattern import Pattern
 from apfem.runtime import native
 
 
 class BandAssembler:
-    def __init__(self, grid: Grid, degree: int) -> None:
-        self.grid, self.degree, dim = grid, degree, len(grid.across)
-        lines, self._offsets_shape = grid.lines(degree), (degree + 1,) * dim
-        offsets = np.indices(self._offsets_shape).reshape(dim, 1, -1)
+    def __init__(self, grid: Grid, assembler: Assembler, symmetric: bool) -> None:
+        self.grid, self._assembler, lines = grid, assembler, grid.lines(assembler.degree)
+        numbers = lines.numbers[lines.of_columns]
+        pairs = [x.ravel() for x in np.broadcast_arrays(numbers[:, :, None], numbers[:, None])]
+        self.pattern = Pattern(grid.comm, lines.starts, *pairs, symmetric)
+        self._slots = self.pattern.slots(*pairs)
+        self._places = self._slots.places.reshape(-1, numbers.shape[1] ** 2)
 
-        def pairs(columns: np.ndarray) -> list[np.ndarray]:
-            """Every two lines of each of these columns."""
-            numbers = lines.number(degree * columns[:, :, None] + offsets)
-            return [x.ravel() for x in np.broadcast_arrays(numbers[:, :, None], numbers[:, None])]
-
-        rows, columns = pairs(np.indices(grid.tiling.shape).reshape(dim, -1))
-        couplings = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
-        self.pattern = Pattern(grid.comm, couplings, lines.starts)
-        entries = self.pattern.entry(*pairs(grid.tiling.columns))
-        self._entries = Halo(grid.comm, self.pattern.entry_starts, entries)
-        self._slots = self._entries.local(entries)
-
-    def assemble(self, form: fem.Form, differences: bool) -> BandMatrix:
+    def assemble(self, form: ufl.Form, differences: bool) -> BandMatrix:
         """The matrix of a form on the grid's space, or on its difference space."""
-        grid, degree, geometry = self.grid, self.degree, self.grid.mesh.geometry
-        if differences:
-            offsets = elements.difference_offsets(grid.dim, grid.line_index, degree)
-        else:
-            offsets = elements.node_offsets(elements.lagrange(grid.cell_name, degree))
-        line_of = np.ravel_multi_index(offsets[grid.across], self._offsets_shape).astype(np.int32)
-        layer_of = offsets[grid.line_index].astype(np.int32)
-        width, n = degree - differences, grid.line_axis.nodes(degree)
-        bands = np.zeros((self._entries.owned + len(self._entries.ghosts), 2 * width + 1, n))
+        element = LineElement(degree := self._assembler.degree, differences)
+        bands = self._slots.zeros(2 * (degree - differences) + 1, self.grid.line_axis.nodes(degree))
+        in_cells, on_facets = self._assembler.factored(form, element)
+        for integral in in_cells:
+            integral.add_to(bands, self._places)
+        if not on_facets.empty():
+            self._add_facets(on_facets, element, bands)
+        return BandMatrix(self.pattern, self._slots.halo.folded(bands))
 
+    def _add_facets(self, form: ufl.Form, element: LineElement, bands: np.ndarray) -> None:
+        """Only the grid's own space has any."""
+        grid, degree, geometry = self.grid, element.degree, self.grid.mesh.geometry
+        offsets = elements.node_offsets(elements.lagrange(grid.cell_name, degree))
+        line_of = np.ravel_multi_index(offsets[grid.across], [degree + 1] * len(grid.across))
+        places = line_of.astype(np.int32), offsets[grid.line_index].astype(np.int32), self._places
         mesh = geometry.x, geometry.dofmaps[0], 2**grid.dim
-        element = len(line_of), line_of, layer_of
-        layout = self._slots, int(line_of.max()) + 1, grid.line_axis.cells, degree, width, n
-        for address, cells, facets, coefficients, constants in native.kernels(form):
+        layout = element.layers(grid, is_matrix=True), int(line_of.max()) + 1, *places
+        for address, cells, facets, coefficients, constants in native.kernels(
+            self._assembler.form(form)
+        ):
             kernel = kernels.pointer("Kernel", address)
             data = len(cells), cells, facets, coefficients, coefficients.shape[-1], constants
-            kernels.call("assemble", kernel, *data, *mesh, *element, *layout, bands)
-        return BandMatrix(self.pattern, self._entries.add_to_owners(bands))
+            kernels.call("assemble_facets", kernel, *data, *mesh, *layout, bands)

@@ -9,15 +9,15 @@ from collections.abc import Iterator
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from apfem.errors import CoefficientError
-from apfem.fem.assembler import Assembler, Snapshot
-from apfem.fem.evaluator import Sampler, blocks
+from apfem.fem.assembler import Assembler
+from apfem.fem.batch import CORNERS, Batch
 from apfem.fem.functions import side_nodes
 from apfem.fem.map_check import check_map
 from apfem.fem.places import refuse_where
+from apfem.fem.snapshot import Snapshot
 from apfem.geometry.elements import lagrange
 from apfem.model.boundary import Value
 from apfem.model.coefficients import inputs
@@ -63,33 +63,29 @@ class DataChecks:
 
     def check_loads(self) -> None:
         """Loads are costly to evaluate, so this waits for a sign that one is not finite."""
-        keys, points = (
-            [k for k in self._in_cells if k.startswith(LOADS)],
-            self.assembler.gauss_points,
-        )
-        sample = self._sampler(keys, points)
+        scan = self._scan([key for key in self._in_cells if key.startswith(LOADS)])
         with sharing_errors(self.domain.comm):
-            for cells, values in self._scan(keys, sample, self.domain.cells):
-                for key in keys:
-                    self._refuse(key, values[key], cells, points)
+            for batch, values in scan:
+                for key in values:
+                    self._refuse(key, values[key], batch)
 
     def _check_map(self) -> None:
         if self.domain.is_mapped or self.domain.axisymmetric:
             check_map(self.assembler)
 
     def _check_operator(self) -> None:
-        comm, keys, points = self.domain.comm, self._operator, self.assembler.gauss_points
-        sample = self._sampler(keys, points)
+        comm, keys, scan = self.domain.comm, self._operator, self._scan(self._operator)
         ranges = dict.fromkeys([*keys, CONDUCTIVITY], (np.inf, -np.inf))
+        peaks = self.peak_conductivity.x.array
         with sharing_errors(comm), np.errstate(all="ignore"):
-            for cells, values in self._scan(keys, sample, self.domain.cells):
+            for batch, values in scan:
                 values[CONDUCTIVITY] = values["equation.parallel"] / values["equation.epsilon"]
                 for key, (low, high) in ranges.items():
-                    extremes = np.array([values[key].min(), values[key].max()])
-                    if _is_bad(key, extremes).any():
-                        self._refuse(key, values[key], cells, points)
-                    ranges[key] = min(low, extremes[0]), max(high, extremes[1])
-                self.peak_conductivity.x.array[cells] = np.maximum.reduce(values[CONDUCTIVITY].T)
+                    least, most = values[key].min(), values[key].max()
+                    if not _is_usable(key, least, most):
+                        self._refuse(key, values[key], batch)
+                    ranges[key] = min(low, least), max(high, most)
+                peaks[batch.cells] = batch.greatest(values[CONDUCTIVITY])
         self.ranges = {
             key: (comm.allreduce(low, MPI.MIN), comm.allreduce(high, MPI.MAX))
             for key, (low, high) in ranges.items()
@@ -100,21 +96,19 @@ class DataChecks:
 
     def _check_corners(self) -> None:
         """A coefficient of φ is let off: it may well vanish where a boundary value does."""
-        domain, data, points = self.domain, self.problem.data, self.domain.vertices
+        domain, data, suspect = self.domain, self.problem.data, False
         keys = [key for key in self._in_cells if domain.unknown not in inputs([data[key]])]
-        sample, suspect = self._sampler(keys, points), False
-        volumes = (
-            self.assembler.evaluate.sampler(ufl.as_ufl(domain.volume), points) if sample else None
-        )
+        scan = self.assembler.scan([domain.volume, *(data[key] for key in keys)], CORNERS)
         with sharing_errors(domain.comm):
-            for cells, values in self._scan(keys, sample, domain.covering_cells()):
-                for key in keys:
-                    if _is_bad(key, values[key]).any():
-                        suspect = True
-                        volume = np.nan_to_num(volumes(cells) if volumes else [[1.0]], posinf=0)
-                        is_regular = volume > 1e-10 * volume.max(axis=1, keepdims=True)
-                        counts = (is_regular & ~np.isnan(values[key])) | (values[key].size == 1)
-                        self._refuse(key, values[key], cells, points, counts)
+            for batch, (volume, *columns) in scan:
+                for key, values in zip(keys, columns, strict=True):
+                    if not _is_usable(key, values.min(), values.max()):
+                        suspect, volume = True, np.nan_to_num(volume, posinf=0)
+                        is_regular = volume > 1e-10 * batch.from_cells(batch.greatest(volume))
+                        counts = (is_regular & ~np.isnan(values)) | isinstance(
+                            data[key], fem.Constant
+                        )
+                        self._refuse(key, values, batch, counts)
         if anywhere(domain.comm, suspect):
             self.check_loads()
 
@@ -136,41 +130,22 @@ class DataChecks:
                         self.domain, key, bad, values, cells, points, "must not be negative"
                     )
 
-    def _sampler(self, keys: list[str], points: np.ndarray) -> Sampler | None:
-        varying = [self.problem.data[key] for key in self._varying(keys)]
-        return self.assembler.evaluate.sampler(ufl.as_vector(varying), points) if varying else None
-
-    def _varying(self, keys: list[str]) -> list[str]:
-        return [key for key in keys if not isinstance(self.problem.data[key], fem.Constant)]
-
-    def _scan(
-        self, keys: list[str], sample: Sampler | None, cells: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-        """Runs of cells, with a (cell, point) array for each key. A constant's is 1 by 1."""
-        varying = self._varying(keys)
-        constants = {
-            k: np.full((1, 1), float(self.problem.data[k])) for k in keys if k not in varying
-        }
-        for run in filter(len, blocks(cells)):
-            columns = sample(run).T.copy().transpose(0, 2, 1) if sample else np.zeros(0)
-            yield run, constants | dict(zip(varying, columns, strict=True))
+    def _scan(self, keys: list[str]) -> Iterator[tuple[Batch, dict[str, np.ndarray]]]:
+        """At the Gauss points."""
+        expressions = [self.problem.data[key] for key in keys]
+        scan = self.assembler.scan(expressions, self.assembler.quadrature)
+        return ((batch, dict(zip(keys, values, strict=True))) for batch, values in scan)
 
     def _refuse(
-        self,
-        key: str,
-        values: np.ndarray,
-        cells: np.ndarray,
-        points: np.ndarray,
-        counts: np.ndarray | bool = True,
+        self, key: str, values: np.ndarray, batch: Batch, counts: np.ndarray | bool = True
     ) -> None:
-        bad = _is_bad(key, values) & counts
+        bad = (~np.isfinite(values) | ((values <= 0) & (key in POSITIVE))) & counts
         if bad.any() and isinstance(self.problem.data.get(key), fem.Constant):
-            rule = "positive" if np.isfinite(values[0, 0]) else "finite"
-            raise CoefficientError(
-                f"{key}: it must be {rule}, but it is {values[0, 0]:g} everywhere"
-            )
-        refuse_where(self.domain, key, bad, values, cells, points)
+            rule = "positive" if np.isfinite(value := values.item()) else "finite"
+            raise CoefficientError(f"{key}: it must be {rule}, but it is {value:g} everywhere")
+        tables = batch.table(bad), batch.table(values)
+        refuse_where(self.domain, key, *tables, batch.cells, batch.points)
 
 
-def _is_bad(key: str, values: np.ndarray) -> np.ndarray:
-    return ~np.isfinite(values) | ((values <= 0) & (key in POSITIVE))
+def _is_usable(key: str, least: float, most: float) -> bool:
+    return least > (0 if key in POSITIVE else -np.inf) and most < np.inf

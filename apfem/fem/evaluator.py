@@ -1,6 +1,6 @@
 """The values of UFL expressions at points of the reference cell, a block of cells at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Protocol
 
@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
+from apfem.fem.batch import Batch, Scan
 from apfem.geometry.domain import Domain, Expr, length
 from apfem.model.coefficients import inputs
 from apfem.model.sampled import Sampled, sampled_in, with_chain_rule
@@ -61,6 +62,23 @@ class Evaluator:
             for run in reversed(list(blocks(self.domain.cells))):
                 values[nodes.list[run[::-1], ::-1]] = sample(run)[::-1, ::-1]
         return values[:size]
+
+    def scan(self, expressions: Sequence[Expr], points: np.ndarray) -> Scan:
+        """The call is collective, and the loop is not."""
+        varying = [x for x in expressions if not isinstance(x, fem.Constant)]
+        sample = self.sampler(ufl.as_vector(varying), points) if varying else None
+
+        def batch(cells: np.ndarray) -> tuple[Batch, list[np.ndarray]]:
+            columns = iter(sample(cells).T.copy() if sample else ())
+            values = [
+                np.full((1, 1), float(self._symbols.get(x, x)))
+                if isinstance(x, fem.Constant)
+                else next(columns)
+                for x in expressions
+            ]
+            return Batch(cells, points, (len(points), len(cells)), (0,)), values
+
+        return map(batch, filter(len, blocks(self.domain.cells)))
 
     def sampler(self, expression: Expr, points: np.ndarray) -> Sampler:
         """A function of a run of cells. Making it is collective, and calling it is not."""

@@ -1,8 +1,6 @@
 """A problem on an aligned grid, as a system for the values and differences along its lines."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import ufl
@@ -12,10 +10,10 @@ from apfem.errors import InputError
 from apfem.fem.bands import BandAssembler
 from apfem.fem.discretization import Discretization
 from apfem.fem.functions import owned
+from apfem.fem.section import section_matrix
 from apfem.fem.state import State
-from apfem.fem.terms import TIE
 from apfem.geometry.domain import Expr
-from apfem.linalg.coarsening import interpolations, ring_matrix, section_matrix
+from apfem.linalg.coarsening import interpolations
 from apfem.linalg.cycle import LimitFirst, VCycle
 from apfem.linalg.direct import times
 from apfem.linalg.iteration import Operator
@@ -73,7 +71,7 @@ class LineSystem:
         self.line = Line(axis.nodes(degree), degree, axis.periodic, fixed_ends)
         self.walls = self.by_line(discrete.given.fixed).all(axis=1)
 
-        self._bands = BandAssembler(self.grid, degree)
+        self._bands = BandAssembler(self.grid, discrete.assembler, discrete.problem.hall is None)
         self.conductivity = line_conductivity(discrete)
         dg, dw = map(
             self.field.slope_from_differences, (ufl.TrialFunction(self.S), ufl.TestFunction(self.S))
@@ -85,10 +83,9 @@ class LineSystem:
         return values.reshape(-1, self.line.nodes)
 
     def operator(self) -> PairOperator:
-        compile = self.discrete.assembler.form
         with clock.phase("assemble"):
-            A = self._bands.assemble(compile(self.discrete.non_parallel_form), differences=False)
-            C = self._bands.assemble(compile(self.parallel_form), differences=True)
+            A = self._bands.assemble(self.discrete.non_parallel_form, differences=False)
+            C = self._bands.assemble(self.parallel_form, differences=True)
         return PairOperator(A, C, self.line, self._tangent() if self.discrete.is_newton else None)
 
     def _tangent(self) -> Operator:
@@ -111,13 +108,11 @@ class LineSystem:
         return load
 
     def cycle(self, operator: PairOperator, floating: bool) -> Operator:
-        free = ~np.concatenate(self.comm.allgather(self.walls))
-        section = section_matrix(*self._section_elements(), len(free))
-        for ring in self._rings():
-            section = section + ring_matrix(ring, TIE * section.diagonal()[ring].mean(), len(free))
-        levels = interpolations(section, free, operator.A.pattern.starts)
-        symmetric = self.discrete.problem.hall is None
-        cycle = VCycle(operator, ~self.walls, levels, floating, symmetric)
+        levels = interpolations(section_matrix(self.discrete, self.grid), ~self.walls)
+        cycle, symmetric = (
+            VCycle(operator, ~self.walls, levels, floating),
+            self.discrete.problem.hall is None,
+        )
         if symmetric or any(self.line.fixed_ends):
             return cycle
         return LimitFirst(
@@ -182,37 +177,3 @@ class LineSystem:
         finer = self.by_line(integrated.x.array[: differences.size])
         on_wall = self.by_line(self.discrete.given.nodes[patch.side])
         np.copyto(differences, finer, where=on_wall & (np.abs(finer - differences) <= noise))
-
-    def _rings(self) -> Iterator[np.ndarray]:
-        """The lines that coincide on a polar axis, in order round it."""
-        grid = self.grid
-        for side, angle in grid.collapsed:
-            name, _, end = side.rpartition("_")
-            if set(grid.across) == {angle, radial := grid.names.index(name)}:
-                lines = grid.lines(self.discrete.degree)
-                numbers = lines.number(np.indices(lines.shape))
-                yield numbers.take(-(end == "max"), axis=grid.across.index(radial))
-
-    @cached_property
-    def _section_tensor(self) -> ufl.core.expr.Expr:
-        """The conductance of a cell between the lines at its corners."""
-        grid, J = self.grid, ufl.Jacobian(self.grid.mesh)
-        size = np.prod([J[i, i] for i in range(grid.dim)]) * grid.volume
-        duals = [grid.duals[i] / J[i, i] for i in grid.across]
-        weight = self.discrete.problem.perpendicular * size
-        return ufl.as_matrix([[weight * ufl.dot(a, b) for b in duals] for a in duals])
-
-    def _section_elements(self) -> tuple[np.ndarray, np.ndarray]:
-        """Linear elements between all neighbouring lines, with conductances summed along them."""
-        grid, degree, dim = self.grid, self.discrete.degree, len(self.grid.across)
-        centre = self.discrete.assembler.gauss_points.mean(axis=0, keepdims=True)
-        in_cells = self.discrete.assembler.evaluate(self._section_tensor, centre)
-        in_columns = np.nan_to_num(in_cells, posinf=0, neginf=0)
-        in_columns = in_columns.reshape(-1, grid.line_axis.cells, dim, dim).sum(axis=1)
-        columns = np.hstack(self.comm.allgather(grid.tiling.columns))
-        conductance = np.concatenate(self.comm.allgather(in_columns))
-
-        parts = np.indices((degree,) * dim).reshape(dim, 1, -1, 1)
-        corners = np.indices((2,) * dim).reshape(dim, 1, 1, -1)
-        lines = grid.lines(degree).number(degree * columns[:, :, None, None] + parts + corners)
-        return np.repeat(conductance, degree**dim, axis=0), lines.reshape(-1, 2**dim)

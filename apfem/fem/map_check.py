@@ -3,12 +3,12 @@
 import warnings
 
 import numpy as np
-import ufl
 
 from apfem.errors import AccuracyWarning, InputError
 from apfem.fem.assembler import Assembler
-from apfem.fem.evaluator import blocks
+from apfem.fem.batch import CORNERS, Batch
 from apfem.fem.places import place
+from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.runtime.parallel import sharing_errors
 
@@ -17,32 +17,31 @@ SEAM_TOLERANCE = 1e-3  # lets 6.283 stand for 2π
 
 def check_map(assembler: Assembler) -> None:
     """The Jacobian may vanish at the corners of cells, as on a cylinder's axis, but not inside."""
-    domain, gauss = assembler.domain, len(assembler.gauss_points)
-    points = np.vstack([assembler.gauss_points, domain.vertices])
-    is_inside = np.arange(len(points)) < gauss
-    stack = ufl.as_vector([domain.jacobian, domain.position[0], sum(domain.position)])
-    sample = assembler.evaluate.sampler(stack, points)
-
+    domain = assembler.domain
+    sizes = np.zeros(len(domain.cells))  # of the Jacobian
     counts = np.zeros(2)  # of points with each sign of the Jacobian
     smallest = [(np.inf, "")] * 2  # and, for each sign, the one nearest to a fold
-    with sharing_errors(domain.comm):
-        for cells in filter(len, blocks(domain.cells)):
-            jacobian, R, position = np.moveaxis(sample(cells), 2, 0)
-            faults = {
-                "geometry.map: it is not finite": ~np.isfinite(position),
-                "geometry.map: it is singular": is_inside & ~(np.abs(jacobian) > 0),
-                "geometry.axisymmetric: the radius is negative": domain.axisymmetric
-                & (-1e-12 * np.abs(R).max() > R),
-            }
-            for fault, bad in faults.items():
-                if bad.any():
-                    raise InputError(f"{fault} at {place(domain, bad, cells, points)}")
-            size = np.abs(jacobian[:, :gauss]).max(axis=1, keepdims=True)
-            for i, signed in enumerate((jacobian, -jacobian)):
-                clear = np.where(signed > 1e-8 * size, signed, np.inf)
-                counts[i] += np.isfinite(clear).sum()
-                if clear.min() < smallest[i][0]:
-                    smallest[i] = clear.min(), place(domain, clear == clear.min(), cells, points)
+    for rule in assembler.quadrature, CORNERS:
+        scan = assembler.scan([domain.jacobian, *domain.position], rule)
+        with sharing_errors(domain.comm):
+            for batch, (jacobian, *position) in scan:
+                if rule != CORNERS:
+                    sizes[batch.cells] = batch.greatest(size := np.abs(jacobian))
+                R, is_axisymmetric = position[0], domain.axisymmetric
+                faults = [("geometry.map: it is not finite", ~np.isfinite(x)) for x in position]
+                faults += [("geometry.map: it is singular", ~(size > 0))] * (rule != CORNERS)
+                if is_axisymmetric:
+                    is_negative = -1e-12 * np.abs(R).max() > R
+                    faults.append(("geometry.axisymmetric: the radius is negative", is_negative))
+                for fault, bad in faults:
+                    if bad.any():
+                        raise InputError(f"{fault} at {_place(domain, batch, bad)}")
+                least = batch.from_cells(1e-8 * sizes[batch.cells])
+                for i, signed in enumerate((jacobian, -jacobian)):
+                    if (is_clear := signed > least).any():
+                        counts[i] += np.count_nonzero(np.broadcast_to(is_clear, batch.shape))
+                        if (nearest := np.where(is_clear, signed, np.inf).min()) < smallest[i][0]:
+                            smallest[i] = nearest, _place(domain, batch, signed == nearest)
     counts = domain.comm.allreduce(counts)
     if counts.all():
         _, where = min(domain.comm.allgather(smallest[np.argmin(counts)]))
@@ -57,6 +56,10 @@ def check_map(assembler: Assembler) -> None:
                     AccuracyWarning,
                     stacklevel=2,
                 )
+
+
+def _place(domain: Domain, batch: Batch, mask: np.ndarray) -> str:
+    return place(domain, batch.table(mask), batch.cells, batch.points)
 
 
 def _ends_fit(grid: Grid, i: int) -> bool:

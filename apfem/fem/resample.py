@@ -1,6 +1,5 @@
 """A solution on another mesh of the same region, and what a coarser one cannot hold of it."""
 
-from functools import reduce
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -15,7 +14,7 @@ from apfem.fem.points import values_or_nan
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
-from apfem.linalg.rows import Combination
+from apfem.linalg.rows import Halo
 from apfem.model.restate import interpolate_across
 from apfem.runtime import native
 
@@ -90,9 +89,15 @@ def _by_axes(values: np.ndarray, old: Space, new: Space, matrices: list) -> np.n
     grid = old.domain
     assert isinstance(grid, Grid) and isinstance(new.domain, Grid)
     source, target = grid.lines(old.degree), new.domain.lines(new.degree)
-    across = sparse.csr_array(reduce(sparse.kron, [matrices[i] for i in grid.across]))
-    rows = np.ravel_multi_index(tuple(target.indices[:, : target.owned]), target.shape)
-    columns = np.argsort(source.number(np.indices(source.shape).reshape(len(source.shape), -1)))
-    combine = Combination(grid.comm, across[rows][:, columns], source.starts)
+    rows, weights, nodes = np.arange(target.owned), np.ones(target.owned), list[np.ndarray]()
+    for axis, indices in zip(grid.across, target.indices, strict=True):
+        terms = sparse.csr_array(matrices[axis])[indices[rows]].tocoo()
+        rows, weights = rows[terms.row], weights[terms.row] * terms.data
+        nodes = [*(index[terms.row] for index in nodes), terms.col]
+    halo = Halo(grid.comm, source.starts, columns := source.number(np.array(nodes)))
+    across = sparse.csr_array(
+        (weights, (rows, halo.local(columns))), (target.owned, len(halo.rows))
+    )
     along = matrices[grid.line_index]
-    return (along @ combine(values.reshape(source.owned, along.shape[1])).T).T.ravel()
+    lines = across @ halo.with_ghosts(values.reshape(source.owned, along.shape[1]))
+    return (along @ lines.T).T.ravel()

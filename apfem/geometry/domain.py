@@ -252,10 +252,6 @@ class Domain(ABC):
     def count_nodes(self, degree: int) -> int:
         """How many nodes `space(degree)` has, or about as many, without building it."""
 
-    def covering_cells(self) -> np.ndarray:
-        """Enough of the cells to have every vertex among their corners."""
-        return self.cells
-
     def cut_size(self, degree: int) -> float:
         """About how many nodes lie on the smallest cut that halves the domain."""
         return self.count_nodes(degree) ** (1 - 1 / self.dim)

@@ -117,7 +117,7 @@ class Grid(Domain):
         return found
 
     def lines(self, degree: int) -> Lines:
-        return Lines(self.tiling, degree)
+        return self.kept(("lines", degree), lambda: Lines(self.tiling, degree))
 
     def space(self, degree: int) -> fem.FunctionSpace:
         """V: nodes are numbered along the line first."""
@@ -133,6 +133,10 @@ class Grid(Domain):
         offsets = elements.difference_offsets(self.dim, self.line_index, degree)
         return self._space("S", element, offsets, self.lines(degree), self.line_axis.nodes(degree))
 
+    def kind_of(self, space: fem.FunctionSpace) -> str | None:
+        """V, W or S, if it is one of those spaces."""
+        return next((key[0] for key, kept in self._store().items() if kept is space), None)
+
     def unrolled_space(self, degree: int) -> fem.FunctionSpace:
         lines = Lines(self.tiling, degree, periodic=False)
         return self._lagrange("unrolled", lines, degree * self.line_axis.cells + 1)
@@ -145,13 +149,6 @@ class Grid(Domain):
 
     def count_nodes(self, degree: int) -> int:
         return math.prod(axis.nodes(degree) for axis in self._axes)
-
-    def covering_cells(self) -> np.ndarray:
-        indices = self._indices(self.tiling.columns, self.line_axis.cells)
-        needed = [
-            (i % 2 == 0) | (i == a.cells - 1) for i, a in zip(indices, self._axes, strict=True)
-        ]
-        return self.cells[np.all(needed, axis=0)]
 
     def cut_size(self, degree: int) -> float:
         return self.count_nodes(degree) / max(axis.nodes(degree) for axis in self._axes)

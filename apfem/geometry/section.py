@@ -22,22 +22,16 @@ class Tiling:
             for pieces, cells in zip(self.pieces, self.shape, strict=True)
         ]
         tile = np.unravel_index(comm.rank, self.pieces)
-        ranges = [np.arange(*cuts[i : i + 2]) for cuts, i in zip(self.cuts, tile, strict=True)]
+        self.ranges = [np.arange(*cuts[i : i + 2]) for cuts, i in zip(self.cuts, tile, strict=True)]
         # A column is the row of cells along the field over one cell of the cross-section.
-        self.columns = np.stack(np.meshgrid(*ranges, indexing="ij")).reshape(len(axes), -1)
-
-    def owner(self, columns: Sequence[np.ndarray]) -> np.ndarray:
-        tile = [
-            np.searchsorted(cuts, index, side="right") - 1
-            for cuts, index in zip(self.cuts, columns, strict=True)
-        ]
-        return np.ravel_multi_index(tile, self.pieces)
+        self.columns = _product(self.ranges)
 
 
 class Lines:
     """The field lines through the nodes of one degree, numbered rank by rank.
 
-    A rank's local lines are those it owns, followed by its ghosts.
+    A rank's local lines are those it owns, followed by its ghosts. `numbers` and `indices` are
+    theirs, and `of_columns` has the local lines through each local column.
     """
 
     def __init__(self, tiling: Tiling, degree: int, periodic: bool = True) -> None:
@@ -46,36 +40,46 @@ class Lines:
         self.shape = tuple(
             axis.nodes(degree) if periodic else degree * axis.cells + 1 for axis in tiling.axes
         )
-        nodes = np.indices(self.shape).reshape(len(self.shape), -1)
-        owners = tiling.owner(np.minimum(nodes // degree, np.array(tiling.shape)[:, None] - 1))
-        by_owner = np.argsort(owners, kind="stable")
-        self._number = np.argsort(by_owner).reshape(self.shape)
-        self.starts = np.searchsorted(owners[by_owner], np.arange(tiling.comm.size + 1))
+        # The last line of an axis goes with its last cell.
+        self._cuts = [
+            np.where(cuts == cells, count, degree * cuts)
+            for cuts, cells, count in zip(tiling.cuts, tiling.shape, self.shape, strict=True)
+        ]
+        self.starts = np.r_[0, _product(list(map(np.diff, self._cuts))).prod(axis=0).cumsum()]
 
         owned = np.arange(*self.starts[rank : rank + 2])
-        every_offset = np.indices((degree + 1,) * len(self.shape)).reshape(len(self.shape), -1)
-        self.owned = len(owned)
-        self._ghosts = np.setdiff1d(self.number(self._nodes(every_offset)), owned)
-        self._ghost_owners = owners[by_owner[self._ghosts]]
-        self._local = np.r_[owned, self._ghosts]
-        self.indices = nodes[:, by_owner[self._local]]
+        every_offset = _product([np.arange(degree + 1)] * len(self.shape))
+        nodes = degree * tiling.columns[:, :, None] + every_offset[:, None, :]
+        nodes = nodes.reshape(len(self.shape), -1) % np.array(self.shape)[:, None]
+        numbers, first, place = np.unique(
+            self.number(nodes), return_index=True, return_inverse=True
+        )
+        order = np.argsort(~np.isin(numbers, owned), kind="stable")
+        self.owned, self.numbers, self.indices = len(owned), numbers[order], nodes[:, first[order]]
+        self.of_columns = np.argsort(order).astype(np.int32)[place].reshape(-1, len(every_offset.T))
 
     def number(self, nodes: np.ndarray) -> np.ndarray:
         """The global numbers of the lines with these indices on the cross-section's axes."""
-        return self._number.ravel()[np.ravel_multi_index(tuple(nodes), self.shape, mode="wrap")]
+        rank = within = np.zeros((), int)
+        for cuts, index in zip(self._cuts, nodes, strict=True):
+            piece = np.searchsorted(cuts, index := index % cuts[-1], side="right") - 1
+            rank = rank * (len(cuts) - 1) + piece
+            within = within * np.diff(cuts)[piece] + index - cuts[piece]
+        return self.starts[rank] + within
 
     def through(self, offsets: np.ndarray) -> np.ndarray:
         """For each local column, the local lines at these offsets from its first node."""
-        order = np.argsort(self._local)
-        return order[np.searchsorted(self._local[order], self.number(self._nodes(offsets)))]
+        return self.of_columns[:, np.ravel_multi_index(offsets, [self.degree + 1] * len(offsets))]
 
     def index_map(self, per_line: int) -> native.IndexMap:
-        ghosts = (self._ghosts[:, None] * per_line + np.arange(per_line)).ravel()
-        owners = np.repeat(self._ghost_owners, per_line)
+        lines = self.numbers[self.owned :]
+        ghosts = (lines[:, None] * per_line + np.arange(per_line)).ravel()
+        owners = np.repeat(np.searchsorted(self.starts, lines, side="right") - 1, per_line)
         return native.index_map(self.tiling.comm, self.owned * per_line, ghosts, owners)
 
-    def _nodes(self, offsets: np.ndarray) -> np.ndarray:
-        return self.degree * self.tiling.columns[:, :, None] + offsets[:, None, :]
+
+def _product(ranges: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*ranges, indexing="ij")).reshape(len(ranges), -1)
 
 
 def _squarest(ranks: int, cells: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,11 +1,11 @@
 """Which field lines make the coarser levels, and how they interpolate.
 
 Classical algebraic multigrid decides it on the cross-section alone. That serves any cell
-counts, and follows jumps and stretched cells. Every rank does the same small computation,
-so the levels do not depend on how the lines are shared out, but for their numbering.
+counts, and follows jumps and stretched cells. Each rank decides for its own lines, until they are
+so few that it is better for one rank to decide for several.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
@@ -14,13 +14,18 @@ from pyamg.classical.split import RS
 from pyamg.strength import classical_strength_of_connection
 from scipy import sparse
 
+from apfem.linalg.rows import Halo, owners_of, starts_of
+from apfem.linalg.sparse_rows import SparseRows, products
+from apfem.runtime.parallel import largest
+
 # On long cells the corner entries of bilinear elements are up to half of the strong ones.
 # If they counted as strong, iterations would grow with the grid near a polar axis.
 STRENGTH = 0.55
+FEWEST = 200  # lines for a rank to decide on: with fewer, too many lie at its edges
 
 
-def section_matrix(conductance: np.ndarray, corners: np.ndarray, size: int) -> sparse.csr_array:
-    """The stiffness of linear elements between neighbouring lines.
+def section_entries(conductance: np.ndarray, corners: np.ndarray) -> list[np.ndarray]:
+    """The rows, columns and values of the stiffness of linear elements between lines.
 
     `corners` has each element's lines, and `conductance` its tensor in units of its own sides.
     """
@@ -37,42 +42,73 @@ def section_matrix(conductance: np.ndarray, corners: np.ndarray, size: int) -> s
         [reduce(np.kron, [factor(a, b, axis) for axis in range(dim)]) for b in range(dim)]
         for a in range(dim)
     ]
-    entries = np.einsum("eab,abij->eij", conductance, np.array(unit))
-    rows, columns = np.broadcast_arrays(corners[:, :, None], corners[:, None, :])
-    where = rows.ravel().astype(np.int32), columns.ravel().astype(np.int32)
-    return sparse.coo_array((entries.ravel(), where), shape=(size, size)).tocsr()
-
-
-def ring_matrix(ring: np.ndarray, conductance: float, size: int) -> sparse.csr_array:
-    """The stiffness of links from each of these lines to the next."""
-    links = np.c_[ring, np.roll(ring, 1)]
-    return section_matrix(np.full((len(ring), 1, 1), conductance), links, size)
+    values = np.einsum("eab,abij->eij", conductance, np.array(unit))
+    return [x.ravel() for x in np.broadcast_arrays(corners[:, :, None], corners[:, None], values)]
 
 
 def interpolations(
-    section: sparse.csr_array, free: np.ndarray, starts: Sequence[int] | np.ndarray
-) -> Iterator[tuple[sparse.csr_array, np.ndarray]]:
+    section: SparseRows, free: np.ndarray
+) -> Iterator[tuple[SparseRows, np.ndarray]]:
     """For each coarser level, its interpolation and the first of its lines on each rank."""
-    kept = np.flatnonzero(free)
-    embedding = sparse.eye_array(len(free), format="csr")[:, kept]
-    matrix = section[kept][:, kept]
-    while matrix.shape[0] > 1:
-        matrix = _with_short_indices(matrix / matrix.diagonal().max())
-        strong = classical_strength_of_connection(matrix, STRENGTH, norm="min")
-        is_coarse = RS(strong, second_pass=True)
-        if not 0 < is_coarse.sum() < len(is_coarse):
+    comm, starts, (rows, columns, values) = section.comm, section.starts, section.entries
+    halo = Halo(comm, starts, columns)
+    kept = free[halo.local(rows)] & halo.with_ghosts(free)[halo.local(columns)]
+    entries, count = (rows[kept], columns[kept], values[kept]), comm.allreduce(int(free.sum()))
+    while count > 1:
+        deciders = _merged(starts)
+        matrix = SparseRows(comm, deciders, *entries)
+        halo, (rows, columns, values) = Halo(comm, deciders, matrix.own.indices), matrix.entries
+        matrix.own.data /= largest(comm, values)
+        chosen, weights = _interpolation(matrix, halo)
+        counts = comm.allreduce(np.bincount(owners_of(starts, chosen), minlength=comm.size))
+        if not 0 < counts.sum() < count:
             return
-        P = classical_interpolation(matrix, strong, is_coarse)
-        starts = np.searchsorted(kept[is_coarse == 1], starts)
+        P = SparseRows(comm, starts, *weights.entries)
+        starts, count = np.cumsum([0, *counts]), counts.sum()
+        yield P, starts
+        terms = products(weights.at(halo), halo.local(rows), halo.local(columns))
+        entries = terms.rows, terms.columns, terms.weights * values[terms.entries]
+
+
+def _merged(starts: np.ndarray) -> np.ndarray:
+    """The first of each group of ranks takes the lines of them all."""
+    ranks = len(starts) - 1
+    group = -(-FEWEST * ranks // starts[-1])
+    return starts[np.minimum(-(-np.arange(ranks + 1) // group) * group, ranks)]
+
+
+def _interpolation(matrix: SparseRows, halo: Halo) -> tuple[np.ndarray, SparseRows]:
+    """The lines that this rank keeps, and the weights from all that are kept."""
+    comm, rows, owned = matrix.comm, matrix.at(halo).tocoo(), halo.owned
+    # The rows of the ghosts reach further lines, which have no rows here.
+    reach = Halo(comm, halo.starts, np.r_[halo.ghosts, rows.col])
+    where = reach.local(halo.rows)[rows.row], reach.local(rows.col)
+    local = sparse.csr_array((rows.data, where), shape=(len(reach.rows),) * 2)
+
+    strong = classical_strength_of_connection(local, STRENGTH, norm="min") if local.nnz else local
+    is_coarse = np.zeros(owned, np.int32)
+    if (inner := strong[:owned, :owned]).nnz:
+        is_coarse = RS(inner, second_pass=True)
+    is_coarse[_unsupported(strong, reach.with_ghosts(is_coarse), reach)] = 1
+    numbers = starts_of(comm, int(is_coarse.sum()))[comm.rank] + np.cumsum(is_coarse) - 1
+    split, numbers = reach.with_ghosts(is_coarse), reach.with_ghosts(numbers)
+
+    P = sparse.coo_array((0, 0))
+    if split.any():
+        P = sparse.csr_array(classical_interpolation(local, strong, split))[:owned].tocoo()
         P.eliminate_zeros()
-        yield sparse.csr_array(embedding @ P), starts
-        matrix = P.T @ matrix @ P
-        kept, embedding = np.arange(P.shape[1]), sparse.eye_array(P.shape[1], format="csr")
+    entries = halo.first + P.row, numbers[split == 1][P.col], P.data
+    return halo.first + np.flatnonzero(is_coarse), SparseRows(comm, halo.starts, *entries)
 
 
-def _with_short_indices(matrix: sparse.sparray) -> sparse.csr_array:
-    """PyAMG takes 32-bit indices only."""
-    rows = sparse.csr_array(matrix)
-    rows.sort_indices()
-    csr = rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
-    return sparse.csr_array(csr, shape=rows.shape)
+def _unsupported(strong: sparse.csr_array, split: np.ndarray, lines: Halo) -> np.ndarray:
+    """Ruge and Stüben's second pass, between ranks: of two fine lines that are strongly joined and
+    share no coarse one, one must be kept."""
+    i, j = strong[: lines.owned].tocoo().coords
+    is_across = (j >= lines.owned) & (split[i] == 0) & (split[j] == 0)
+    if not len(i := i[is_across]):
+        return i
+    j = j[is_across]
+    shared = abs(strong[i] * strong[j]) @ split
+    yields = (strong[j, i] != 0) & (lines.rows[j] < lines.first)
+    return i[(shared == 0) & ~yields]

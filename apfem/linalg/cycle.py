@@ -2,24 +2,46 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from apfem.linalg import kernels
 from apfem.linalg.bands import BandMatrix
 from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator
-from apfem.linalg.rows import Combination
+from apfem.linalg.pattern import Galerkin
+from apfem.linalg.rows import Halo
 from apfem.linalg.smoother import LineSmoother
+from apfem.linalg.sparse_rows import SparseRows
 
 
-class Level(NamedTuple):
-    operator: PairOperator
-    smooth: LineSmoother
-    restrict: Combination
-    interpolate: Combination
+class Level:
+    """A level's smoother, and the way to and from the next, whose `load` and `state` it keeps.
+
+    `starts` has the first of the coarser lines on each rank.
+    """
+
+    def __init__(self, smoother: LineSmoother, P: SparseRows, starts: np.ndarray) -> None:
+        self.smoother, self._halo = smoother, Halo(P.comm, starts, P.own.indices)
+        self._rows = P.own.indptr.astype(np.int32), self._halo.local(P.own.indices), P.own.data
+        sizes = self._halo.owned, len(self._halo.ghosts)
+        self._weights = kernels.struct("Weights", *self._rows, *sizes)
+        self.load, self.state = np.empty((2, 2, sizes[0], smoother.operator.line.nodes))
+
+    def descend(self, load: np.ndarray, state: np.ndarray) -> None:
+        A, C, n = self.smoother.operator.A, self.smoother.operator.C, state.shape[2]
+        self.smoother.start(load, state)
+        self.load[:], for_others = 0, np.zeros((2, len(self._halo.ghosts), n))
+        fine = A.in_c, C.in_c, self.smoother.damping, state, A.pattern.halo.gather(state, axis=1)
+        coarse = self._weights, self.load, for_others
+        kernels.call("restrict_residual", *fine, *coarse, np.empty(2 * n))
+        self._halo.add_to_owners(self.load, for_others, axis=1)
+
+    def ascend(self, load: np.ndarray, state: np.ndarray) -> None:
+        ghosts = self._halo.gather(self.state, axis=1)
+        kernels.call("interpolate", self._weights, *state.shape[1:], self.state, ghosts, state)
+        self.smoother.improve(load, state)
 
 
 class VCycle:
@@ -32,33 +54,31 @@ class VCycle:
         self,
         operator: PairOperator,
         free: np.ndarray,
-        interpolations: Iterable[tuple[sparse.csr_array, np.ndarray]],
+        interpolations: Iterable[tuple[SparseRows, np.ndarray]],
         floating: bool,
-        symmetric: bool,
     ) -> None:
         self.levels: list[Level] = []
-        comm, fine = operator.comm, operator.A.pattern
         for P, starts in interpolations:
-            if not symmetric:
+            if not operator.A.pattern.symmetric:
                 operator = replace(operator, A=operator.A.upwinded())
-            coarse, galerkin = fine.coarsened(P, starts)
-            restrict = Combination(comm, P.T.tocsr()[coarse.mine], fine.starts)
-            interpolate = Combination(comm, P[fine.mine], starts)
-            self.levels.append(Level(operator, LineSmoother(operator, free), restrict, interpolate))
-            A, C = (BandMatrix(coarse, galerkin(M.bands)) for M in (operator.A, operator.C))
-            operator, fine = PairOperator(A, C, operator.line), coarse
-            free = np.ones(coarse.halo.owned, dtype=bool)
-        self.coarsest = LineSmoother(operator, free, floating and fine.size == 1)
+            self.levels.append(Level(LineSmoother(operator, free), P, starts))
+            galerkin = Galerkin(operator.A.pattern, P, starts)
+            A, C = (
+                BandMatrix(galerkin.pattern, galerkin(M.bands)) for M in (operator.A, operator.C)
+            )
+            operator, free = PairOperator(A, C, operator.line), np.ones(A.shape[0], dtype=bool)
+        is_one_line = operator.A.pattern.starts[-1] == 1
+        self.coarsest = LineSmoother(operator, free, floating and is_one_line)
 
-    def __call__(self, load: np.ndarray, depth: int = 0) -> np.ndarray:
-        if depth == len(self.levels):
-            return self.coarsest(load)
-        operator, smooth, restrict, interpolate = self.levels[depth]
-        state = smooth(load)
-        coarse_load = np.stack([restrict(part) for part in operator.residual(load, state)])
-        for part, correction in zip(state, self(coarse_load, depth + 1), strict=True):
-            part += interpolate(correction)
-        return smooth(load, state)
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        pairs = [(load, np.empty_like(load)), *((x.load, x.state) for x in self.levels)]
+        steps = list(zip(self.levels, pairs, strict=False))
+        for level, pair in steps:
+            level.descend(*pair)
+        self.coarsest.start(*pairs[-1])
+        for level, pair in reversed(steps):
+            level.ascend(*pair)
+        return pairs[0][1]
 
 
 class LimitFirst:

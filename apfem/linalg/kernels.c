@@ -1,43 +1,78 @@
-/* The loops along field lines. Arrays hold one line after another, each of n nodes. */
+/* The loops along field lines. Arrays hold one line after another, each of n nodes, and a pair
+   holds all its values and then all its differences. The compiler vectorises along the lines. */
 
 #include <stdint.h>
 #include <string.h>
 
+#define INLINE static inline __attribute__((always_inline))
+
 /* A matrix whose entries join lines, and are banded along them. Band b of an entry joins node k
-   to node k + b - width, round the end of the line if need be. */
+   to node k + b - width, round the end of the line if need be. A negative entry stands for the
+   transpose of its complement, and a column past `lines` is a ghost's. */
 typedef struct {
-    const int32_t *starts, *columns; /* compressed rows; a column past `lines` is a ghost's */
+    const int32_t *starts, *columns, *entries;
     const double *bands;
-    int width, lines, n;
+    int width, lines, ghosts, n;
 } Bands;
 
-typedef void Kernel(double *, const double *, const double *, const double *, const int *,
-                    const uint8_t *, void *);
-
-/* A line's own block, as conductances from a node to ground, to the next node and to the one
-   after. Factoring turns them into the shares of the node's load that go each way. */
+/* For each fine line, the weights of some coarse lines, of which `lines` are owned. */
 typedef struct {
-    double ground, next, second, inverse;
-} Node;
+    const int32_t *starts, *columns;
+    const double *weights;
+    int lines, ghosts;
+} Weights;
 
-/* y += sign * (row `line` of the matrix, up to column `before`) x. */
-static void add_row(const Bands *m, int line, int before, double sign, const double *x,
-                    const double *ghosts, double *restrict y) {
-    const int64_t n = m->n;
-    for (int64_t entry = m->starts[line]; entry < m->starts[line + 1]; entry++) {
-        const int column = m->columns[entry];
-        if (column >= before) continue;
-        const double *restrict other =
-            column < m->lines ? x + column * n : ghosts + (column - m->lines) * n;
-        for (int shift = -m->width; shift <= m->width; shift++) {
-            const double *restrict band =
-                m->bands + (entry * (2 * m->width + 1) + shift + m->width) * n;
-            const int64_t first = shift < 0 ? -shift : 0, end = shift > 0 ? n - shift : n;
-            for (int64_t k = 0; k < first; k++) y[k] += sign * band[k] * other[k + shift + n];
-            for (int64_t k = first; k < end; k++) y[k] += sign * band[k] * other[k + shift];
-            for (int64_t k = end; k < n; k++) y[k] += sign * band[k] * other[k + shift - n];
-        }
+INLINE int64_t wrapped(int64_t k, int64_t n) { return k < 0 ? k + n : k >= n ? k - n : k; }
+
+INLINE void add(double *restrict y, double weight, const double *restrict x, int64_t n) {
+    for (int64_t k = 0; k < n; k++) y[k] += weight * x[k];
+}
+
+/* y += weight * entry x. With a constant width, all its bands go in one loop. */
+INLINE void add_entry(const Bands *m, const int width, int64_t entry, double weight,
+                      const double *restrict x, double *restrict y) {
+    const int64_t n = m->n, flipped = entry < 0, step = flipped ? 1 - n : n;
+    const double *restrict middle =
+        m->bands + ((flipped ? ~entry : entry) * (2 * width + 1) + width) * n;
+    for (int64_t k = width; k < n - width; k++) {
+        double sum = middle[k] * x[k];
+        for (int s = 1; s <= width; s++)
+            sum += middle[k + s * step] * x[k + s] + middle[k - s * step] * x[k - s];
+        y[k] += weight * sum;
     }
+    for (int end = 0; end < 2 * width && end < n; end++) {
+        const int64_t k = end % 2 ? n - 1 - end / 2 : end / 2;
+        double sum = 0;
+        for (int s = -width; s <= width; s++) {
+            const int64_t other = wrapped(k + s, n);
+            sum += middle[flipped ? other - s * n : k + s * n] * x[other];
+        }
+        y[k] += weight * sum;
+    }
+}
+
+/* y += (a row of the matrix) x, with one weight for the lines before its own, one for its own,
+   and one for those after it and the ghosts. */
+static void add_row(const Bands *m, int line, double before, double own, double after,
+                    const double *x, const double *ghosts, double *y) {
+    const int64_t n = m->n;
+    for (int32_t i = m->starts[line]; i < m->starts[line + 1]; i++) {
+        const int column = m->columns[i];
+        const double weight = column < line ? before : column == line ? own : after;
+        if (weight == 0) continue;
+        const double *other = column < m->lines ? x + column * n : ghosts + (column - m->lines) * n;
+        if (m->width == 0) add_entry(m, 0, m->entries[i], weight, other, y);
+        else if (m->width == 1) add_entry(m, 1, m->entries[i], weight, other, y);
+        else add_entry(m, 2, m->entries[i], weight, other, y);
+    }
+}
+
+/* The same for both parts of a pair, into r and j. */
+static void add_rows(const Bands *A, const Bands *C, int line, double before, double own,
+                     double after, const double *x, const double *ghosts, double *r, double *j) {
+    const int64_t n = A->n;
+    add_row(A, line, before, own, after, x, ghosts, r);
+    add_row(C, line, before, own, after, x + A->lines * n, ghosts + A->ghosts * n, j);
 }
 
 /* y = load + sign * matrix x, where a null load is zero. */
@@ -47,108 +82,171 @@ void multiply(const Bands *m, double sign, const double *x, const double *ghosts
     for (int line = 0; line < m->lines; line++) {
         if (load) memcpy(y + line * n, load + line * n, n * sizeof(double));
         else memset(y + line * n, 0, n * sizeof(double));
-        add_row(m, line, INT32_MAX, sign, x, ghosts, y + line * n);
+        add_row(m, line, sign, sign, sign, x, ghosts, y + line * n);
     }
 }
 
-/* Add the element matrices of one FFCx kernel. `facets` is null for an integral over cells.
-   `slots` has the entry for each pair of a column's lines, and `line_of` and `layer_of` place
-   each of the element's unknowns. */
-void assemble(Kernel *kernel, int64_t count, const int32_t *cells, const int32_t *facets,
-              const double *coefficients, int stride, const double *constants, const double *x,
-              const int32_t *vertices, int corners, int size, const int32_t *line_of,
-              const int32_t *layer_of, const int32_t *slots, int lines, int layers, int degree,
-              int width, int n, double *bands) {
-    double local[size * size], coordinates[3 * corners];
-    const uint8_t unpermuted = 0;
-    for (int64_t e = 0; e < count; e++) {
-        const int64_t cell = cells[e];
-        const int32_t *slot = slots + cell / layers * lines * lines;
-        const int first = cell % layers * degree;
-        for (int i = 0; i < corners; i++)
-            memcpy(coordinates + 3 * i, x + 3 * (int64_t)vertices[cell * corners + i], 24);
-        memset(local, 0, sizeof local);
-        kernel(local, coefficients + e * stride, constants, coordinates, facets ? facets + e : 0,
-               &unpermuted, 0);
-        for (int i = 0; i < size; i++) {
-            const int k = first + layer_of[i] == n ? 0 : first + layer_of[i];
-            for (int j = 0; j < size; j++) {
-                const int64_t entry = slot[line_of[i] * lines + line_of[j]];
-                const int band = width + layer_of[j] - layer_of[i];
-                bands[(entry * (2 * width + 1) + band) * n + k] += local[i * size + j];
-            }
+/* Add weighted entries of one matrix to those of another. */
+void coarsen(int64_t count, const int32_t *targets, const int32_t *entries, const double *weights,
+             const double *fine, int width, int64_t n, double *coarse) {
+    const int64_t size = (2 * width + 1) * n;
+    for (int64_t i = 0; i < count; i++) {
+        double *y = coarse + targets[i] * size;
+        if (entries[i] >= 0) add(y, weights[i], fine + entries[i] * size, size);
+        for (int s = -width; entries[i] < 0 && s <= width; s++, y += n) {
+            const double *band = fine + ~entries[i] * size + (width - s) * n;
+            const int64_t cut = wrapped(s, n);
+            add(y, weights[i], band + cut, n - cut);
+            add(y + n - cut, weights[i], band, cut);
+        }
+    }
+}
+
+/* A line's own block, as conductances from a node to ground, to the next node and, at degree 2,
+   to the one after. Factoring turns them into the shares of the node's load that go each way. */
+enum { INVERSE, GROUND, NEXT, SECOND };
+
+/* The symmetric part of a line's own block, from node k to node k + s. */
+INLINE double own(const Bands *m, const double *block, int s, int64_t k) {
+    const int64_t n = m->n, w = m->width, from = wrapped(k, n);
+    return (block[(w + s) * n + from] + block[(w - s) * n + wrapped(from + s, n)]) / 2;
+}
+
+/* Those of A + D'CD. `diagonal` has each line's own entry. */
+void conductances(const Bands *A, const Bands *C, const int32_t *diagonal, int length,
+                  double *nodes) {
+    const int64_t n = A->n, degree = A->width;
+    for (int64_t line = 0; line < A->lines; line++) {
+        const double *a = A->bands + diagonal[line] * (2 * degree + 1) * n;
+        const double *c = C->bands + diagonal[line] * (2 * degree - 1) * n;
+        double *node = nodes + line * length * (2 + degree);
+        for (int64_t k = 0; k < n; k++, node += 2 + degree) {
+            node[GROUND] = a[degree * n + k] + (own(A, a, 1, k) + own(A, a, 1, k - 1));
+            node[NEXT] = c[(degree - 1) * n + k] - own(A, a, 1, k);
+            if (degree == 1) continue;
+            node[GROUND] += own(A, a, 2, k) + own(A, a, 2, k - 2);
+            node[NEXT] = node[NEXT] - own(C, c, 1, k) - own(C, c, 1, k - 1);
+            node[SECOND] = own(C, c, 1, k) - own(A, a, 2, k);
         }
     }
 }
 
 /* Eliminate each line from its start. As in the method of Grassmann, Taksar and Heyman this only
    ever adds conductances, so that none is lost beside another that is 1e30 times larger. */
-void factor(Node *nodes, int64_t lines, int length, int fixed_first, int fixed_last) {
-    for (Node *line = nodes; line < nodes + lines * length; line += length)
-        for (int k = 0; k < length; k++) {
-            const Node w = line[k];
+void factor(double *node, int64_t lines, int length, int degree, int fixed_first, int fixed_last) {
+    const int size = 2 + degree;
+    while (lines--)
+        for (int k = 0; k < length; k++, node += size) {
+            const double next = node[NEXT], second = degree == 2 ? node[SECOND] : 0;
             const int fixed = (k == 0 && fixed_first) || (k == length - 1 && fixed_last);
-            const double inverse = fixed ? 0 : 1 / (w.ground + w.next + w.second);
-            const double ground = fixed ? 1 : w.ground * inverse;
-            line[k] = (Node){ground, w.next * inverse, w.second * inverse, inverse};
-            if (k + 1 < length) line[k + 1].ground += w.next * ground;
-            if (k + 1 < length) line[k + 1].next += w.next * inverse * w.second;
-            if (k + 2 < length) line[k + 2].ground += w.second * ground;
+            const double inverse = fixed ? 0 : 1 / (node[GROUND] + next + second);
+            const double ground = fixed ? 1 : node[GROUND] * inverse;
+            node[INVERSE] = inverse, node[GROUND] = ground, node[NEXT] = next * inverse;
+            if (k + 1 < length) node[size + GROUND] += next * ground;
+            if (degree == 1) continue;
+            node[SECOND] = second * inverse;
+            if (k + 1 < length) node[size + NEXT] += next * inverse * second;
+            if (k + 2 < length) node[2 * size + GROUND] += second * ground;
         }
+}
+
+/* At degree 1 each step waits for only one operation of the step before. */
+INLINE void solve_line(const double *restrict node, const int degree, int length,
+                       double *restrict r, double *restrict j) {
+    double passed = 0, passed_further = 0, flow = 0;
+    for (int k = 0; k < length; k++, node += 2 + degree) {
+        const double load = r[k] + passed;
+        flow = degree == 2 ? flow - j[k] : -j[k];
+        if (degree == 2) passed = (passed_further - node[GROUND] * flow) + node[NEXT] * load;
+        else passed = (node[NEXT] * r[k] - node[GROUND] * flow) + node[NEXT] * passed;
+        r[k] = (load + flow) * node[INVERSE];
+        if (degree == 2) passed_further = node[SECOND] * load, flow *= -node[SECOND];
+    }
+    double value = 0, further = 0, difference = 0;
+    for (int k = length - 1; k >= 0; k--) {
+        node -= 2 + degree;
+        const double rise = node[GROUND] * value - r[k];
+        const double own = degree == 2 ? r[k] + node[SECOND] * further : r[k];
+        j[k] = difference = degree == 2 ? rise - node[SECOND] * difference : rise;
+        further = value;
+        r[k] = value = own + node[NEXT] * value;
+    }
+    j[length - 1] = 0;
 }
 
 /* Solve factored lines for the loads r + D'j, leaving the values in r and the differences in j. */
-void substitute(const Node *line, int64_t lines, int length, double *restrict r,
-                double *restrict j) {
-    for (; lines--; line += length, r += length, j += length) {
-        double passed = 0, passed_further = 0, flow = 0;
-        for (int k = 0; k < length; k++) {
-            const double load = r[k] + passed;
-            flow -= j[k];
-            r[k] = (load + flow) * line[k].inverse;
-            passed = (passed_further - line[k].ground * flow) + line[k].next * load;
-            passed_further = line[k].second * load;
-            flow *= -line[k].second;
-        }
-        double value = 0, further = 0, difference = 0;
-        for (int k = length - 1; k >= 0; k--) {
-            const double here = (r[k] + line[k].second * further) + line[k].next * value;
-            j[k] = difference = (line[k].ground * value - r[k]) - line[k].second * difference;
-            further = value;
-            r[k] = value = here;
-        }
-        j[length - 1] = 0;
-    }
+void substitute(const double *nodes, int64_t lines, int length, int degree, double *r, double *j) {
+    for (; lines--; nodes += length * (2 + degree), r += length, j += length)
+        if (degree == 1) solve_line(nodes, 1, length, r, j);
+        else solve_line(nodes, 2, length, r, j);
 }
 
-/* One Gauss-Seidel sweep over the lines, on a state (values, differences) and a load (r, j). Null
-   ghosts mean that the state is zero so far. A closed line is cut open at its first node, and
-   `rings` has its conductances to ground and its response to a unit load at the cut. */
-void sweep(const Bands *A, const Bands *C, const Node *nodes, int length, const double *rings,
-           const double *damping, const double *load, double *state, const double *ghost_values,
-           const double *ghost_differences, int backwards, double *work) {
-    const int64_t n = A->n, half = A->lines * n;
+/* One Gauss-Seidel sweep over the lines, for a load (r, j). With null ghosts it goes forwards and
+   makes a state from nothing; else it goes backwards and improves one. A closed line is cut open at
+   its first node, and `rings` has its conductances to ground and its response to a load there. */
+void sweep(const Bands *A, const Bands *C, const double *nodes, int length, const double *rings,
+           const double *damping, const double *load, double *state, const double *ghosts,
+           double *work) {
+    const int64_t n = A->n, half = A->lines * n, size = n * sizeof(double);
     double *r = work, *j = work + length;
     for (int turn = 0; turn < A->lines; turn++) {
-        const int line = backwards ? A->lines - 1 - turn : turn;
-        if (damping[line] == 0) continue;
-        const int before = ghost_values ? INT32_MAX : line;
+        const int64_t line = ghosts ? A->lines - 1 - turn : turn;
+        double *values = state + line * n, *differences = values + half;
+        const double share = damping[line];
+        if (share == 0 && !ghosts) memset(values, 0, size), memset(differences, 0, size);
+        if (share == 0) continue;
         r[length - 1] = j[length - 1] = 0;
-        memcpy(r, load + line * n, n * sizeof(double));
-        memcpy(j, load + half + line * n, n * sizeof(double));
-        add_row(A, line, before, -1, state, ghost_values, r);
-        add_row(C, line, before, -1, state + half, ghost_differences, j);
+        memcpy(r, load + line * n, size);
+        memcpy(j, load + half + line * n, size);
+        add_rows(A, C, line, -1, 0, ghosts ? -1 : 0, state, ghosts, r, j);
 
         /* The value at the cut follows from the balance of the whole line, in which j cancels. */
         double cut = 0;
         for (int k = 0; rings && k < n; k++) cut += r[k];
-        substitute(nodes + (int64_t)line * length, 1, length, r, j);
+        substitute(nodes + line * length * (2 + A->width), 1, length, A->width, r, j);
         if (rings) {
             const double *ground = rings + 3 * n * line, *response = ground + n;
             for (int k = 0; k < n; k++) cut -= ground[k] * r[k];
-            for (int k = 0; k < n; k++) r[k] += cut * response[k], j[k] += cut * response[n + k];
+            add(r, cut, response, n);
+            add(j, cut, response + n, n);
         }
-        for (int k = 0; k < n; k++) state[line * n + k] += damping[line] * r[k];
-        for (int k = 0; k < n; k++) state[half + line * n + k] += damping[line] * j[k];
+        if (ghosts && share < 1) {
+            add(r, 1 / share - 1, values, n);
+            add(j, 1 / share - 1, differences, n);
+        }
+        for (int k = 0; k < n; k++) values[k] = share * r[k], differences[k] = share * j[k];
     }
+}
+
+INLINE double *coarse_line(const Weights *P, int32_t i, int part, int64_t n, double *owned,
+                           double *ghosts) {
+    const int64_t line = P->columns[i];
+    return line < P->lines ? owned + (part * P->lines + line) * n
+                           : ghosts + (part * P->ghosts + line - P->lines) * n;
+}
+
+/* Add the residual of a forward sweep to a coarse load. A line met its equations when it was
+   solved, so only its damping and the lines that came after it leave any. */
+void restrict_residual(const Bands *A, const Bands *C, const double *damping, const double *state,
+                       const double *ghosts, const Weights *P, double *coarse,
+                       double *coarse_ghosts, double *work) {
+    const int64_t n = A->n;
+    for (int line = 0; line < A->lines; line++) {
+        if (damping[line] == 0) continue;
+        memset(work, 0, 2 * n * sizeof(double));
+        add_rows(A, C, line, 0, 1 / damping[line] - 1, -1, state, ghosts, work, work + n);
+        for (int32_t i = P->starts[line]; i < P->starts[line + 1]; i++)
+            for (int part = 0; part < 2; part++)
+                add(coarse_line(P, i, part, n, coarse, coarse_ghosts), P->weights[i],
+                    work + part * n, n);
+    }
+}
+
+/* Add a coarse state to a fine one. */
+void interpolate(const Weights *P, int64_t lines, int64_t n, double *coarse, double *ghosts,
+                 double *state) {
+    for (int part = 0; part < 2; part++)
+        for (int line = 0; line < lines; line++, state += n)
+            for (int32_t i = P->starts[line]; i < P->starts[line + 1]; i++)
+                add(state, P->weights[i], coarse_line(P, i, part, n, coarse, ghosts), n);
 }

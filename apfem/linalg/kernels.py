@@ -1,4 +1,4 @@
-"""Call `kernels.c`, which is compiled on first use by the C compiler that FFCx needs anyway."""
+"""Call the C files beside this one, built on first use by the compiler that FFCx needs anyway."""
 
 import functools
 import hashlib
@@ -43,7 +43,8 @@ def _argument(value: Any) -> Any:
 
 @functools.cache
 def _module() -> ModuleType:
-    source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
+    files = sorted(Path(__file__).parent.glob("*.c"))
+    source = "".join(file.read_text(encoding="utf-8") for file in files)
     name = (
         "kernels_"
         + hashlib.sha256(str([source, FLAGS, cache.processor()]).encode()).hexdigest()[:16]

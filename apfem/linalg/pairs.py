@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from apfem.linalg import kernels
 from apfem.linalg.bands import BandMatrix
 from apfem.runtime.parallel import largest, norm, spread
 
@@ -50,21 +51,18 @@ class PairOperator:
     def comm(self) -> MPI.Comm:
         return self.A.pattern.comm
 
-    def __call__(self, state: np.ndarray) -> np.ndarray:
-        load = np.empty_like(state)
-        self.A.times(state[0], load[0])
-        self.C.times(state[1], load[1])
-        return load + self.tangent(state[0]) if self.tangent else load
-
-    def residual(self, load: np.ndarray, state: np.ndarray) -> np.ndarray:
-        residual = np.empty_like(state)
-        self.A.times(state[0], residual[0], taken_from=load[0])
-        self.C.times(state[1], residual[1], taken_from=load[1])
-        return residual
+    def __call__(self, state: np.ndarray, taken_from: np.ndarray | None = None) -> np.ndarray:
+        """The load that a state answers, or what is left of another after it."""
+        load, sign = np.empty_like(state), 1 if taken_from is None else -1
+        ghosts = self.A.pattern.halo.gather(state, axis=1)
+        for i, matrix in enumerate((self.A, self.C)):
+            given = None if taken_from is None else taken_from[i]
+            kernels.call("multiply", matrix.in_c, sign, state[i], ghosts[i], given, load[i])
+        return load + sign * self.tangent(state[0]) if self.tangent else load
 
     @cached_property
     def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.A.own_band(0), self.C.own_band(0)
+        return self.A.diagonal(), self.C.diagonal()
 
     def contrast(self, state: np.ndarray) -> float:
         """The range of the values, over their size."""

@@ -1,7 +1,7 @@
 """Multilinear interpolation in an array with a coordinate for each of its dimensions."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -82,6 +82,22 @@ class Lattice:
             if np.isfinite(value):
                 fault = f"holds {value:g}, where log interpolation needs a positive value,"
             raise InputError(f"{self.extent.label}: it {fault} next to {place}")
+
+
+def multilinear(table: np.ndarray, indices: Sequence[np.ndarray]) -> np.ndarray:
+    """At fractional indices that broadcast. Beyond its edges a table keeps its last values."""
+    flat, strides = table.ravel(), np.cumprod([1, *table.shape[:0:-1]])[::-1]
+    inside = [np.clip(x, 0, size - 1) for x, size in zip(indices, table.shape, strict=True)]
+    below = [np.fmin(x, size - 2).astype(int) for x, size in zip(inside, table.shape, strict=True)]
+    first = sum(index * stride for index, stride in zip(below, strides, strict=True))
+
+    def between(axis: int, offset: int) -> np.ndarray:
+        if axis == table.ndim:
+            return flat[offset:].take(first)
+        low, high = between(axis + 1, offset), between(axis + 1, offset + strides[axis])
+        return low + (inside[axis] - below[axis]) * (high - low)
+
+    return between(0, 0)
 
 
 def _checked(label: str, name: str, given: np.ndarray, wraps: bool) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import basix
 import basix.ufl
@@ -18,6 +19,15 @@ from apfem.runtime import compiler, native
 from apfem.runtime.parallel import sharing_errors
 
 type Data = Callable[..., np.ndarray]
+
+
+class Columnwise(NamedTuple):
+    """Data that take an array for each argument, and are quicker where those only broadcast."""
+
+    rule: Data
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return self.rule(*rows.T)
 
 
 class Sampled(native.LateCoefficient):
@@ -51,6 +61,14 @@ class Sampled(native.LateCoefficient):
         if self.values is not None and isinstance(self._rule, Lattice):
             return self._rule.prepared(rows, self.values.value)
         return partial(self.data, rows)
+
+    def over(self, columns: Sequence[np.ndarray], is_repeated: bool) -> Callable[[], np.ndarray]:
+        """The same for arguments that broadcast to one shape."""
+        if isinstance(self._rule, Columnwise):
+            return partial(self._rule.rule, *columns)
+        rows = np.stack(whole := np.broadcast_arrays(*columns), axis=-1).reshape(-1, len(columns))
+        look_up = self.prepared(rows) if is_repeated else partial(self.data, rows)
+        return lambda: np.broadcast_to(look_up(), len(rows)).astype(float).reshape(whole[0].shape)
 
     def only_where(self, indicator: Expr) -> "Sampled":
         """The same where that is 1. Elsewhere it is 1, and the data need not reach there."""

@@ -37,7 +37,7 @@ class Multigrid(Scheme):
 
         def correct(x: np.ndarray) -> np.ndarray:
             nonlocal outflow
-            outflow = total(self.comm, np.abs((residual := b - A(x))[0][walls]))
+            outflow = total(self.comm, np.abs((residual := A(x, taken_from=b))[0][walls]))
             return M(residual)
 
         def contrast(x: np.ndarray) -> float:
