@@ -106,7 +106,9 @@ class Ionosphere:
     def _sampled(self, table: np.ndarray) -> Expr:
         place = [ufl.as_ufl(x) for x in self._place[: table.ndim]]
         return Sampled(
-            self._grid, place, Columnwise(partial(_looked_up, np.log(table.clip(1e-100))))
+            self._grid,
+            place,
+            Columnwise(partial(_looked_up, np.log(table.clip(1e-100), order="C"))),
         )
 
 

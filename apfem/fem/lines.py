@@ -107,7 +107,7 @@ class LineSystem:
             load += operator.tangent(self.by_line(owned(discrete.iterate)))
         return load
 
-    def cycle(self, operator: PairOperator, floating: bool) -> Operator:
+    def cycle(self, operator: PairOperator, floating: bool) -> VCycle | LimitFirst:
         levels = interpolations(section_matrix(self.discrete, self.grid), ~self.walls)
         cycle, symmetric = (
             VCycle(operator, ~self.walls, levels, floating),

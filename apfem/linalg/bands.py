@@ -19,8 +19,8 @@ class BandMatrix:
     def __init__(self, pattern: Pattern, bands: np.ndarray) -> None:
         self.pattern, self.bands, self.width = pattern, bands, bands.shape[1] // 2
         rows, (lines, n) = (pattern.row_starts, pattern.columns, pattern.entries), self.shape
-        ghosts = len(pattern.halo.ghosts)
-        self.in_c = kernels.struct("Bands", *rows, bands, self.width, lines, ghosts, n)
+        sizes = lines, len(pattern.halo.ghosts), n, round(len(bands) / max(lines, 1))
+        self.in_c = kernels.struct("Bands", *rows, bands, self.width, *sizes)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -70,15 +70,16 @@ class VCycle:
         is_one_line = operator.A.pattern.starts[-1] == 1
         self.coarsest = LineSmoother(operator, free, floating and is_one_line)
 
-    def __call__(self, load: np.ndarray) -> np.ndarray:
-        pairs = [(load, np.empty_like(load)), *((x.load, x.state) for x in self.levels)]
+    def __call__(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty_like(load) if out is None else out
+        pairs = [(load, out), *((level.load, level.state) for level in self.levels)]
         steps = list(zip(self.levels, pairs, strict=False))
         for level, pair in steps:
             level.descend(*pair)
         self.coarsest.start(*pairs[-1])
         for level, pair in reversed(steps):
             level.ascend(*pair)
-        return pairs[0][1]
+        return out
 
 
 class LimitFirst:
@@ -92,8 +93,10 @@ class LimitFirst:
         self.operator, self.cycle = operator, cycle
         self.limit = Factors(operator.A.integrated(), fixed, Options(), False, 2)
 
-    def __call__(self, load: np.ndarray) -> np.ndarray:
+    def __call__(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         mean = np.repeat(self.limit.solve(load[0].sum(axis=1))[:, None], load.shape[2], axis=1)
-        state = self.cycle(np.stack([self.operator.A.times(mean, taken_from=load[0]), load[1]]))
+        state = self.cycle(
+            np.stack([self.operator.A.times(mean, taken_from=load[0]), load[1]]), out
+        )
         state[0] += mean
         return state

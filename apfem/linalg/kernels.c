@@ -12,7 +12,7 @@
 typedef struct {
     const int32_t *starts, *columns, *entries;
     const double *bands;
-    int width, lines, ghosts, n;
+    int width, lines, ghosts, n, stored; /* the last: entries to a line, on average */
 } Bands;
 
 /* For each fine line, the weights of some coarse lines, of which `lines` are owned. */
@@ -28,51 +28,67 @@ INLINE void add(double *restrict y, double weight, const double *restrict x, int
     for (int64_t k = 0; k < n; k++) y[k] += weight * x[k];
 }
 
-/* y += weight * entry x. With a constant width, all its bands go in one loop. */
-INLINE void add_entry(const Bands *m, const int width, int64_t entry, double weight,
+typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
+#define FOUR(address) (*(Lanes *)(address))
+
+/* y += weight * entry x. With a constant width, all its bands go in one loop. They are too short
+   for the processor to foresee, so it is told of the entry `ahead`. */
+INLINE void add_entry(const Bands *m, const int width, int64_t entry, int64_t ahead, double weight,
                       const double *restrict x, double *restrict y) {
     const int64_t n = m->n, flipped = entry < 0, step = flipped ? 1 - n : n;
-    const double *restrict middle =
-        m->bands + ((flipped ? ~entry : entry) * (2 * width + 1) + width) * n;
-    for (int64_t k = width; k < n - width; k++) {
-        double sum = middle[k] * x[k];
+    const double *restrict band = m->bands + ((flipped ? ~entry : entry) * (2 * width + 1) + width) * n;
+    const double *next = band + (ahead * (2 * width + 1) - width) * n;
+    int64_t k = width;
+    for (;; k += 8) {
+        for (int s = -width; s <= width; s++, next += 8) __builtin_prefetch(next);
+        if (k + 8 > n - width) break;
+        for (int64_t i = k; i < k + 8; i += 4) {
+            Lanes sum = FOUR(band + i) * FOUR(x + i);
+            for (int s = 1; s <= width; s++)
+                sum += FOUR(band + i + s * step) * FOUR(x + i + s) +
+                       FOUR(band + i - s * step) * FOUR(x + i - s);
+            FOUR(y + i) += weight * sum;
+        }
+    }
+    for (; k < n - width; k++) {
+        double sum = band[k] * x[k];
         for (int s = 1; s <= width; s++)
-            sum += middle[k + s * step] * x[k + s] + middle[k - s * step] * x[k - s];
+            sum += band[k + s * step] * x[k + s] + band[k - s * step] * x[k - s];
         y[k] += weight * sum;
     }
     for (int end = 0; end < 2 * width && end < n; end++) {
-        const int64_t k = end % 2 ? n - 1 - end / 2 : end / 2;
         double sum = 0;
+        k = end % 2 ? n - 1 - end / 2 : end / 2;
         for (int s = -width; s <= width; s++) {
             const int64_t other = wrapped(k + s, n);
-            sum += middle[flipped ? other - s * n : k + s * n] * x[other];
+            sum += band[flipped ? other - s * n : k + s * n] * x[other];
         }
         y[k] += weight * sum;
     }
 }
 
 /* y += (a row of the matrix) x, with one weight for the lines before its own, one for its own,
-   and one for those after it and the ghosts. */
-static void add_row(const Bands *m, int line, double before, double own, double after,
+   and one for those after it and the ghosts. `way` is the sign of the step to the next row. */
+static void add_row(const Bands *m, int line, int way, double before, double own, double after,
                     const double *x, const double *ghosts, double *y) {
-    const int64_t n = m->n;
+    const int64_t n = m->n, ahead = way * m->stored;
     for (int32_t i = m->starts[line]; i < m->starts[line + 1]; i++) {
         const int column = m->columns[i];
         const double weight = column < line ? before : column == line ? own : after;
         if (weight == 0) continue;
         const double *other = column < m->lines ? x + column * n : ghosts + (column - m->lines) * n;
-        if (m->width == 0) add_entry(m, 0, m->entries[i], weight, other, y);
-        else if (m->width == 1) add_entry(m, 1, m->entries[i], weight, other, y);
-        else add_entry(m, 2, m->entries[i], weight, other, y);
+        if (m->width == 0) add_entry(m, 0, m->entries[i], ahead, weight, other, y);
+        else if (m->width == 1) add_entry(m, 1, m->entries[i], ahead, weight, other, y);
+        else add_entry(m, 2, m->entries[i], ahead, weight, other, y);
     }
 }
 
 /* The same for both parts of a pair, into r and j. */
-static void add_rows(const Bands *A, const Bands *C, int line, double before, double own,
+static void add_rows(const Bands *A, const Bands *C, int line, int way, double before, double own,
                      double after, const double *x, const double *ghosts, double *r, double *j) {
     const int64_t n = A->n;
-    add_row(A, line, before, own, after, x, ghosts, r);
-    add_row(C, line, before, own, after, x + A->lines * n, ghosts + A->ghosts * n, j);
+    add_row(A, line, way, before, own, after, x, ghosts, r);
+    add_row(C, line, way, before, own, after, x + A->lines * n, ghosts + A->ghosts * n, j);
 }
 
 /* y = load + sign * matrix x, where a null load is zero. */
@@ -82,7 +98,7 @@ void multiply(const Bands *m, double sign, const double *x, const double *ghosts
     for (int line = 0; line < m->lines; line++) {
         if (load) memcpy(y + line * n, load + line * n, n * sizeof(double));
         else memset(y + line * n, 0, n * sizeof(double));
-        add_row(m, line, sign, sign, sign, x, ghosts, y + line * n);
+        add_row(m, line, 1, sign, sign, sign, x, ghosts, y + line * n);
     }
 }
 
@@ -198,7 +214,7 @@ void sweep(const Bands *A, const Bands *C, const double *nodes, int length, cons
         r[length - 1] = j[length - 1] = 0;
         memcpy(r, load + line * n, size);
         memcpy(j, load + half + line * n, size);
-        add_rows(A, C, line, -1, 0, ghosts ? -1 : 0, state, ghosts, r, j);
+        add_rows(A, C, line, ghosts ? -1 : 1, -1, 0, ghosts ? -1 : 0, state, ghosts, r, j);
 
         /* The value at the cut follows from the balance of the whole line, in which j cancels. */
         double cut = 0;
@@ -234,7 +250,7 @@ void restrict_residual(const Bands *A, const Bands *C, const double *damping, co
     for (int line = 0; line < A->lines; line++) {
         if (damping[line] == 0) continue;
         memset(work, 0, 2 * n * sizeof(double));
-        add_rows(A, C, line, 0, 1 / damping[line] - 1, -1, state, ghosts, work, work + n);
+        add_rows(A, C, line, 1, 0, 1 / damping[line] - 1, -1, state, ghosts, work, work + n);
         for (int32_t i = P->starts[line]; i < P->starts[line + 1]; i++)
             for (int part = 0; part < 2; part++)
                 add(coarse_line(P, i, part, n, coarse, coarse_ghosts), P->weights[i],

@@ -51,9 +51,11 @@ class PairOperator:
     def comm(self) -> MPI.Comm:
         return self.A.pattern.comm
 
-    def __call__(self, state: np.ndarray, taken_from: np.ndarray | None = None) -> np.ndarray:
+    def __call__(
+        self, state: np.ndarray, out: np.ndarray | None = None, taken_from: np.ndarray | None = None
+    ) -> np.ndarray:
         """The load that a state answers, or what is left of another after it."""
-        load, sign = np.empty_like(state), 1 if taken_from is None else -1
+        load, sign = np.empty_like(state) if out is None else out, 1 if taken_from is None else -1
         ghosts = self.A.pattern.halo.gather(state, axis=1)
         for i, matrix in enumerate((self.A, self.C)):
             given = None if taken_from is None else taken_from[i]
@@ -74,7 +76,7 @@ class PairOperator:
         # A parallel flux far below those across the field need not be known to its own digits.
         floor = norm(self.comm, across * values) / self.line.nodes**0.5
         flux = max(norm(self.comm, conductance * differences), floor)
-        weights = np.empty_like(state)
+        weights = np.ones_like(state)
         weights[0] = 1 / (norm(self.comm, values) or 1)
-        weights[1] = np.where(conductance > 0, conductance / (flux or 1), 1)
+        np.divide(conductance, flux or 1, out=weights[1], where=conductance > 0)
         return weights

@@ -54,8 +54,12 @@ def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
 
 
 def norm(comm: MPI.Comm, values: np.ndarray) -> float:
-    """The Euclidean norm, by BLAS, whose squares neither overflow nor vanish."""
-    return math.hypot(*comm.allgather(blas.dnrm2(values.ravel()) if values.size else 0.0))
+    """The Euclidean norm. Where squares overflow or vanish it takes a slower way."""
+    with np.errstate(all="ignore"):
+        own = math.sqrt(np.vdot(values, values))
+    if values.size and not 1e-140 < own < np.inf:
+        own = blas.dnrm2(values.ravel())
+    return math.hypot(*comm.allgather(own))
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

@@ -31,13 +31,16 @@ class Multigrid(Scheme):
         A, M, settings = self.operator, self.cycle, self.settings
         b, lifting = self.system.load(A, floating), self.system.lifting(A)
         limits = self.options, settings.max_iterations
-        gmres = Iteration(self.comm, lambda x: M(A(x)), A.weights, *limits, monitor=self.monitor())
+        work = np.empty_like(b)  # fresh memory costs as much as a product
+        gmres = Iteration(
+            self.comm, lambda x: M(A(x, work), x), A.weights, *limits, monitor=self.monitor()
+        )
         walls, outflow = self.system.walls, 0.0
         exchange = total(self.comm, np.abs(A.diagonals[0][walls] * lifting[0][walls]))
 
         def correct(x: np.ndarray) -> np.ndarray:
             nonlocal outflow
-            outflow = total(self.comm, np.abs((residual := A(x, taken_from=b))[0][walls]))
+            outflow = total(self.comm, np.abs((residual := A(x, work, taken_from=b))[0][walls]))
             return M(residual)
 
         def contrast(x: np.ndarray) -> float:

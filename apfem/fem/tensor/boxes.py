@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -17,7 +18,7 @@ from apfem.fem.batch import CORNERS, Batch
 from apfem.fem.tensor.graph import Scalar, Step, steps_of
 from apfem.geometry.grid import Grid
 
-POINTS = 2**14  # in a box
+POINTS = 2**16  # in a box
 
 
 @dataclass(frozen=True)
@@ -50,26 +51,25 @@ class Boxes:
         self._pieces: list[list[np.ndarray]] = []
         room = POINTS // len(self.points)
         for cells in reversed(self._ranges):
-            local = np.arange(len(cells))
+            local = np.arange(len(cells), dtype=np.int32)
             if rule == CORNERS:
                 local = local[(local % 2 == 0) | (local == len(cells) - 1)]
             count = math.ceil(len(local) / max(room, 1)) if self._pieces else 1
             self._pieces.insert(0, np.array_split(local, count) if count else [])
             room //= max(len(local), 1)
 
-    def __iter__(self) -> Iterator[Box]:
-        dim, counts = len(self.order), [len(cells) for cells in self._ranges]
-        for local in itertools.product(*self._pieces):
-            *across, along = map(len, local)
-            indices = {i: r[x] for i, r, x in zip(self.order, self._ranges, local, strict=True)}
-            yield Box(
-                np.ravel_multi_index(np.ix_(*local), counts).ravel().astype(np.int32),
-                self.points,
-                (*across, *[len(self.abscissae)] * dim, along),
-                tuple(range(dim - 1, 2 * dim - 1)),
-                indices,
-                {axis: int(cells[0]) for axis, cells in indices.items()},
-            )
+    @cached_property
+    def all(self) -> list[Box]:
+        return list(map(self._box, itertools.product(*self._pieces)))
+
+    def _box(self, local: tuple[np.ndarray, ...]) -> Box:
+        (*across, along), dim, cells = map(len, local), len(local), np.zeros(1, np.int32)
+        for whole, part in zip(self._ranges, local, strict=True):
+            cells = (cells[:, None] * len(whole) + part).ravel()
+        shape = *across, *[len(self.abscissae)] * dim, along
+        indices = {i: r[x] for i, r, x in zip(self.order, self._ranges, local, strict=True)}
+        place = {axis: int(index[0]) for axis, index in indices.items()}
+        return Box(cells, self.points, shape, tuple(range(dim - 1, 2 * dim - 1)), indices, place)
 
 
 class Program:
@@ -90,7 +90,7 @@ class Program:
     def __iter__(self) -> Iterator[tuple[Box, list[np.ndarray]]]:
         values: dict[Scalar, Any] = {}
         slab = None
-        for box in self._boxes:
+        for box in self._boxes.all:
             previous, slab = slab, list(box.place.values())[:-2]
             steps = self._once * (previous is None) + self._seldom * (slab != previous)
             with np.errstate(all="ignore"):

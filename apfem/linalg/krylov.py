@@ -1,0 +1,107 @@
+"""One run of a Krylov method from zero, on a system that is preconditioned already."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from scipy.linalg import blas
+
+from apfem.linalg.options import Options, OptionValue, reason_name
+from apfem.runtime.parallel import norm
+
+RESTART = 100
+SHEAF = 8  # vectors of the basis that are set aside at a time, and take no memory until used
+PRESETS: dict[str, OptionValue] = {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 0.0}
+PRESETS |= {"ksp_gmres_restart": RESTART, "ksp_max_it": 2**30}
+# PETSc would read these, but the iteration has a test of its own.
+WITHHELD = ("pc_", "mat_", "ksp_atol", "ksp_divtol", "ksp_min_it", "ksp_convergence_test")
+
+type Multiply = Callable[[np.ndarray, np.ndarray], None]
+
+
+class Test(Protocol):
+    """Whether to stop after a step, given its residual, its Ritz values and its solution."""
+
+    def __call__(
+        self, residual: float, ritz: np.ndarray, solution: Callable[[], np.ndarray], /
+    ) -> bool: ...
+
+
+class KrylovError(Exception):
+    """With PETSc's name for the reason."""
+
+
+def gmres(comm: MPI.Comm, multiply: Multiply, load: np.ndarray, is_done: Test) -> np.ndarray:
+    """For at most RESTART steps. PETSc's would fill twice the vectors that a short run uses, which
+    takes a third as long as the run itself."""
+    sheaves, H = [np.empty((SHEAF, len(load)))], np.zeros((RESTART + 1, RESTART))
+    np.divide(load, start := norm(comm, load), out=sheaves[0][0])
+
+    def basis(count: int) -> list[np.ndarray]:
+        return [sheaf[: count - SHEAF * i] for i, sheaf in enumerate(sheaves) if count > SHEAF * i]
+
+    def add(weights: np.ndarray, to: np.ndarray) -> np.ndarray:
+        for i, vectors in enumerate(basis(len(weights)) if len(to) else ()):
+            blas.dgemv(1, vectors.T, weights[SHEAF * i :][:SHEAF], 1, to, overwrite_y=True)
+        return to
+
+    for k in range(1, RESTART + 1):
+        if k % SHEAF == 0:
+            sheaves.append(np.empty_like(sheaves[0]))
+        multiply(basis(k)[-1][-1], new := sheaves[-1][k % SHEAF])
+        H[:k, k - 1] = comm.allreduce(np.concatenate([vectors @ new for vectors in basis(k)]))
+        H[k, k - 1] = length = norm(comm, add(-H[:k, k - 1], new))
+        if not np.isfinite(length):
+            return np.full_like(load, np.nan)
+        Q, R = np.linalg.qr(H[: k + 1, :k], mode="complete")
+        weights = np.linalg.lstsq(R[:k], start * Q[0, :k], rcond=0)[0]
+        solution = partial(lambda weights: add(weights, np.zeros_like(load)), weights)
+        if is_done(start * abs(Q[0, k]), np.linalg.eigvals(H[:k, :k]), solution) or not length:
+            break
+        new *= 1 / length
+    return solution()
+
+
+def by_petsc(
+    options: Options, comm: MPI.Comm, multiply: Multiply, load: np.ndarray, is_done: Test
+) -> np.ndarray:
+    """By whichever method the user's options ask for."""
+
+    def converged(ksp: PETSc.KSP, count: int, residual: float) -> int:
+        ritz = ksp.computeEigenvalues() if count and ksp.getType() == "gmres" else np.zeros(0)
+        is_over = count and is_done(residual, ritz, lambda: ksp.buildSolution().array.copy())
+        return PETSc.KSP.ConvergedReason.CONVERGED_ITS if is_over else 0
+
+    size = (load.size, PETSc.DECIDE)
+    matrix = PETSc.Mat().createPython((size, size), _Shell(multiply), comm=comm)
+    y, b = matrix.createVecs()
+    b.array[:] = load
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOptionsPrefix(prefix := Options.new_prefix())
+    ksp.setOperators(matrix)
+    ksp.setComputeEigenvalues(True)
+    with options.applied(prefix, PRESETS, WITHHELD):
+        ksp.setFromOptions()
+        ksp.setConvergenceTest(converged)
+        ksp.solve(b, y)
+    failure = reason_name(ksp) if ksp.getConvergedReason() < 0 else None
+    solution = y.array.copy()
+    for petsc_object in (ksp, matrix, y, b):
+        petsc_object.destroy()
+    # After a breakdown the true residual decides whether there is more to do.
+    if failure and failure != "DIVERGED_BREAKDOWN":
+        raise KrylovError(failure)
+    return solution
+
+
+@dataclass
+class _Shell:
+    multiply: Multiply
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.multiply(x.array_r, y.array_w)
