@@ -13,7 +13,8 @@ from apfem.runtime import machine
 from apfem.runtime.parallel import anywhere, largest
 
 WORKSPACE = "mat_mumps_icntl_14"  # percent added to MUMPS's own estimate
-MOST_WORKSPACE = 5000
+MARGINS, MOST_WORKSPACE = (40, 20, 10, 5), 5000  # the widest margin that fits is the first tried
+COPY_BYTES = 16  # for each entry of the matrix that PETSc hands to MUMPS
 ANALYSIS_ONLY = {"mat_mumps_icntl_23": 1, WORKSPACE: 0}  # allowed 1 MB, it stops after that
 ANSWER_IF_SINGULAR = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
 WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
@@ -33,7 +34,10 @@ def times(matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
     vector, product = matrix.createVecs()
     vector.array[:] = x.ravel()
     matrix.mult(vector, product)
-    return product.array.copy()
+    result = product.array.copy()
+    for each in vector, product:  # on several ranks they would pile up until the next collection
+        each.destroy()
+    return result
 
 
 def surely_fits(comm: MPI.Comm, size: int, entries: float, dim: int) -> bool:
@@ -64,7 +68,7 @@ def _mumps_presets(symmetric: bool, dim: int) -> dict[str, OptionValue]:
         "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": 6 if dim == 2 else 7,  # QAMD is fastest in 2D, even on dense rows
-        WORKSPACE: 40,
+        WORKSPACE: MARGINS[0],
     }
 
 
@@ -85,7 +89,7 @@ class Factors:
         withheld: tuple[str, ...] = (),
     ) -> None:
         self.comm, self._whole, self._free = matrix.comm.tompi4py(), matrix, ~fixed
-        self._options, self._withheld = options, withheld
+        self._options, self._withheld, self._dim = options, withheld, dim
         rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self._free)
         free = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=self.comm)
         self.matrix, self._rows = matrix.createSubMatrix(free, free), free
@@ -100,8 +104,11 @@ class Factors:
         }
         if self.matrix.getSize()[0]:
             self._row_sizes = _row_sizes(self.matrix)
-            self._require_room(dim)
-            self._factor()
+            self._prepare()
+
+    def _prepare(self) -> None:
+        self._require_room()
+        self._factor()
 
     def _set_up(self, overrides: Mapping[str, OptionValue]) -> PETSc.Mat | None:
         """MUMPS's factors, if it is in use."""
@@ -117,14 +124,20 @@ class Factors:
         pc = self.ksp.pc
         return pc.getFactorMatrix() if pc.getFactorSolverType() == "mumps" else None
 
-    def _require_room(self, dim: int) -> None:
+    def _require_room(self) -> None:
         size, entries = self.matrix.getSize()[0], self.matrix.getInfo()["nz_used"]
-        if surely_fits(self.comm, size, entries, dim):
+        if surely_fits(self.comm, size, entries, self._dim):
             return
         needed = _estimate(self._set_up(ANALYSIS_ONLY))
         self.ksp.destroy()
         what = f"by MUMPS's estimate, the factors of {size:,} unknowns"
         machine.require_memory(self.comm, "solver.scheme", what, needed)
+        if (
+            needed
+        ):  # a margin is mostly left untouched, but counts against a limit on what is mapped
+            sizes = {m: needed * (1 + m / 100) + COPY_BYTES * entries for m in MARGINS}
+            fitting = [m for m, size in sizes.items() if machine.has_room(self.comm, size)]
+            self._presets[WORKSPACE] = max(fitting, default=MARGINS[-1])
 
     def _factor(self) -> None:
         overrides: dict[str, OptionValue] = {}
@@ -169,8 +182,7 @@ class Factors:
         while True:
             x = x + self._unchecked(residual)
             residual = load - times(self.matrix, x)
-            left, size = (largest(self.comm, np.abs(v)) for v in (residual / self._row_sizes, x))
-            errors.append(left / (size + 1e-280))
+            errors.append(self._error(x, residual))
             if errors[-1] <= ROUNDING or self.null_pivots():
                 return x
             if not errors[-1] < errors[-2] / 2 or len(errors) > MOST_REFINEMENTS:
@@ -179,6 +191,10 @@ class Factors:
                     f"the linear solver did not converge: its residual stays at {errors[-1]:.0e}, "
                     "above the level of rounding" + (f"; leave out {given}" if given else "")
                 )
+
+    def _error(self, x: np.ndarray, residual: np.ndarray) -> float:
+        left, size = (largest(self.comm, np.abs(v)) for v in (residual / self._row_sizes, x))
+        return left / (size + 1e-280)
 
     def _unchecked(self, load: np.ndarray) -> np.ndarray:
         x, b = self.matrix.createVecs()
