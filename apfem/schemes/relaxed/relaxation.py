@@ -20,10 +20,11 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.functions import assign
 from apfem.fem.rule import TINY, Rule
 from apfem.fem.terms import positive_rule
-from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors, times
+from apfem.linalg.direct import times
 from apfem.linalg.options import Options
-from apfem.runtime import native
+from apfem.runtime import garbage, native
 from apfem.runtime.parallel import anywhere, norm, total
+from apfem.schemes.relaxed.inverse import Inverse
 
 STEPS, REFINEMENTS = 6, 3  # the latter only take out rounding, and only while there is any
 ROUNDING = 1e-11  # of the residual
@@ -85,7 +86,7 @@ class Relaxation:
         du = slope(u) + discrete.tangent.growth * u
         parts = zip(self._r, rules, strict=True)
         self._form = sum(r * du * slope(v) * domain.dx(degree=rule) for r, rule in parts)
-        self._factors: Factors | None = None
+        self._factors: Inverse | None = None
 
     def update(self, floating: bool) -> None:
         discrete, self.floating, self._factors = self.discrete, floating, None
@@ -114,9 +115,11 @@ class Relaxation:
         self.is_capped = anywhere(self.comm, any((part.held < 1).any() for part in self.parts))
 
         self._factors = None  # first, lest two be held at once
+        garbage.collect(self.comm)
         matrix = discrete.assembler.matrix(self._form)
-        matrix.axpy(1, self._non_parallel)
-        self._factors = discrete.factors(matrix, ~self._free, self._options, ANSWER_IF_SINGULAR)
+        matrix.axpy(1, self._non_parallel, matrix.Structure.SUBSET_NONZERO_PATTERN)  # in place
+        solves = 2 * (1 + (STEPS if self.is_capped else 1))  # for a unit source, and for the load
+        self._factors = Inverse(discrete, matrix, ~self._free, self._options, solves)
 
     def load(self) -> Load:
         discrete, terms, tangent = self.discrete, self.discrete.terms, self.discrete.tangent

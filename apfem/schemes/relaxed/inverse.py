@@ -1,0 +1,89 @@
+"""Solve with the relaxed matrix by Fourier modes, for as long as that is cheaper than MUMPS.
+
+Work is counted in iterations and never timed, so that a run can be repeated.
+"""
+
+from functools import partial
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from apfem.errors import RoomError
+from apfem.fem.discretization import Discretization
+from apfem.fem.layers import factoring_work, layers_of, suits_modes
+from apfem.linalg.direct import ANSWER_IF_SINGULAR, ROUNDING, Factors, times
+from apfem.linalg.modes import Layers, Modes, conjugate_gradients
+from apfem.linalg.options import Options
+
+SUBSTITUTION = 6  # iterations, which cost as much as a solve with MUMPS's factors
+MOST_ITERATIONS = 5000  # of a solve, if there is no room for those
+
+
+class Inverse(Factors):
+    """It destroys the matrix, to make room, and so takes no given values.
+
+    `solves` is how many to expect. None of them may take more than its share of the work that
+    factors would, and nor may all solves together take more than the whole.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretization,
+        matrix: PETSc.Mat,
+        fixed: np.ndarray,
+        options: Options,
+        solves: int,
+    ) -> None:
+        domain, degree, symmetric = discrete.domain, discrete.degree, discrete.is_symmetric
+        self._layers: Layers | None = None
+        self._modes: Modes | None = None
+        if symmetric and not options.given and suits_modes(domain, degree):
+            self._layers = layers_of(domain, degree, ~fixed)
+        self._work_left = factoring_work(domain, degree)
+        self._most = SUBSTITUTION + self._work_left / solves
+        self._refusal: RoomError | None = None
+        super().__init__(matrix, fixed, options, symmetric, domain.dim, ANSWER_IF_SINGULAR)
+
+    def null_pivots(self) -> int:
+        return 0 if self._modes else super().null_pivots()
+
+    def _prepare(self) -> None:
+        self._whole.destroy()
+        if not self._make_modes():
+            super()._prepare()
+
+    def _make_modes(self) -> bool:
+        try:
+            self._modes = Modes(self.matrix, self._layers) if self._layers else None
+        except RuntimeError:  # a mode is singular, which only MUMPS can bear
+            return False
+        return self._modes is not None
+
+    def _unchecked(self, load: np.ndarray) -> np.ndarray:
+        while self._modes:
+            if (x := self._iterated(self._modes, load)) is not None:
+                return x
+            self._turn_to_factors()
+        return super()._unchecked(load)
+
+    def _iterated(self, modes: Modes, load: np.ndarray) -> np.ndarray | None:
+        def is_solved(x: np.ndarray, residual: np.ndarray) -> bool:
+            return self._error(x, residual) <= ROUNDING / 2  # the true residual is a little larger
+
+        most = MOST_ITERATIONS if self._refusal else min(self._most, SUBSTITUTION + self._work_left)
+        found = conjugate_gradients(partial(times, self.matrix), modes, load, is_solved, most)
+        if found is None:
+            return None
+        self._work_left -= max(found[1] - SUBSTITUTION, 0)
+        return found[0]
+
+    def _turn_to_factors(self) -> None:
+        if self._refusal:
+            raise self._refusal
+        self._modes = None  # first, to make room
+        try:
+            super()._prepare()
+        except RoomError as refusal:
+            self._refusal = RoomError(*refusal.args)  # whose traceback would keep this alive
+            self._make_modes()
