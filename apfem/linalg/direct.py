@@ -13,8 +13,9 @@ from apfem.runtime import machine
 from apfem.runtime.parallel import anywhere, largest
 
 WORKSPACE = "mat_mumps_icntl_14"  # percent added to MUMPS's own estimate
-MARGINS, MOST_WORKSPACE = (40, 20, 10, 5), 5000  # the widest margin that fits is the first tried
-COPY_BYTES = 16  # for each entry of the matrix that PETSc hands to MUMPS
+MARGINS = 40, 20, 10, 5  # of workspace: it starts with the widest that would fit twice
+MOST_WORKSPACE = 5000
+COPY_BYTES = 8  # for each entry of the matrix, in the form that PETSc hands to MUMPS
 ANALYSIS_ONLY = {"mat_mumps_icntl_23": 1, WORKSPACE: 0}  # allowed 1 MB, it stops after that
 ANSWER_IF_SINGULAR = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
 WORKSPACE_ERRORS = {-8, -9, -11, -12, -14, -15, -17, -20}
@@ -130,14 +131,14 @@ class Factors:
             return
         needed = _estimate(self._set_up(ANALYSIS_ONLY))
         self.ksp.destroy()
+        if not needed:
+            return
+        needed += COPY_BYTES * entries
         what = f"by MUMPS's estimate, the factors of {size:,} unknowns"
         machine.require_memory(self.comm, "solver.scheme", what, needed)
-        if (
-            needed
-        ):  # a margin is mostly left untouched, but counts against a limit on what is mapped
-            sizes = {m: needed * (1 + m / 100) + COPY_BYTES * entries for m in MARGINS}
-            fitting = [m for m, size in sizes.items() if machine.has_room(self.comm, size)]
-            self._presets[WORKSPACE] = max(fitting, default=MARGINS[-1])
+        # A margin is mostly left untouched, but counts against a limit on the address space.
+        fitting = [m for m in MARGINS if machine.has_room(self.comm, needed * (1 + 2 * m / 100))]
+        self._presets[WORKSPACE] = max(fitting, default=MARGINS[-1])
 
     def _factor(self) -> None:
         overrides: dict[str, OptionValue] = {}

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from apfem.errors import RoomError
+from apfem.errors import RoomError, SolveError
 from apfem.fem.discretization import Discretization
 from apfem.fem.layers import factoring_work, layers_of, suits_modes
 from apfem.linalg.direct import ANSWER_IF_SINGULAR, ROUNDING, Factors, times
@@ -42,7 +42,7 @@ class Inverse(Factors):
             self._layers = layers_of(domain, degree, ~fixed)
         self._work_left = factoring_work(domain, degree)
         self._most = SUBSTITUTION + self._work_left / solves
-        self._refusal: RoomError | None = None
+        self._refusal: Exception | None = None
         super().__init__(matrix, fixed, options, symmetric, domain.dim, ANSWER_IF_SINGULAR)
 
     def null_pivots(self) -> int:
@@ -84,6 +84,7 @@ class Inverse(Factors):
         self._modes = None  # first, to make room
         try:
             super()._prepare()
-        except RoomError as refusal:
-            self._refusal = RoomError(*refusal.args)  # whose traceback would keep this alive
-            self._make_modes()
+        except (RoomError, SolveError) as refusal:
+            if not self._make_modes():
+                raise
+            self._refusal = type(refusal)(*refusal.args)  # its traceback would keep this alive
