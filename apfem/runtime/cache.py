@@ -1,20 +1,36 @@
-"""The folder of compiled code, shared safely between ranks, runs and killed runs."""
+"""The folder of compiled code, shared safely between ranks, runs, killed runs and unlike nodes."""
 
 import atexit
 import fcntl
 import functools
+import hashlib
+import itertools
 import os
 import platform
+import shlex
 import shutil
+import subprocess
+import sysconfig
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+CPU_INFO = Path("/proc/cpuinfo")
+NATIVE = {"x86_64": "-march=native", "aarch64": "-mcpu=native", "ppc64le": "-mcpu=native"}
+TRAITS = (
+    *("vendor_id", "cpu family", "model", "flags"),  # x86
+    *("CPU implementer", "CPU part", "Features"),  # Arm
+    "cpu",  # POWER
+)
+SETTINGS = ("CC", "CFLAGS", "CPPFLAGS", "LDSHARED", "LDFLAGS")
+PATIENCE = 300  # seconds to wait for another's build
 
 
 @functools.cache
 def folder() -> Path:
-    """The user's cache, or a private temporary folder where that cannot be written."""
+    """The user's cache, or a private temporary folder where that cannot be used."""
     home = os.environ.get("HOME", "")
     user = Path(os.environ.get("XDG_CACHE_HOME") or f"{home}/.cache", "apfem")
     chosen = _first_writable(user)
@@ -31,7 +47,8 @@ def _first_writable(user: Path) -> Path:
         with suppress(OSError):
             candidate.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Code is loaded from here, so a folder that another user planted will not do.
-            if candidate == user or candidate.stat().st_uid == os.getuid():
+            is_own = candidate == user or candidate.stat().st_uid == os.getuid()
+            if is_own and _may_hold_code(candidate):
                 tempfile.TemporaryFile(dir=candidate).close()
                 return candidate
     private = Path(tempfile.mkdtemp(prefix="apfem-"))
@@ -39,26 +56,92 @@ def _first_writable(user: Path) -> Path:
     return private
 
 
+def _may_hold_code(folder: Path) -> bool:
+    return not os.statvfs(folder).f_flag & getattr(os, "ST_NOEXEC", 0)
+
+
 @functools.cache
 def processor() -> tuple[list[str], str]:
-    """Compiler flags for this processor, and a name that keeps its code from other processors."""
-    with suppress(OSError), Path("/proc/cpuinfo").open() as info:
-        for line in info:
-            if line.startswith("flags") and platform.machine() == "x86_64":
-                return ["-march=native"], " ".join(sorted(line.split()))
-    return [], platform.machine()
+    """Compiler flags for this processor, and a name that keeps its code from unlike nodes.
+
+    The name leaves out the compiler's version, so that a node without one can use the cache.
+    """
+    machine, traits = platform.machine(), _traits()
+    settings = [os.environ.get(name) for name in SETTINGS]
+    python = sysconfig.get_config_vars("SOABI", *SETTINGS)
+    name = _digest(machine, traits, platform.libc_ver(), settings, python)
+    flag = NATIVE.get(machine) if traits else None
+    return [flag] if flag and _is_accepted(flag, name) else [], name
+
+
+def _traits() -> list[str]:
+    """The model counts too, since a kernel lists only the features that it knows of."""
+    with suppress(OSError), CPU_INFO.open() as info:
+        first = itertools.takewhile(str.strip, info)
+        entries = (line.partition(":") for line in first)
+        return [" ".join(sorted(x.split())) for key, _, x in entries if key.strip() in TRAITS]
+    return []
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _is_accepted(flag: str, name: str) -> bool:
+    """A compiler or an assembler may be older than the processor. It is asked only once."""
+    refused, accepted = folder() / f"{name}.plain", folder() / f"{name}.native"
+    if not (refused.exists() or accepted.exists()):
+        if _compiles(flag):
+            accepted.touch()
+        elif _compiles():
+            refused.touch()
+    return not refused.exists()
+
+
+def _compiles(*flags: str) -> bool:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+    with suppress(OSError), tempfile.TemporaryDirectory(dir=folder()) as scratch:
+        Path(scratch, "probe.c").write_text("double f(double x) { return x * x + 1; }\n")
+        command = [*compiler, *flags, "-c", "probe.c"]
+        return subprocess.run(command, cwd=scratch, capture_output=True).returncode == 0
+    return False
 
 
 @contextmanager
-def exclusive(name: str) -> Iterator[bool]:
-    """Wait for sole use of a name, and say whether the file system could grant it.
+def exclusive(name: str) -> Iterator[None]:
+    """Wait for whoever is building this name, so as not to repeat the work.
 
-    The lock dies with its process, and waiting ranks sleep where an MPI barrier would spin.
+    Nothing may rely on it: a file system may have no locks, or ones that other nodes do not see,
+    or keep those of a node that has died. Waiting ranks sleep, where an MPI barrier would spin.
     """
-    with (folder() / f"{name}.lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            granted = True
-        except OSError:
-            granted = False
-        yield granted
+    with ExitStack() as stack:
+        with suppress(OSError):
+            lock = stack.enter_context((folder() / f"{name}.lock").open("w"))
+            deadline = time.monotonic() + PATIENCE
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.02)
+        yield
+
+
+def provide(path: Path, build: Callable[[Path], object], is_whole: Callable[[Path], bool]) -> None:
+    """Make sure of a folder in the cache. It is built aside, and appears whole or not at all."""
+    if is_whole(path):
+        return
+    with exclusive(path.name):
+        if is_whole(path):
+            return
+        with tempfile.TemporaryDirectory(".draft", dir=folder(), ignore_cleanup_errors=True) as top:
+            (draft := Path(top, "new")).mkdir()
+            build(draft)
+            # Renaming fails if another has been quicker, whose folder may be in use by now.
+            with suppress(OSError):
+                if path.exists() and not is_whole(path):
+                    path.rename(Path(top, "damaged"))
+            try:
+                draft.rename(path)
+            except OSError:
+                if not is_whole(path):
+                    raise

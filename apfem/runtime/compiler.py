@@ -1,11 +1,12 @@
 """Compile UFL forms and expressions, once for all ranks and runs."""
 
-import shutil
-import sysconfig
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import basix
+import ffcx
 import numpy as np
 import ufl
 from dolfinx import fem, jit
@@ -16,6 +17,7 @@ from apfem.runtime import cache, clock, native
 from apfem.runtime.parallel import sharing_errors
 
 FLAGS = ["-O2", "-g0", "-w", "-fno-math-errno", "-ftree-vectorize"]
+SCALARS = {"scalar_type": np.float64}
 
 
 def form(comm: MPI.Comm, integral: ufl.Form) -> fem.Form:
@@ -40,24 +42,29 @@ def _in_order(source: Any) -> Any:
 
 def _build(comm: MPI.Comm, source: Any) -> dict[str, Any]:
     """Make sure that the cache holds the compiled source, and return the options that find it."""
-    tuning, processor = cache.processor()
-    target = FLAGS, processor, sysconfig.get_config_vars("SOABI", "CFLAGS")
-    name = compute_signature([source], str(target))
-    folder = cache.folder() / name
-    options = {"cache_dir": folder, "cffi_extra_compile_args": FLAGS + tuning, "timeout": 300}
-
-    def is_ready() -> bool:
-        sources = list(folder.glob("*.c"))
-        return bool(sources) and all(c.with_suffix(".c.cached").exists() for c in sources)
-
     with sharing_errors(comm):
-        if not is_ready():
-            with cache.exclusive(name) as alone:
-                if alone and not is_ready():
-                    # FFCx would wait for what a killed run left half built.
-                    shutil.rmtree(folder, ignore_errors=True)
-                try:
-                    jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": np.float64}, options)
-                except Exception as error:
-                    raise SolveError(f"a form could not be compiled: {error}") from error
-    return options
+        tuning, processor = cache.processor()
+        options: dict[str, Any] = {"cffi_extra_compile_args": FLAGS + tuning}
+        # FFCx knows the points only as NumPy prints them: rounded, and cut short if they are many.
+        points = source[1].tobytes() if isinstance(source, tuple) else b""
+        name = compute_signature([source], str([options, processor, _settings(), points]))
+
+        def build(draft: Path) -> None:
+            try:
+                jit.ffcx_jit(MPI.COMM_SELF, source, SCALARS, options | {"cache_dir": draft})
+            except Exception as error:
+                raise SolveError(f"a form could not be compiled: {error}") from error
+
+        cache.provide(folder := cache.folder() / name, build, _is_whole)
+    return options | {"cache_dir": folder}
+
+
+def _settings() -> list[object]:
+    """What else decides the code, or FFCx's name for it. Users have files of such options."""
+    linking = [jit.get_options()[key] for key in ("cffi_debug", "cffi_libraries")]
+    return [basix.__version__, ufl.__version__, ffcx.get_options(SCALARS), linking]
+
+
+def _is_whole(folder: Path) -> bool:
+    """FFCx needs all three, and a cluster may purge files that have not been read for a while."""
+    return {".c", ".cached", ".so"} <= {path.suffix for path in folder.glob("*")}
