@@ -143,7 +143,7 @@ def test_a_terminal_gets_progress(tmp_path, launcher):
 
 def test_every_key_is_documented():
     words = set(re.findall(r"\w+", (ROOT / "docs/case-file.md").read_text("utf-8")))
-    sections = [*schema.Section.__subclasses__(), schema.GeometryKeys]
+    sections = [*schema.Section.__subclasses__(), schema.geometry_keys()]
     keys = {x.alias or key for section in sections for key, x in section.model_fields.items()}
     assert keys <= words
 
@@ -169,3 +169,18 @@ def test_the_tutorial_can_be_followed(tmp_path):
     assert sum(summary["boundary_flux"].values()) == pytest.approx(10 * np.pi, rel=1e-4)
     assert (tmp_path / "results/aurora/line_dawn_to_dusk.png").exists()
     assert "8.146e-04" in printed and "beyond double precision" in printed
+
+
+LOADED = """
+import atexit, sys, apfem.cli
+atexit.register(lambda: print(*sys.modules))
+apfem.cli.main()
+"""
+
+
+def test_a_plain_case_loads_only_what_it_uses(tmp_path):
+    run = python("-c", LOADED, "solve", PAPER, "-q", "-o", tmp_path, *SMALL)
+    unused = {"xarray", "netCDF4", "scipy.interpolate", "matplotlib.pyplot", "rich.progress"}
+    unused |= {f"apfem.{name}" for name in ("devices.tokamak", "devices.ionosphere", "io.msh")}
+    assert run.returncode == 0 and "matplotlib" in run.stdout
+    assert not unused & set(run.stdout.split())

@@ -2,23 +2,25 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from apfem.case.schema import SHAPES, AxisKeys, CaseKeys
+from apfem.case.schema import AxisKeys, CaseKeys
 from apfem.case.scope import Scope
 from apfem.case.sources import Sources
-from apfem.devices.ionosphere import INTEGRATED, LOCAL, Ionosphere
-from apfem.devices.stellarator import Stellarator
-from apfem.devices.tokamak import Equilibrium
-from apfem.devices.wall import read_wall
 from apfem.errors import under
 from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.geometry.mesh import Mesh
 from apfem.geometry.placement import Placement
-from apfem.io.meshes import read_mesh
+
+# Each device and reader is imported where it is used, so that no case waits for another's.
+if TYPE_CHECKING:
+    from apfem.devices.ionosphere import Ionosphere
+    from apfem.devices.stellarator import Stellarator
+    from apfem.devices.tokamak import Equilibrium
 
 
 class Place:
@@ -31,7 +33,7 @@ class Place:
         self._imported = self._read_mesh()
         self._axes = self._imported.names if self._imported else tuple(keys.grid or "RZ")
         self._kind = keys.geometry.kind or ""
-        self._shape = SHAPES.get(self._kind)
+        self._shape = keys.geometry.shape
         self.ionosphere: Ionosphere | None = None
         self._file_key = next((k for k in ("geqdsk", "vmec") if getattr(keys.field, k)), "")
         self._conveniences: list[str] = []
@@ -66,14 +68,16 @@ class Place:
             self._scope.bind("psi_norm", equilibrium.psi_norm(domain))
             values["plasma"] = equilibrium.plasma(domain)
             values["field_strength"] = equilibrium.field_strength(domain)
-        if isinstance(equilibrium, Equilibrium) and len(domain.position) == 2:
+        if self._file_key == "geqdsk" and len(domain.position) == 2:
             note = "without geometry.axisymmetric it is taken as a plane"
-            equilibrium.notes += [note] * (not domain.axisymmetric)
+            cast("Equilibrium", equilibrium).notes += [note] * (not domain.axisymmetric)
         if shape := domain.placement.shape:
             values |= {
                 x: getattr(shape, x)(*domain.coordinates) for x in shape.defines + shape.offers
             }
         if (keys := self._keys.ionosphere) and isinstance(domain, Grid):
+            from apfem.devices.ionosphere import Ionosphere
+
             activity = (
                 self._scope.number(f"ionosphere.{x}", getattr(keys, x)) for x in ("f107", "ap")
             )
@@ -87,26 +91,38 @@ class Place:
     def _model_names(self) -> list[str]:
         if not self._keys.ionosphere:
             return []
+        from apfem.devices.ionosphere import INTEGRATED, LOCAL
+
         return [*LOCAL, *(INTEGRATED if self._kind == "shell" else ())]
 
     @cached_property
-    def equilibrium(self) -> Equilibrium | Stellarator | None:
+    def equilibrium(self) -> "Equilibrium | Stellarator | None":
         field, read = self._keys.field, self._sources.read
         if field.geqdsk:
+            from apfem.devices.tokamak import Equilibrium
+
             cocos = self._scope.count("field.cocos", field.cocos) if field.cocos else None
             return read("field.geqdsk", field.geqdsk, partial(Equilibrium, cocos=cocos))
-        return read("field.vmec", field.vmec, Stellarator) if field.vmec else None
+        if field.vmec:
+            from apfem.devices.stellarator import Stellarator
+
+            return read("field.vmec", field.vmec, Stellarator)
+        return None
 
     def _read_mesh(self) -> Mesh | None:
         if not self._keys.mesh or self._keys.mesh.file is None:
             return None
+        from apfem.io.meshes import read_mesh
+
         path, comm = self._sources.path("mesh.file", self._keys.mesh.file), self._sources.comm
         with under("mesh.file"):
             return read_mesh(path, axisymmetric=self._keys.geometry.axisymmetric, comm=comm)
 
     def _cut(self) -> Mesh:
-        keys, equilibrium = self._keys.mesh, self.equilibrium
-        assert keys and isinstance(equilibrium, Equilibrium)
+        from apfem.devices.wall import read_wall
+
+        keys, equilibrium = self._keys.mesh, cast("Equilibrium", self.equilibrium)
+        assert keys
         given = {"spacing": keys.spacing, "layer": keys.layer}
         sizes = {name: self._scope.number(f"mesh.{name}", x) for name, x in given.items() if x}
         wall = None if keys.wall is None else self._sources.read("mesh.wall", keys.wall, read_wall)
@@ -115,8 +131,8 @@ class Place:
     def _grid(self) -> Grid:
         keys, comm = self._keys, self._sources.comm
         axes = {name: self._axis(f"grid.{name}", axis) for name, axis in (keys.grid or {}).items()}
-        if isinstance(stellarator := self.equilibrium, Stellarator):
-            return stellarator.grid(axes, comm)
+        if self.equilibrium and keys.field.vmec:
+            return cast("Stellarator", self.equilibrium).grid(axes, comm)
         along = self._shape.along(axes, keys.field.along) if self._shape else keys.field.along
         grid = Grid(axes, along, comm=comm)
         grid.place(replace(self._placement(grid), axisymmetric=keys.geometry.axisymmetric))

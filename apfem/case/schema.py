@@ -1,39 +1,29 @@
 """The keys of a case file, and the kind of value that each takes."""
 
+# ruff: noqa: RUF012 - pydantic copies a mutable default
+
 from contextlib import suppress
-from dataclasses import fields
 from datetime import datetime
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Discriminator,
     Field,
     PlainValidator,
     Tag,
     ValidationError,
-    create_model,
     model_validator,
 )
 
-from apfem.case.formula import Formula, parse
+from apfem.case.formula import Formula
+from apfem.case.section import Expression, Section, UnknownKeyError, Vector, as_formula
+from apfem.case.shapes import MapKeys, geometry_keys
 from apfem.devices.planet import Planetary
-from apfem.errors import InputError, suggestion
-from apfem.geometry.shape import Shape
-from apfem.runtime.discovery import defined_in
-
-
-def _formula(value: object) -> Formula:
-    if isinstance(value, str):
-        return parse(value)
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise InputError(f"expected a number or an expression in quotes, not {value!r:.60}")
-    return Formula(float(str(value)))  # which makes a huge integer infinite, and raises nothing
+from apfem.errors import InputError
 
 
 def _word_or_formula(value: object) -> str | Formula:
-    return str(value) if value in ("error", "edge") else _formula(value)
+    return str(value) if value in ("error", "edge") else as_formula(value)
 
 
 def _moment(value: object) -> datetime:
@@ -44,37 +34,15 @@ def _moment(value: object) -> datetime:
     return value
 
 
-SHAPES: dict[str, Any] = defined_in("apfem.devices", Shape)
+def _geometry(value: object) -> MapKeys:
+    return geometry_keys().model_validate(value)
 
-Expression = Annotated[Formula, PlainValidator(_formula)]
-Vector = Annotated[list[Expression], Field(min_length=2, max_length=3)]
+
 IN_ORDER, BY_NAME = "<in order>", "<by name>"
 Components = Annotated[
     Annotated[Vector, Tag(IN_ORDER)] | Annotated[dict[str, Expression], Tag(BY_NAME)],
     Discriminator(lambda given: BY_NAME if isinstance(given, dict) else IN_ORDER),
 ]
-
-
-class UnknownKeyError(InputError):
-    """Its message starts with the key, which pydantic leaves out of the error's place."""
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        known = [field.alias or name for name, field in cls.model_fields.items()]
-        for key in given if isinstance(given, dict) else ():
-            if key not in known:
-                raise UnknownKeyError(f"{key}: unknown key; {suggestion(key, known)}")
-        return given
-
-    def _require_one_of(self, *keys: str) -> None:
-        if len(given := [key for key in keys if getattr(self, key) is not None]) != 1:
-            found = f"it has {' and '.join(given)}" if given else "it has none"
-            raise InputError(f"it takes exactly one of {', '.join(keys)}, but {found}")
 
 
 class AxisKeys(Section):
@@ -103,35 +71,6 @@ class MeshKeys(Section):
         if self.file is not None and (self.layer or self.wall):
             raise InputError("layer and wall go with spacing")
         return self
-
-
-class MapKeys(Section):
-    map: Vector | None = None
-    axisymmetric: bool = False
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.kind:
-            self._require_one_of("map", *SHAPES)
-        return self
-
-    @property
-    def kind(self) -> str | None:
-        return next((key for key in ("map", *SHAPES) if getattr(self, key)), None)
-
-
-def _shape_keys(shape: Any) -> Any:
-    sizes: dict[str, Any] = {
-        x.name: (Expression, Formula(getattr(shape, x.name))) for x in fields(shape) if x.repr
-    }
-    return create_model(shape.name, __base__=Section, **sizes) | None, None
-
-
-if TYPE_CHECKING:
-    GeometryKeys = MapKeys
-else:
-    _shapes = {name: _shape_keys(shape) for name, shape in SHAPES.items()}
-    GeometryKeys = create_model("geometry", __base__=MapKeys, **_shapes)
 
 
 class FieldKeys(Section):
@@ -237,23 +176,23 @@ class PlotKeys(Section):
 class CaseKeys(Section):
     grid: dict[str, AxisKeys] | None = None
     mesh: MeshKeys | None = None
-    geometry: GeometryKeys = GeometryKeys()
-    field: FieldKeys = FieldKeys()
+    geometry: Annotated[MapKeys, PlainValidator(_geometry)] = MapKeys.model_construct()
+    field: FieldKeys = FieldKeys.model_construct()
     ionosphere: IonosphereKeys | None = None
     parameters: dict[str, Expression] = {}
     table: list[TableKeys] = []
-    equation: EquationKeys = EquationKeys()
+    equation: EquationKeys = EquationKeys.model_construct()
     region: dict[str, EquationKeys] = {}
     boundary: dict[str, SideKeys] = {}
     time: TimeKeys | None = None
-    solver: SolverKeys = SolverKeys()
-    output: OutputKeys = OutputKeys()
-    plot: PlotKeys = PlotKeys()
+    solver: SolverKeys = SolverKeys.model_construct()
+    output: OutputKeys = OutputKeys.model_construct()
+    plot: PlotKeys = PlotKeys.model_construct()
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._require_one_of("grid", "mesh")
-        shape = SHAPES.get(self.geometry.kind or "")
+        shape = self.geometry.shape
         if shape and shape.has_field:
             if self.field.model_fields_set - {"along"}:
                 raise InputError(f"geometry.{shape.name} has its own field, so leave [field] out")

@@ -1,6 +1,7 @@
 """The names of a case file, and the values of its formulas as numbers or in UFL."""
 
 import graphlib
+import math
 import operator
 import re
 from collections.abc import Callable, Sequence
@@ -10,7 +11,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import special
 
 from apfem.case.formula import ARGUMENTS, CONDITIONS, DEEPEST, NAME, Formula, Tree
 from apfem.errors import InputError, suggestion
@@ -37,7 +37,8 @@ SAME_NAME = [
     "sqrt",
 ]
 ON_NUMBERS: dict[str, Any] = ARITHMETIC | {name: getattr(np, name) for name in SAME_NAME} | {
-    "log": np.log, "log10": np.log10, "erf": special.erf, "min": np.minimum, "max": np.maximum,
+    "log": np.log, "log10": np.log10, "min": np.minimum, "max": np.maximum,
+    "erf": lambda x: np.float64(math.erf(x)),
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal,
     "!=": np.not_equal, "and": np.logical_and, "or": np.logical_or,
     "where": lambda condition, a, b: a if condition else b,

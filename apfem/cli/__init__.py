@@ -1,5 +1,7 @@
 """The command line. Each command loads DOLFINx only when it runs, so that help is immediate."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +9,7 @@ import typer
 from typer import Argument, Option
 
 from apfem import __version__
-from apfem.cli import terminal
+from apfem.cli import loading, terminal
 from apfem.runtime.build import require_supported
 
 app = typer.Typer(
@@ -54,8 +56,9 @@ def solve(
     resume: Annotated[bool, Option("--resume", help="Go on from the last saved step.")] = False,
 ) -> None:
     """Solve a case, and write a summary, arrays, a ParaView file and a picture."""
-    require_supported()
-    from apfem.cli.solving import run
+    with loading.for_good():
+        require_supported()
+        from apfem.cli.solving import run
 
     run(case, output or Path("results", case.stem), changes or [], not no_plot, quiet, resume)
 
@@ -75,8 +78,9 @@ def sweep(
     quiet: Quiet = False,
 ) -> None:
     """Solve a case for several values of its keys, and write a table and a plot."""
-    require_supported()
-    from apfem.cli.sweeping import run
+    with loading.for_good():
+        require_supported()
+        from apfem.cli.sweeping import run
 
     run(case, output or Path("results", case.stem), changes or [], vary, not no_plot, quiet)
 
@@ -90,5 +94,6 @@ def example(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> N
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # the system takes the memory back sooner than Python would
     with terminal.one_voice():
         app(prog_name="apfem")

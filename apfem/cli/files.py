@@ -8,6 +8,7 @@ from typing import Any
 
 from apfem.case.case import Case
 from apfem.case.record import record_names, write_case
+from apfem.cli import loading
 from apfem.devices.targets import Target
 from apfem.drivers.solver import Solver
 from apfem.errors import under
@@ -69,7 +70,8 @@ class Files:
     def _draw(
         self, folder: Path, solution: Solution, profiles: list[tuple], targets: Mapping[str, Target]
     ) -> None:
-        from apfem.post import pictures  # Matplotlib is slow to load
+        with loading.for_good():
+            from apfem.post import pictures  # Matplotlib is slow to load
 
         keys, comm = self._case.keys.plot, self._case.comm
         look = {"title": self._title, "label": keys.label, "scale": keys.scale}

@@ -13,11 +13,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-from rich import box
-from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
-
 from apfem.errors import InputError, SolveError
 
 WORLD = MPI.COMM_WORLD
@@ -93,17 +88,24 @@ def is_watched() -> bool:
 @contextmanager
 def progress(quiet: bool, total: int | None = None) -> Iterator[Any]:
     """A function that shows what is going on, and how many of `total` are done."""
-    shown = WORLD.rank == 0 and not quiet and is_watched()
+    if WORLD.rank > 0 or quiet or not is_watched():
+        yield lambda text, **more: None
+        return
+    from rich.console import Console  # Rich is slow to load
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn()
-    console = Console(stderr=True, force_terminal=shown)
-    with Progress(
-        *columns, TimeElapsedColumn(), console=console, transient=True, disable=not shown
-    ) as bar:
+    console = Console(stderr=True, force_terminal=True)
+    with Progress(*columns, TimeElapsedColumn(), console=console, transient=True) as bar:
         task = bar.add_task("Reading the case", total=total)
         yield lambda text, **more: bar.update(task, description=text, **more)
 
 
 def show(rows: Iterable[Iterable[object]], header: Iterable[str] = ()) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
     header = list(header)
     table = Table(*header, box=box.SIMPLE_HEAD if header else None, show_header=bool(header))
     for row in rows:

@@ -6,8 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
-from scipy.interpolate import CubicSpline
+import scipy
 
 from apfem.devices.conductivity import Air, conductivities
 from apfem.devices.planet import EARTH_RADIUS
@@ -75,7 +74,7 @@ def _field_strength(
         EARTH_RADIUS / 1e3 / knots, 90 - latitude[..., None], longitude[..., None], time
     )
     reduced = 1e-9 * np.linalg.norm(parts, axis=0)[0] / knots**3
-    return CubicSpline(knots, reduced, axis=2)(wanted) * wanted**3
+    return scipy.interpolate.CubicSpline(knots, reduced, axis=2)(wanted) * wanted**3
 
 
 def _electrons(
@@ -106,4 +105,4 @@ def _air(
     columns = [*(1e-6 * np.nan_to_num(found[:, 1:6].T)), found[:, 10]]
     ratios = *np.divide(latitude.shape, places[0].shape[:2]), 1
     logs = (np.log(x.clip(1e-30)).reshape(places[0].shape) for x in columns)
-    return Air(*(np.exp(ndimage.zoom(x, ratios, order=1)) for x in logs))
+    return Air(*(np.exp(scipy.ndimage.zoom(x, ratios, order=1)) for x in logs))

@@ -3,8 +3,8 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.interpolate import RectBivariateSpline
+import scipy
+from scipy import sparse
 
 from apfem.errors import InputError
 from apfem.io.geqdsk import Contents
@@ -25,7 +25,9 @@ class FluxMap:
         self.box = np.array([[file.R[0], file.Z[0]], [file.R[-1], file.Z[-1]]])
         self._cell = np.ptp(self.box, axis=0) / np.subtract(file.psi.shape, 1)
         is_flat = _plateau(file.psi)
-        self._spline = RectBivariateSpline(file.R, file.Z, _filled(file.psi, is_flat), kx=5, ky=5)
+        self._spline = scipy.interpolate.RectBivariateSpline(
+            file.R, file.Z, _filled(file.psi, is_flat), kx=5, ky=5
+        )
         outline = file.outline[self.covers(file.outline)]
         self.outline = outline if len(np.unique(outline, axis=0)) > 2 else None
         self.axis = self._find_axis(file)
@@ -37,7 +39,7 @@ class FluxMap:
         self._ceiling, self._is_far = np.inf, np.zeros_like(is_flat)
         if is_flat.any():
             self._ceiling = max(1, np.max((file.psi - self.limits[0]) / np.diff(self.limits)))
-            self._is_far = ndimage.binary_erosion(is_flat, np.ones((3, 3)), 2, border_value=1)
+            self._is_far = scipy.ndimage.binary_erosion(is_flat, np.ones((3, 3)), 2, border_value=1)
             self.notes.append("its flux is flat outside the plasma, so B is only toroidal there")
 
     def covers(self, points: np.ndarray) -> np.ndarray:
@@ -138,7 +140,7 @@ def _filled(psi: np.ndarray, is_flat: np.ndarray) -> np.ndarray:
     """With the flat part replaced by the smoothest continuation, lest a spline ring at its rim."""
     if not is_flat.any():
         return psi
-    is_near = ndimage.binary_dilation(~is_flat, np.ones((3, 3)), BAND)
+    is_near = scipy.ndimage.binary_dilation(~is_flat, np.ones((3, 3)), BAND)
 
     def differences(axis: int, order: int) -> sparse.csr_array:
         return sparse.csr_array(np.diff(np.eye(psi.shape[axis]), order, axis=0))
@@ -151,5 +153,7 @@ def _filled(psi: np.ndarray, is_flat: np.ndarray) -> np.ndarray:
     unknown = third[:, wanted]
     normal = unknown.T @ unknown + 1e-12 * sparse.eye_array(wanted.sum())
     values[wanted] -= sparse.linalg.spsolve(normal.tocsc(), unknown.T @ (third @ values))
-    nearest = ndimage.distance_transform_edt(~is_near, return_distances=False, return_indices=True)
+    nearest = scipy.ndimage.distance_transform_edt(
+        ~is_near, return_distances=False, return_indices=True
+    )
     return values.reshape(psi.shape)[*nearest]

@@ -1,7 +1,7 @@
 """A Fourier series on nested tori, smooth from each to the next and through their axis."""
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 RUN = 30_000  # points at a time
 
@@ -18,7 +18,9 @@ class Series:
         table[np.ix_(radii == 0, self._m > 0)] = 0
         # Through the axis, a mode goes on with the parity of m. Else the map would fold there.
         beyond = (table * (-1.0) ** self._m[:, None])[radii > 0][::-1]
-        self._spline = CubicSpline(np.r_[-radii[radii > 0][::-1], radii], np.r_[beyond, table])
+        self._spline = scipy.interpolate.CubicSpline(
+            np.r_[-radii[radii > 0][::-1], radii], np.r_[beyond, table]
+        )
 
     def __call__(self, points: np.ndarray, *by: int) -> np.ndarray:
         """At rows of (ρ, θ, ζ), or the derivative by these of the columns."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from apfem.geometry.contour_mesh import ContourMesh
 
@@ -27,7 +27,9 @@ def parts_of(mesh: ContourMesh, centres: np.ndarray) -> Iterator[Part]:
     A divertor's target is the wall that is nearer to its leg than to any other, or to the plasma.
     """
     contours, surface = mesh.contours, mesh.contours.surface
-    facets = surface.rim[KDTree(surface.nodes[surface.rim].mean(axis=1)).query(centres)[1]]
+    facets = surface.rim[
+        scipy.spatial.KDTree(surface.nodes[surface.rim].mean(axis=1)).query(centres)[1]
+    ]
     psi = surface.values[facets].mean(axis=1)
 
     def beside(node: int) -> dict[int, int]:
@@ -44,7 +46,7 @@ def parts_of(mesh: ContourMesh, centres: np.ndarray) -> Iterator[Part]:
     legs = sorted(contours.legs, key=lambda leg: surface.values[leg[0]])
     curves = [*legs, np.flatnonzero(contours.is_inside)]
     labels = np.repeat(np.arange(len(curves)), [len(curve) for curve in curves])
-    nearest = labels[KDTree(surface.nodes[np.concatenate(curves)]).query(centres)[1]]
+    nearest = labels[scipy.spatial.KDTree(surface.nodes[np.concatenate(curves)]).query(centres)[1]]
     for i, leg in enumerate(legs):
         sense, first = max(beside(leg[0]).items(), key=lambda item: psi[item[1]])
         is_upper = surface.nodes[leg, 1].mean() > mesh.recipe.centre[1]

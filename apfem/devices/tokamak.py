@@ -8,11 +8,11 @@ from typing import TypeGuard
 from mpi4py import MPI
 
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from scipy.constants import mu_0
-from scipy.interpolate import CubicSpline
 from shapely import Polygon
 
 from apfem.devices.flux_map import FluxMap
@@ -63,7 +63,7 @@ class Equilibrium:
         self.notes, self.outline, self._wall = self._map.notes, self._map.outline, file.wall
         # Even numbers measure the toroidal angle clockwise, which reverses the current and F.
         sense = -1 if cocos and cocos % 2 == 0 else 1
-        self._F = CubicSpline(np.linspace(0, 1, len(file.F)), sense * file.F)
+        self._F = scipy.interpolate.CubicSpline(np.linspace(0, 1, len(file.F)), sense * file.F)
         self._factor = sense * self._poloidal_factor(file.current, cocos)
         if file.central_field * file.F[-1] < 0:
             self.notes.append("bcentr and F disagree in sign, and F was used")

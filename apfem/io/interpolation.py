@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.spatial import QhullError
+import scipy
 
 from apfem.errors import InputError, OptionWarning
 from apfem.io.format import Table
@@ -96,7 +96,7 @@ class _Layout:
             points, rows = np.vstack([points, points - shift, points + shift]), np.tile(rows, 3)
         try:
             return Scatter(points, extent.slack.max(axis=0)), rows
-        except QhullError:
+        except scipy.spatial.QhullError:
             raise InputError(
                 f"{self.path}: the points ({', '.join(self.names)}) all lie on one "
                 f"{'line' if len(self.names) == 2 else 'plane or line'}; add points off it, "

@@ -1,7 +1,7 @@
 """Interpolation between points that fill no grid."""
 
 import numpy as np
-from scipy.spatial import ConvexHull, Delaunay, QhullError
+import scipy
 
 MAX_FRINGE = 0.02  # of the range
 
@@ -21,17 +21,17 @@ class Scatter:
         ]
         self.low, self.scale = points.min(axis=0), shear / np.ptp(points, axis=0)[:, None]
         unit = (points - self.low) @ self.scale
-        hull = ConvexHull(unit)
+        hull = scipy.spatial.ConvexHull(unit)
         facets = np.unique(hull.equations, axis=0)
         self.normals, self.offsets = facets[:, :-1], facets[:, -1]
         self.margins = np.abs(self.normals @ self.scale.T) @ slack
         self.centre = unit.mean(axis=0)
         self.depths = -(self.normals @ self.centre + self.offsets)
         if (self.depths <= self.margins).any():
-            raise QhullError("flat, but for rounding")
+            raise scipy.spatial.QhullError("flat, but for rounding")
         self.fringe = min((hull.volume / len(points)) ** (1 / len(slack)), MAX_FRINGE)
         self.margins += self.fringe
-        self.mesh = Delaunay(unit)
+        self.mesh = scipy.spatial.Delaunay(unit)
         # Qhull leaves out a point that it cannot tell from a neighbour.
         self.stand_ins = np.arange(len(points))
         left_out = self.mesh.coplanar[self.mesh.coplanar[:, 0] < len(points)]

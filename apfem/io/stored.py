@@ -14,7 +14,6 @@ import numpy as np
 
 from apfem.errors import InputError
 from apfem.io.formats.paraview import CELL_TYPES
-from apfem.io.meshes import axes_in
 from apfem.io.ownership import HISTORY, SERIES, SUMMARY
 from apfem.io.results import FORMAT_VERSION
 
@@ -39,6 +38,7 @@ def open(folder: str | Path) -> "xarray.Dataset":
         Traceback (most recent call last):
         apfem.errors.InputError: nowhere: it holds no finished result of apfem solve...
     """
+    from apfem.io.meshes import axes_in
     from apfem.post.dataset import on_grid, on_mesh  # xarray is slow to load
 
     if not ((folder := Path(folder)) / SUMMARY).is_file():

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import scipy
 from dolfinx import fem
-from scipy.spatial import KDTree
 
 from apfem.fem.functions import from_values, rows_of
 from apfem.fem.nodes import Nodes
@@ -36,7 +36,8 @@ class ParaViewFile:
         self._element = element = self._nodes.space.ufl_element().basix_element
         order = native.vtk_order(domain.mesh, element.dim)
         swapped = element.points[:, [1, 0, 2][: domain.dim]]
-        self._orders = np.stack([order, KDTree(element.points).query(swapped)[1][order]])
+        mirror = np.abs(swapped[:, None] - element.points).sum(axis=2).argmin(axis=1)
+        self._orders = np.stack([order, mirror[order]])
 
     def _in_cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The local nodes of each cell, and the physical position of each local node."""
@@ -93,7 +94,9 @@ class ParaViewFile:
             old = file["VTKHDF"]
             stored = old["Connectivity"][:].reshape(-1, local.shape[1])
             old_points = old["Points"][:, : points.shape[1]]
-            cells = KDTree(old_points[stored].mean(axis=1)).query(points[local].mean(axis=1))[1]
+            cells = scipy.spatial.KDTree(old_points[stored].mean(axis=1)).query(
+                points[local].mean(axis=1)
+            )[1]
             there = old_points[stored[cells]]
             misfits = [np.abs(points[local[:, x]] - there).sum(axis=(1, 2)) for x in self._orders]
             orders = self._orders[np.argmin(misfits, axis=0)]

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.tri import Triangulation
-from scipy.spatial import KDTree
 
 RASTER = 300
 
@@ -23,7 +23,7 @@ def _interpolate(mesh: Triangulation, values: np.ndarray, points: np.ndarray) ->
     corners = np.c_[mesh.x, mesh.y][mesh.triangles]
     to_weights = np.linalg.pinv((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))
     count = min(24, len(corners))
-    candidates = KDTree(corners.mean(axis=1)).query(points, range(1, count + 1))[1]
+    candidates = scipy.spatial.KDTree(corners.mean(axis=1)).query(points, range(1, count + 1))[1]
     result = np.full((len(points), values.shape[1]), np.nan)
     for near in candidates.T[::-1]:
         weights = np.einsum("pij,pj->pi", to_weights[near], points - corners[near, 0])

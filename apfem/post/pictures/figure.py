@@ -24,6 +24,7 @@ from apfem.post.pictures.vessel import open_nodes, vessel_figure
 from apfem.runtime.parallel import sharing_errors
 
 LEAST_FILLED = 0.2
+QUICK_PNG = {"pil_kwargs": {"compress_level": 3}}  # half the time, for a tenth more bytes
 
 
 def draw(
@@ -65,7 +66,8 @@ def draw_own(
         figure = painter(style)
         figure.suptitle(style.heading(), fontsize="x-large")
         if path is not None:
-            figure.savefig(path, bbox_inches="tight")
+            is_png = str(path).endswith(".png")
+            figure.savefig(path, bbox_inches="tight", **(QUICK_PNG if is_png else {}))
         return figure
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from dolfinx import fem
-from scipy.spatial import Delaunay
 
 from apfem.fem.functions import owned
 from apfem.fem.nodes import Nodes
@@ -43,7 +43,7 @@ def sheets(domain: Domain, functions: list[fem.Function], slices: Slices = ()) -
         return _grid_sheets(domain, nodes, degree, columns, slices)
     if domain.dim == 3:
         return _raster_sheets(domain, nodes, functions)
-    within_cell = Delaunay(nodes.space.element.interpolation_points).simplices
+    within_cell = scipy.spatial.Delaunay(nodes.space.element.interpolation_points).simplices
     triangles = gathered(domain.comm, nodes.cells[:, within_cell].reshape(-1, 3))
     columns = gathered(domain.comm, columns)
     return [Sheet("", columns[:, :2], triangles, list(columns[:, 2:].T))]

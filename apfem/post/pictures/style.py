@@ -25,11 +25,17 @@ def plain(text: object) -> str:
     return str(text)[:80].replace("$", r"\$")
 
 
+class _Numbers(ScalarFormatter):
+    """Only the common power of ten is typeset as mathematics, which is slow."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos).removeprefix(r"$\mathdefault{").removesuffix("}$")
+
+
 def without_offset(axis: Axis) -> None:
     """Each tick shows its whole value. A range that is only rounding is widened to be flat."""
-    if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
-        formatter.set_useOffset(False)
-        formatter.set_useMathText(True)
+    if isinstance(axis.get_major_formatter(), ScalarFormatter):
+        axis.set_major_formatter(formatter := _Numbers(useOffset=False, useMathText=True))
         formatter.set_powerlimits((-3, 5))
         low, high = axis.get_data_interval()
         if np.isfinite(high - low) and 0 < high - low < 1e-7 * abs(high):

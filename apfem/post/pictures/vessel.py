@@ -12,7 +12,6 @@ from matplotlib.tri import Triangulation
 
 from apfem.fem.functions import from_values, nodal_sum
 from apfem.geometry.contour_mesh import ContourMesh
-from apfem.geometry.contours import Contours
 from apfem.post.pictures.colours import add_bar, add_contours, linear, paint
 from apfem.post.pictures.sheets import Sheet
 
@@ -30,7 +29,7 @@ def vessel_figure(
     mesh: ContourMesh, sheet: Sheet, names: list[str], colours: ScalarMappable, label: str
 ) -> Figure:
     """The last of the sheet's values are those of `open_nodes`."""
-    contours, whole = mesh.contours, Triangulation(*sheet.points.T, sheet.triangles)
+    whole = Triangulation(*sheet.points.T, sheet.triangles)
     windows, extent = _windows(mesh), np.ptp(sheet.points, axis=0)
     widths = [1.6 + len(names) * (0.6 + 6 * min(extent[0] / extent[1], 1.2)), 5.6]
     figure = Figure(figsize=(sum(widths), 7.2), layout="constrained", dpi=150)
@@ -38,7 +37,7 @@ def vessel_figure(
     for i, panel in enumerate(left.subplots(1, len(names), squeeze=False)[0]):
         paint(panel, whole, sheet.values[i], colours)
         add_contours(panel, whole, sheet.values[i], colours)
-        _outline(panel, contours, mesh.names, "white")
+        _outline(panel, mesh, "white")
         panel.set_title(names[i])
         panel.use_sticky_edges = False
         panel.margins(0.03)
@@ -52,7 +51,7 @@ def vessel_figure(
         corners = sheet.points[sheet.triangles]
         is_seen = ((corners.max(axis=1) > low) & (corners.min(axis=1) < high)).all(axis=1)
         paint(panel, Triangulation(*sheet.points.T, sheet.triangles[is_seen]), phi, layer)
-        _outline(panel, contours, mesh.names, "0.4")
+        _outline(panel, mesh, "0.4")
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     add_bar(right.axes, layer, f"{label} on open field lines", phi)
     handles = left.axes[0].get_legend_handles_labels()
@@ -60,7 +59,8 @@ def vessel_figure(
     return figure
 
 
-def _outline(panel: Any, contours: Contours, axes: tuple[str, ...], colour: str) -> None:
+def _outline(panel: Any, mesh: ContourMesh, colour: str) -> None:
+    contours, axes = mesh.contours, mesh.names
     nodes, rim = contours.surface.nodes, contours.surface.rim
     panel.add_collection(LineCollection(nodes[rim], colors="black", linewidths=1.5, label="wall"))
     lines = LineCollection(nodes[contours.separatrices], colors=colour, linewidths=0.5)
