@@ -11,10 +11,10 @@ from apfem.case.schema import LineKeys, OutputKeys
 from apfem.case.scope import Scope
 from apfem.devices.targets import Target, find_targets
 from apfem.errors import InputError, under
-from apfem.fem.points import values_or_nan
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
+from apfem.post.probe import common_values
 from apfem.post.profiles import side_facets
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere
@@ -110,7 +110,7 @@ class Outputs:
 
 
 def _values(solution: Solution, points: np.ndarray) -> np.ndarray:
-    return values_or_nan(solution.workspace().domain, solution.phi, points)
+    return common_values(solution.workspace().domain, [solution.phi], points)[0]
 
 
 def _stem(kind: str, name: str) -> str:

@@ -59,11 +59,8 @@ class Files:
             table = [dict(zip(columns, row, strict=True)) for row in rows]
             on_root(comm, partial(write_csv, folder / f"{stem}.csv", table))
         if case.keys.output.netcdf:
-            dataset = solution.to_xarray()
             about = dict(summary, title=self._title)
-            on_root(
-                comm, lambda: stored.save(folder / NETCDF, dataset, about, case.keys.plot.label)
-            )
+            stored.save(folder / NETCDF, solution, about, case.keys.plot.label)
         if self._plot:
             self._draw(folder, solution, profiles, targets)
 

@@ -15,6 +15,7 @@ from apfem.fem.state import Pace
 from apfem.geometry.domain import Domain
 from apfem.io import hdf5
 from apfem.io.results import FORMAT_VERSION
+from apfem.post.layout import spans
 from apfem.post.solution import Solution
 from apfem.runtime import native
 from apfem.runtime.parallel import on_root
@@ -73,11 +74,11 @@ def read_checkpoint(
                 f"--resume: {path} belongs to another case, or to other --set changes or "
                 "data; leave out --resume to start again"
             )
-        rows = np.argsort(file["cells"][:])[_cell_numbers(domain)]
+        rows = _rows_of(_cell_numbers(domain), file["cells"])
 
         def function(stored: h5py.Dataset) -> fem.Function:
-            mapped = np.memmap(path, stored.dtype, "r", stored.id.get_offset(), stored.shape)
-            (result := native.function(V)).x.array[V.dofmap.list[domain.cells]] = mapped[rows]
+            result = native.function(V)
+            result.x.array[V.dofmap.list[domain.cells]] = hdf5.take(stored, rows)
             return result
 
         pace = None
@@ -86,6 +87,17 @@ def read_checkpoint(
             pace = Pace(**numbers, slope=owned(function(file["slope"])))
         start = Resumption(int(file.attrs["step"]), function(file["phi"]), pace)
         return start, Work(**json.loads(file.attrs.get("work", "{}")))
+
+
+def _rows_of(numbers: np.ndarray, stored: h5py.Dataset) -> np.ndarray:
+    """Where each number is stored, or -1."""
+    order, rows = np.argsort(numbers), np.full(len(numbers), -1)
+    for span in spans(stored.shape) if len(numbers) else ():
+        piece = stored[span]
+        nearest = order[np.searchsorted(numbers, piece, sorter=order).clip(max=len(order) - 1)]
+        found = np.flatnonzero(numbers[nearest] == piece)
+        rows[nearest[found]] = span.start + found
+    return rows
 
 
 def _cell_numbers(domain: Domain) -> np.ndarray:

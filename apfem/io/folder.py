@@ -11,7 +11,7 @@ import signal
 import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 from apfem.errors import InputError
 from apfem.io import ownership
-from apfem.runtime.parallel import on_root
+from apfem.runtime.parallel import on_root, sharing_errors
 
 STAGING = ".apfem-writing-"
 FULL = {
@@ -121,6 +121,21 @@ def _open_staging(folder: Path, cleanup: ExitStack) -> Path:
     with suppress(OSError):
         fcntl.flock(cleanup.enter_context((staging / ".lock").open("a")), fcntl.LOCK_EX)
     return staging
+
+
+@contextmanager
+def opened_on_root(comm: MPI.Comm, opener: Callable[[], AbstractContextManager]) -> Iterator[Any]:
+    """A file that only the first rank gets. All ranks raise what opening or closing it raises."""
+    with ExitStack() as stack:
+        with sharing_errors(comm):
+            file = stack.enter_context(opener()) if comm.rank == 0 else None
+        try:
+            yield file
+        except BaseException:
+            with suppress(Exception):  # the first rank must raise no other error than the rest
+                stack.close()
+            raise
+        on_root(comm, stack.close)
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], append: bool = False) -> None:

@@ -15,6 +15,7 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
+from apfem.post.layout import spans
 from apfem.runtime.parallel import on_root, sharing_errors
 
 LARGEST_WRITE = 2**30  # bytes; counts end at 2³¹ before MPI 4
@@ -35,6 +36,19 @@ def edit[T](comm: MPI.Comm, path: Path, mode: str, work: Callable[[h5py.File], T
             return work(file)
 
     return on_root(comm, opened)
+
+
+def take(stored: h5py.Dataset, rows: np.ndarray) -> np.ndarray:
+    """`stored[rows]`, for rows in any order, with no more than a piece of the others in memory."""
+    wanted, position = np.unique(rows, return_inverse=True)
+    if len(wanted) and not 0 <= wanted[0] <= wanted[-1] < len(stored):
+        raise IndexError(f"{stored.name} lacks some of its rows")
+    found = np.empty((len(wanted), *stored.shape[1:]), stored.dtype)
+    for span in spans(stored.shape):
+        within = slice(*np.searchsorted(wanted, [span.start, span.stop]))
+        if len(part := wanted[within]):
+            found[within] = stored[part[0] : part[-1] + 1][part - part[0]]
+    return found[position.reshape(rows.shape)]
 
 
 def _write(file: MPI.File, offset: int, data: np.ndarray) -> None:

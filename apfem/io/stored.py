@@ -7,7 +7,9 @@ import tomllib
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
+
+from mpi4py import MPI
 
 import h5py
 import numpy as np
@@ -16,6 +18,9 @@ from apfem.errors import InputError
 from apfem.io.formats.paraview import CELL_TYPES
 from apfem.io.ownership import HISTORY, SERIES, SUMMARY
 from apfem.io.results import FORMAT_VERSION
+from apfem.post.dataset import Contents, Variable, of_solution, on_grid, on_mesh, oriented
+from apfem.post.solution import Solution
+from apfem.runtime.parallel import on_root
 
 if TYPE_CHECKING:
     import xarray
@@ -39,7 +44,6 @@ def open(folder: str | Path) -> "xarray.Dataset":
         apfem.errors.InputError: nowhere: it holds no finished result of apfem solve...
     """
     from apfem.io.meshes import axes_in
-    from apfem.post.dataset import on_grid, on_mesh  # xarray is slow to load
 
     if not ((folder := Path(folder)) / SUMMARY).is_file():
         raise InputError(f"{folder}: it holds no finished result of apfem solve, with {SUMMARY}")
@@ -52,11 +56,15 @@ def open(folder: str | Path) -> "xarray.Dataset":
             arrays = {name: file[name] for name in file if name != "format_version"}
         axes = [*map(str, arrays.pop("axes", case.get("grid", ())))]
         if "grid" in case:
-            dataset = on_grid(arrays, axes)
+            contents = on_grid(MPI.COMM_SELF, arrays, axes)
         else:
             axes = axes or list(axes_in(folder / case["mesh"]["file"]))
-            dataset = on_mesh(arrays, axes, _corners(folder / SERIES))
-        return _described(dataset, folder, summary, case.get("plot", {}).get("label", ""))
+            corners = _corners(folder / SERIES)
+            corners = oriented(corners, arrays["points"][corners])
+            contents = on_mesh(MPI.COMM_SELF, arrays, axes, corners)
+        label = case.get("plot", {}).get("label", "")
+        _describe(contents, summary, label, history(folder) if "steps" in summary else {})
+        return cast("xarray.Dataset", contents.to_xarray(MPI.COMM_SELF))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -65,11 +73,15 @@ def open(folder: str | Path) -> "xarray.Dataset":
         ) from None
 
 
-def save(path: Path, dataset: "xarray.Dataset | None", summary: Mapping, label: str) -> None:
-    assert dataset is not None
-    dataset = _described(dataset, path.parent, summary, label)
-    plain = {name: {"_FillValue": None} for name in dataset.coords}
-    dataset.to_netcdf(path, engine="netcdf4", encoding=plain)
+def save(path: Path, solution: Solution, summary: Mapping, label: str) -> None:
+    """What `open` gives, as a NetCDF file. All ranks call this."""
+    from apfem.io.netcdf import write_netcdf  # its library is slow to load
+
+    comm = solution.domain.comm
+    contents = of_solution(solution.domain, solution.fields(with_error=True), solution.degree)
+    columns = on_root(comm, lambda: history(path.parent)) if "steps" in summary else {}
+    _describe(contents, summary, label, columns)
+    write_netcdf(comm, path, contents)
 
 
 def history(folder: Path) -> dict[str, np.ndarray]:
@@ -78,20 +90,20 @@ def history(folder: Path) -> dict[str, np.ndarray]:
     return dict(zip(names, np.array(rows, dtype=float).T, strict=True))
 
 
-def _described(
-    dataset: "xarray.Dataset", folder: Path, summary: Mapping, label: str
-) -> "xarray.Dataset":
+def _describe(
+    contents: Contents, summary: Mapping, label: str, history: Mapping[str, np.ndarray]
+) -> None:
     figures = {key: value for key, value in summary.items() if key not in OF_THE_RUN}
-    dataset.attrs |= dict(_flat(figures))
+    contents.attrs.update(_flat(figures))
     if label not in ("", "φ"):
         with_unit = re.fullmatch(r"(.+?)\s+[(\[](.+)[)\]]", label)
         name, unit = with_unit.groups() if with_unit else (label, "")
-        dataset["phi"].attrs |= {"long_name": name} | ({"units": unit} if unit else {})
-    if "steps" in summary:
-        step = "step" + "_" * ("step" in dataset.dims)
-        for name, column in history(folder).items():
-            dataset[step if name == "step" else _legal(f"history_{name}")] = step, column
-    return dataset
+        phi = contents.variables["phi"]
+        phi.attrs.update({"long_name": name} | ({"units": unit} if unit else {}))
+    step = "step" + "_" * any("step" in x.dims for x in contents.coords.values())
+    for name, column in history.items():
+        key = step if name == "step" else _legal(f"history_{name}")
+        contents.variables[key] = Variable([step], column, {})
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

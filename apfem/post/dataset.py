@@ -1,17 +1,23 @@
-"""Result arrays as an `xarray.Dataset`: on a grid's own axes, or on a mesh by UGRID."""
+"""Result arrays as a dataset: on a grid's own axes, or on a mesh by UGRID."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
-import xarray
 from dolfinx import fem
 
 from apfem.fem.nodes import Nodes
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.post.arrays import arrays_of
+from apfem.post.layout import InTurn, Layout, OnAxes, Spread
 from apfem.runtime import native
-from apfem.runtime.parallel import gathered
+from apfem.runtime.parallel import anywhere
+
+if TYPE_CHECKING:
+    import xarray
 
 ON_NODES = {
     "phi": "the solution",
@@ -30,41 +36,66 @@ PLACES = ("coordinates", "points", "cell_coordinates")
 type Arrays = Mapping[str, np.ndarray]
 
 
-def of_solution(
-    domain: Domain, fields: Mapping[str, fem.Function], degree: int
-) -> xarray.Dataset | None:
-    arrays = {name: gathered(domain.comm, rows) for name, rows in arrays_of(domain, fields)}
+class Variable(NamedTuple):
+    dims: list[str]
+    values: np.ndarray | Spread
+    attrs: dict[str, Any]
+
+
+class Contents(NamedTuple):
+    """A dataset whose large arrays are still on the ranks that own their rows."""
+
+    variables: dict[str, Variable]
+    coords: dict[str, Variable]
+    attrs: dict[str, Any]
+
+    def to_xarray(self, comm: MPI.Comm) -> "xarray.Dataset | None":
+        """The first rank gets it."""
+        import xarray  # which is slow to load
+
+        variables, coords = (
+            {
+                name: (dims, values.whole() if isinstance(values, Spread) else values, attrs)
+                for name, (dims, values, attrs) in group.items()
+            }
+            for group in (self.variables, self.coords)
+        )
+        return None if comm.rank else xarray.Dataset(variables, coords, self.attrs)
+
+
+def of_solution(domain: Domain, fields: Mapping[str, fem.Function], degree: int) -> Contents:
+    arrays = dict(arrays_of(domain, fields))
     if isinstance(domain, Grid):
-        return None if domain.comm.rank else on_grid(arrays, domain.names)
+        return on_grid(domain.comm, arrays, domain.names)
     cells = Nodes(domain, domain.space(degree)).cells
     order = native.vtk_order(domain.mesh, cells.shape[1])[: len(domain.vertices)]
-    corners = gathered(domain.comm, cells[:, order])
-    return None if domain.comm.rank else on_mesh(arrays, domain.names, corners)
+    places = domain.coordinates_in(domain.cells, domain.vertices[order])
+    return on_mesh(domain.comm, arrays, domain.names, oriented(cells[:, order], places))
 
 
-def on_grid(arrays: Arrays, axes: Sequence[str]) -> xarray.Dataset:
+def on_grid(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str]) -> Contents:
     dims = {"node": list(axes), "cell": [f"{axis}_cell" for axis in axes]}
-    coords, layouts = dict[str, tuple](), {}
+    coords, layouts = dict[str, Variable](), dict[str, Layout]()
     for place, key in ("node", "coordinates"), ("cell", "cell_coordinates"):
-        levels, indices = zip(*map(_levels, arrays[key].T), strict=True)
-        layouts[place] = np.lexsort(indices[::-1]).reshape([len(x) for x in levels])
-        coords |= {dim: (dim, x) for dim, x in zip(dims[place], levels, strict=True)}
-    if not np.array_equal(arrays["points"], arrays["coordinates"]):
-        position = zip("XYZ", arrays["points"].T, strict=False)
-        coords = {name: (dims["node"], x[layouts["node"]]) for name, x in position} | coords
+        layouts[place] = layout = OnAxes(comm, arrays[key])
+        levels = zip(dims[place], layout.levels, strict=True)
+        coords |= {dim: Variable([dim], x, {}) for dim, x in levels}
+    if anywhere(comm, not np.array_equal(arrays["points"], arrays["coordinates"])):
+        coords = _columns("XYZ", dims["node"], layouts["node"], arrays["points"]) | coords
     variables = {
-        name + "_" * (name in coords): _variable(name, dims[place], values[layouts[place]])
-        for name, place, values in _fields(arrays)
+        name + "_" * (name in coords): _field(name, dims[place], layouts[place], rows)
+        for name, place, rows in _fields(comm, arrays)
     }
-    return xarray.Dataset(variables, coords, {"Conventions": "CF-1.11"})
+    return Contents(variables, coords, {"Conventions": "CF-1.11"})
 
 
-def on_mesh(arrays: Arrays, axes: Sequence[str], corners: np.ndarray) -> xarray.Dataset:
-    """`corners` are in VTK's order. Nodes that are no cell's corner hold the higher degrees."""
+def on_mesh(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str], corners: np.ndarray) -> Contents:
+    """`corners` are `oriented`. Nodes that are no cell's corner hold the higher degrees."""
     kind = "face" if len(axes) == 2 else "volume"
     dims, centres = {"node": "node", "cell": kind}, [f"{axis}_cell" for axis in axes]
-    coords = {name: ("node", x) for name, x in zip(axes, arrays["points"].T, strict=True)}
-    coords |= {n: (kind, x) for n, x in zip(centres, arrays["cell_coordinates"].T, strict=True)}
+    nodes, cells = InTurn(comm, len(arrays["points"])), InTurn(comm, len(corners))
+    coords = _columns(axes, ["node"], nodes, arrays["points"])
+    coords |= _columns(centres, [kind], cells, arrays["cell_coordinates"])
     topology = {
         "cf_role": "mesh_topology",
         "topology_dimension": len(axes),
@@ -74,46 +105,46 @@ def on_mesh(arrays: Arrays, axes: Sequence[str], corners: np.ndarray) -> xarray.
         f"{kind}_node_connectivity": f"{kind}_nodes",
     }
     role = {"cf_role": f"{kind}_node_connectivity", "start_index": 0}
-    variables: dict[str, tuple] = {
-        "mesh": ((), np.int32(0), topology),
-        f"{kind}_nodes": ((kind, "corner"), _oriented(corners, arrays["points"]), role),
+    variables = {
+        "mesh": Variable([], np.zeros((), np.int32), topology),
+        f"{kind}_nodes": Variable([kind, "corner"], Spread(cells, corners), role),
     }
     if kind == "volume":
         topology["volume_shape_type"] = "volume_shape"
         shape = "tetrahedron" if corners.shape[1] == 4 else "hexahedron"
         flags = {"cf_role": "volume_shape_type", "flag_values": np.int8(0), "flag_meanings": shape}
-        variables["volume_shape"] = kind, np.zeros(len(corners), np.int8), flags
-    for name, place, values in _fields(arrays):
-        variables[name] = _variable(name, [dims[place]], values)
-        variables[name][2].update(mesh="mesh", location=dims[place])
-    return xarray.Dataset(variables, coords, {"Conventions": "CF-1.11 UGRID-1.0"})
+        shapes = Spread(cells, np.zeros(len(corners), np.int8))
+        variables["volume_shape"] = Variable([kind], shapes, flags)
+    for name, place, rows in _fields(comm, arrays):
+        variables[name] = _field(name, [dims[place]], nodes if place == "node" else cells, rows)
+        variables[name].attrs.update(mesh="mesh", location=dims[place])
+    return Contents(variables, coords, {"Conventions": "CF-1.11 UGRID-1.0"})
 
 
-def _fields(arrays: Arrays) -> list[tuple[str, str, np.ndarray]]:
-    nodes = len(arrays["coordinates"])
-    return [
-        (name, "node" if len(values) == nodes and name not in IN_CELLS else "cell", values)
-        for name, values in arrays.items()
-        if name not in PLACES
-    ]
+def _columns(
+    names: Sequence[str], dims: list[str], layout: Layout, rows: np.ndarray
+) -> dict[str, Variable]:
+    columns = zip(names, rows.T, strict=False)
+    return {name: Variable(dims, Spread(layout, x), {}) for name, x in columns}
 
 
-def _variable(name: str, dims: list[str], values: np.ndarray) -> tuple:
+def _fields(comm: MPI.Comm, arrays: Arrays) -> list[tuple[str, str, np.ndarray]]:
+    def place(name: str) -> str:
+        is_other = len(arrays[name]) != len(arrays["coordinates"])
+        return "cell" if name in IN_CELLS or anywhere(comm, is_other) else "node"
+
+    return [(name, place(name), rows) for name, rows in arrays.items() if name not in PLACES]
+
+
+def _field(name: str, dims: list[str], layout: Layout, rows: np.ndarray) -> Variable:
     attributes = {"long_name": (ON_NODES | IN_CELLS).get(name, name)}
-    return dims + ["component"] * (values.ndim > len(dims)), values, attributes
+    return Variable(dims + ["component"] * (rows.ndim > 1), Spread(layout, rows), attributes)
 
 
-def _levels(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values of a coordinate, but for rounding, and the index of each row's."""
-    values = np.unique(x)
-    levels = values[np.diff(values, prepend=-np.inf) > 1e-14 * np.abs(values).max()]
-    return levels, np.searchsorted(levels, x, side="right") - 1
-
-
-def _oriented(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Anticlockwise, or right-handed."""
-    dim, count = points.shape[1], corners.shape[1]
+def oriented(corners: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Corners in VTK's order, made anticlockwise or right-handed. `places` has their positions."""
+    count, dim = places.shape[1:]
     neighbours = [1, 3, 4] if count == 8 else [1, 2, 3][:dim]
-    is_inverted = np.linalg.det(points[corners[:, neighbours]] - points[corners[:, :1]]) < 0
+    is_inverted = np.linalg.det(places[:, neighbours] - places[:, :1]) < 0
     mirror = [0, 2, 1, 3][:count] if count == dim + 1 else [0, 3, 2, 1, 4, 7, 6, 5][:count]
     return np.where(is_inverted[:, None], corners[:, mirror], corners).astype(np.int32)

@@ -1,5 +1,7 @@
 """A function's values at points that a user gives."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -8,6 +10,20 @@ from apfem.errors import InputError
 from apfem.fem.points import values_or_nan
 from apfem.geometry.domain import Domain
 from apfem.runtime.parallel import sharing_errors
+
+
+def common_values(
+    domain: Domain, functions: Sequence[fem.Function], points: np.ndarray
+) -> np.ndarray:
+    """A row for each function, at points that all ranks have alike. NaN outside the domain."""
+    cells, coordinates = domain.locate(points)
+    sums = np.zeros((1 + len(functions), len(points)))
+    if (here := cells >= 0).any():
+        padded = np.pad(coordinates[here], [(0, 0), (0, 3 - domain.dim)])
+        sums[0, here] = 1
+        sums[1:, here] = [function.eval(padded, cells[here]).ravel() for function in functions]
+    sums = domain.comm.allreduce(sums)
+    return sums[1:] / np.where(sums[0], sums[0], np.nan)
 
 
 def values_at(domain: Domain, function: fem.Function, points: ArrayLike) -> np.ndarray:

@@ -20,6 +20,7 @@ from apfem.fem.state import State
 from apfem.geometry.domain import Expr
 from apfem.model.mirror import MOST_UNDERSHOOT, mirrored
 from apfem.model.problem import Problem
+from apfem.post.dataset import of_solution
 from apfem.post.estimate import Assessment, Estimate
 from apfem.post.probe import values_at
 from apfem.post.profiles import side_profile
@@ -166,9 +167,8 @@ class Solution:
 
     def to_xarray(self) -> "xarray.Dataset | None":
         """The stored fields, as `apfem.open` gives them. The first rank gets the dataset."""
-        from apfem.post.dataset import of_solution  # xarray is slow to load
-
-        return of_solution(self.domain, self.fields(with_error=True), self.degree)
+        contents = of_solution(self.domain, self.fields(with_error=True), self.degree)
+        return contents.to_xarray(self.domain.comm)
 
     def fields(self, with_error: bool = False) -> dict[str, fem.Function]:
         """Those that go into files. Only the last state of a run has its error."""

@@ -9,8 +9,17 @@ from dolfinx import fem
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
 
-from apfem.devices.pictures.parts import closed, local_components, profiles, signed_map
+from apfem.devices.pictures.parts import (
+    closed,
+    layouts,
+    local_components,
+    profiles,
+    shown,
+    signed_map,
+)
+from apfem.fem.functions import rows_of
 from apfem.geometry.grid import Grid
+from apfem.post.layout import OnAxes, Spread
 from apfem.post.pictures import Style
 from apfem.post.solution import Solution
 
@@ -26,43 +35,68 @@ def painter(solution: Solution, radius: Any) -> Callable[[Style], Figure] | None
     is_round = is_round and isinstance(radius, Real | fem.Constant)
     if not (is_round and (s.start, s.end) == (-1, 1) and foot.start > 0):
         return None
-    data, surface = solution.to_xarray(), float(radius)
-    return lambda style: _figure(grid, data, surface, style)
+    nodes, cells, points = layouts(solution)
+    feet, angles = shown(nodes.shape[0]), shown(nodes.shape[2])
+    ends = Spread(nodes, rows_of(solution.phi)).part(feet, [0, -1], angles)
+    foot_latitudes = np.r_[-nodes.levels[0][feet[::-1]], nodes.levels[0][feet]]
+    phi = nodes.levels[2][angles], foot_latitudes, np.r_[ends[::-1, 0], ends[:, 1]]
+    r, latitude = _meridian(Spread(nodes, points), nodes, cells)
+    stream = _current_function(solution, grid, cells, r, latitude)
+    at_noon = _over_equator(solution, cells, r - float(radius), latitude)
 
+    def figure(style: Style) -> Figure:
+        figure = Figure(figsize=(15, 5.6), layout="constrained", dpi=150)
+        potential, current, column = figure.subplots(1, 3, width_ratios=[3, 3, 2])
+        _map(potential, *phi, style.label)
+        potential.set_title("Potential at the lowest altitude")
+        _map(current, *stream, "kA, anticlockwise round a peak")
+        current.set_title("Height-integrated current function")
+        profiles(column, *at_noon, "Over the equator at noon")
+        return figure
 
-def _figure(grid: Grid, data: Any, surface: float, style: Style) -> Figure:
-    figure = Figure(figsize=(15, 5.6), layout="constrained", dpi=150)
-    potential, current, column = figure.subplots(1, 3, width_ratios=[3, 3, 2])
-    foot, s, longitude = (data[name].values for name in grid.names)
-    ends = np.r_[data.phi.values[::-1, 0], data.phi.values[:, -1]]
-    _map(potential, longitude, np.r_[-foot[::-1], foot], ends, style.label)
-    potential.set_title("Potential at the lowest altitude")
-
-    *centres, longitude = (data[f"{name}_cell"].values for name in grid.names)
-    R, Z = np.hypot(data.X, data.Y).values[..., 0], data.Z.values[..., 0]
-    to_cells = RegularGridInterpolator((foot, s), np.stack([np.hypot(R, Z), np.arctan2(Z, R)], -1))
-    r, latitude = to_cells(tuple(np.meshgrid(*centres, indexing="ij"))).transpose(2, 0, 1)
-    J = local_components(data.flux.values, latitude[..., None], longitude)
-    widths = (r * np.cos(latitude))[..., None] * np.diff(grid.axes[grid.names[2]].points)
-    rows = np.linspace(-foot[-1], foot[-1], ROWS)
-    stream = _current_function(rows, latitude, J["eastward"] * data.cell_volume.values / widths)
-    _map(current, longitude, rows, stream / 1e3, "kA, anticlockwise round a peak")
-    current.set_title("Height-integrated current function")
-
-    middle, noon = np.abs(centres[1]).argmin(), np.cos(longitude).argmax()
-    at_noon = np.cos(longitude) > np.cos(longitude[noon]) - 1e-9
-    at_apex = np.abs(centres[1]) < abs(centres[1][middle]) + 1e-9
-    over = {name: x[:, at_apex][..., at_noon].mean(axis=(1, 2)) for name, x in J.items()}
-    profiles(column, r[:, middle] - surface, over, "Over the equator at noon")
     return figure
 
 
-def _current_function(rows: np.ndarray, latitude: np.ndarray, eastward: np.ndarray) -> np.ndarray:
-    """The current that flows east to the south of each latitude, less a share of the net one."""
-    order = np.argsort(latitude.ravel())
-    sums = eastward.reshape(len(order), -1)[order].cumsum(axis=0)
-    stream = np.column_stack([np.interp(rows, latitude.ravel()[order], x) for x in sums.T])
-    return stream - np.outer(np.linspace(0, 1, len(rows)), stream[-1])
+def _meridian(points: Spread, nodes: OnAxes, cells: OnAxes) -> np.ndarray:
+    """The radius and the latitude of each cell at one longitude."""
+    X, Y, Z = points.part(slice(None), slice(None), [0])[:, :, 0].transpose(2, 0, 1)
+    R = np.hypot(X, Y)
+    at = RegularGridInterpolator(nodes.levels[:2], np.stack([np.hypot(R, Z), np.arctan2(Z, R)], -1))
+    return at(tuple(np.meshgrid(*cells.levels[:2], indexing="ij"))).transpose(2, 0, 1)
+
+
+def _current_function(
+    solution: Solution, grid: Grid, cells: OnAxes, r: np.ndarray, latitude: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The kA that flow east to the south of each latitude, less a share of the net current."""
+    (i, j, k), (foot, _, around) = cells.indices, grid.axes.values()
+    J = local_components(rows_of(solution.flux), latitude[i, j], cells.levels[2][k])
+    widths = (r * np.cos(latitude))[i, j] * np.diff(around.points)[k]
+    eastward = J["eastward"] * rows_of(solution.cell_volume) / widths
+
+    # A row lies between two cells in their order from the south, so only the sums to those count.
+    rows, order = np.linspace(-foot.end, foot.end, ROWS), np.argsort(latitude.ravel())
+    places = np.interp(rows, latitude.ravel()[order], np.arange(len(order)))
+    marks = np.union1d(np.floor(places), np.ceil(places))
+    bands = np.searchsorted(marks, np.argsort(order)).reshape(latitude.shape)
+    sums = np.zeros((len(marks) + 1, around.cells))
+    np.add.at(sums, (bands[i, j], k), eastward)
+    sums = grid.comm.allreduce(sums)[:-1].cumsum(axis=0)
+    stream = np.column_stack([np.interp(places, marks, x) for x in sums.T])
+    stream -= np.outer(np.linspace(0, 1, ROWS), stream[-1])
+    return cells.levels[2], rows, stream / 1e3
+
+
+def _over_equator(
+    solution: Solution, cells: OnAxes, altitude: np.ndarray, latitude: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The altitudes, and the currents there at noon."""
+    _, s, longitude = cells.levels
+    at_noon = np.flatnonzero(np.cos(longitude) > np.cos(longitude).max() - 1e-9)
+    at_apex = np.flatnonzero(np.abs(s) < np.abs(s).min() + 1e-9)
+    flux = Spread(cells, rows_of(solution.flux)).part(slice(None), at_apex, at_noon)
+    J = local_components(flux, latitude[:, at_apex, None], longitude[at_noon])
+    return altitude[:, np.abs(s).argmin()], {name: x.mean(axis=(1, 2)) for name, x in J.items()}
 
 
 def _map(

@@ -1,20 +1,39 @@
 """Polar dials of potential, current and Joule heating, with noon at the top."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from apfem.devices.pictures.parts import add_bar, closed, local_components, profiles, signed_map
-from apfem.fem.nodes import cell_centres
+from apfem.devices.pictures.parts import (
+    add_bar,
+    closed,
+    layouts,
+    local_components,
+    profiles,
+    shown,
+    signed_map,
+)
+from apfem.fem.functions import rows_of
 from apfem.geometry.grid import Grid
+from apfem.post.layout import OnAxes, Spread
 from apfem.post.pictures import Style
 from apfem.post.solution import Solution
-from apfem.runtime.parallel import gathered
+from apfem.runtime.parallel import smallest
 
 LEAST_SPANS = np.radians([5, 90])  # of latitude and longitude, for a dial to show anything
+
+
+class Maps(NamedTuple):
+    """φ is at the latitudes and longitudes of `nodes`, and the others lie between `edges`."""
+
+    nodes: list[np.ndarray]
+    edges: list[np.ndarray]
+    phi: np.ndarray
+    upward: np.ndarray
+    heating: np.ndarray
 
 
 def painter(solution: Solution) -> Callable[[Style], Figure] | None:
@@ -23,60 +42,92 @@ def painter(solution: Solution) -> Callable[[Style], Figure] | None:
     latitude, longitude, *_ = grid.axes.values()
     if (np.array([np.ptp(latitude.points), np.ptp(longitude.points)]) < LEAST_SPANS).any():
         return None
-    data, upward = solution.to_xarray(), _upward(solution, grid)
-    return lambda style: _figure(grid, data, upward, style)
-
-
-def _upward(solution: Solution, grid: Grid) -> np.ndarray:
-    """The current along the field above each cell, that a shell's source or a cap's top takes."""
+    nodes, cells, points = layouts(solution)
+    at_nodes = [shown(count) for count in nodes.shape[:2]]
+    edges = [shown(count + 1) for count in cells.shape[:2]]
+    at_cells = [(x[:-1] + x[1:]) // 2 for x in edges]
+    phi = Spread(nodes, rows_of(solution.phi)).part(*at_nodes, *[[-1]] * (grid.dim == 3))
+    column = None
     if grid.dim == 3:
-        top = solution.side(f"{grid.along}_max")
-        centres = np.column_stack([top[name] for name in grid.names[:2]])
-        upward, sine = top["flux"], top["Z"] / np.linalg.norm([top[x] for x in "XYZ"], axis=0)
+        upward = _through_top(solution, grid)[np.ix_(*at_cells)]
+        heating = _heating_of_lines(solution, grid, cells, points)
+        column, heating = _column(solution, cells, heating), heating[np.ix_(*at_cells)]
     else:
         at = solution.workspace()
-        parts = -at.fluxes.cell_means(at.problem.source), cell_centres(grid)
-        upward, centres = (gathered(grid.comm, x) for x in parts)
-        sine = np.sin(centres[:, 0])
-    axes = list(grid.axes.values())[:2]
-    table = np.zeros([axis.cells for axis in axes])
-    cells = [np.searchsorted(axis.points, x) - 1 for axis, x in zip(axes, centres.T, strict=True)]
-    table[*cells] = upward * np.sqrt(1 + 3 * sine**2) / (2 * np.abs(sine))
+        upward = Spread(cells, -at.fluxes.cell_means(at.problem.source)).part(*at_cells)
+        upward = _along_field(upward, np.sin(cells.levels[0][at_cells[0], None]))
+        heating = Spread(cells, rows_of(solution.dissipation)).part(*at_cells)
+    maps = Maps(
+        [levels[kept] for levels, kept in zip(nodes.levels, at_nodes, strict=False)],
+        [latitude.points[edges[0]], longitude.points[edges[1]]],
+        phi.reshape(phi.shape[:2]),
+        upward,
+        heating,
+    )
+    return lambda style: _figure(maps, longitude.periodic, column, style)
+
+
+def _along_field(upward: np.ndarray, sine: np.ndarray) -> np.ndarray:
+    """The current that has this upward part, at the latitude that has this sine."""
+    return upward * np.sqrt(1 + 3 * sine**2) / (2 * np.abs(sine))
+
+
+def _through_top(solution: Solution, grid: Grid) -> np.ndarray:
+    """The current along the field above each line of cells, on the first rank."""
+    top = solution.side(f"{grid.along}_max")
+    sine = top["Z"] / np.linalg.norm([top[x] for x in "XYZ"], axis=0)
+    axes = {name: grid.axes[name] for name in grid.names[:2]}
+    table = np.zeros([axis.cells for axis in axes.values()])
+    cells = [np.searchsorted(axis.points, top[name]) - 1 for name, axis in axes.items()]
+    table[*cells] = _along_field(top["flux"], sine)
     return table
 
 
-def _figure(grid: Grid, data: Any, upward: np.ndarray, style: Style) -> Figure:
-    latitude, longitude, *_ = grid.axes.values()
-    figure = Figure(figsize=(4.4 * (grid.dim + 1), 5.9), layout="constrained", dpi=150)
-    figure.get_layout_engine().set(wspace=0.06)
-    dials = [figure.add_subplot(1, grid.dim + 1, i + 1, projection="polar") for i in range(3)]
-    phi, heating, where = data.phi.values, data.dissipation.values, ""
-    if grid.dim == 3:
-        phi, where = phi[..., -1], " at the top"
-        radius = np.sqrt(data.X**2 + data.Y**2 + data.Z**2).min().item()
-        areas = radius**2 * np.outer(np.diff(np.sin(latitude.points)), np.diff(longitude.points))
-        heating = (data.dissipation * data.cell_volume).values.sum(axis=2) / areas
-        _column(figure.add_subplot(1, 4, 4), grid, data, heating)
+def _heating_of_lines(
+    solution: Solution, grid: Grid, cells: OnAxes, points: np.ndarray
+) -> np.ndarray:
+    """Per area at the lowest altitude."""
+    latitude, longitude, _ = grid.axes.values()
+    radius = smallest(grid.comm, np.linalg.norm(points, axis=1))
+    areas = radius**2 * np.outer(np.diff(np.sin(latitude.points)), np.diff(longitude.points))
+    power, in_cells = np.zeros_like(areas), rows_of(solution.dissipation)
+    np.add.at(power, cells.indices[:2], in_cells * rows_of(solution.cell_volume))
+    return grid.comm.allreduce(power) / areas
 
-    angles, phi = closed(data[grid.names[1]].values, phi, longitude.periodic)
-    signed_map(dials[0], angles, _from_pole(data[grid.names[0]].values), phi, style.label)
-    edges, peak = (longitude.points, _from_pole(latitude.points)), 1e6 * np.abs(upward).max() or 1
-    image = dials[1].pcolormesh(*edges, 1e6 * upward, cmap="RdBu_r", vmin=-peak, vmax=peak)
+
+def _column(solution: Solution, cells: OnAxes, heating: np.ndarray) -> Callable[[Any], None]:
+    """What draws the currents along the line that is heated most."""
+    i, j = map(int, np.unravel_index(heating.argmax(), heating.shape))
+    latitude, longitude, altitude = cells.levels
+    flux = Spread(cells, rows_of(solution.flux)).part([i], [j], slice(None))[0, 0]
+    currents = local_components(flux, latitude[i], longitude[j])
+    hours = (12 + np.degrees(longitude[j]) / 15) % 24
+    title = f"At {np.degrees(latitude[i]):.0f}°, {hours:.1f} MLT"
+    return lambda panel: profiles(panel, altitude, currents, title)
+
+
+def _figure(
+    maps: Maps, is_round: bool, column: Callable[[Any], None] | None, style: Style
+) -> Figure:
+    count, where = (4, " at the top") if column else (3, "")
+    figure = Figure(figsize=(4.4 * count, 5.9), layout="constrained", dpi=150)
+    figure.get_layout_engine().set(wspace=0.06)
+    dials = [figure.add_subplot(1, count, i + 1, projection="polar") for i in range(3)]
+    if column:
+        column(figure.add_subplot(1, 4, 4))
+
+    angles, phi = closed(maps.nodes[1], maps.phi, is_round)
+    signed_map(dials[0], angles, _from_pole(maps.nodes[0]), phi, style.label)
+    edges, upward = (maps.edges[1], _from_pole(maps.edges[0])), 1e6 * maps.upward
+    peak = np.abs(upward).max() or 1
+    image = dials[1].pcolormesh(*edges, upward, cmap="RdBu_r", vmin=-peak, vmax=peak)
     add_bar(dials[1], image, "µA/m², upwards")
-    add_bar(dials[2], dials[2].pcolormesh(*edges, 1e3 * heating, cmap="Oranges", vmin=0), "mW/m²")
+    image = dials[2].pcolormesh(*edges, 1e3 * maps.heating, cmap="Oranges", vmin=0)
+    add_bar(dials[2], image, "mW/m²")
     titles = f"Potential{where}", f"Field-aligned current{where}", "Joule heating"
     for dial, title in zip(dials, titles, strict=True):
-        _label(dial, title, latitude.points)
+        _label(dial, title, maps.edges[0])
     return figure
-
-
-def _column(panel: Any, grid: Grid, data: Any, heating: np.ndarray) -> None:
-    """The currents along the line that is heated most."""
-    i, j = np.unravel_index(heating.argmax(), heating.shape)
-    latitude, longitude, altitude = (data[f"{name}_cell"].values for name in grid.names)
-    currents = local_components(data.flux.values[i, j], latitude[i], longitude[j])
-    hours = (12 + np.degrees(longitude[j]) / 15) % 24
-    profiles(panel, altitude, currents, f"At {np.degrees(latitude[i]):.0f}°, {hours:.1f} MLT")
 
 
 def _from_pole(latitudes: np.ndarray) -> np.ndarray:

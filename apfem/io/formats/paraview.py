@@ -8,15 +8,17 @@ import numpy as np
 import scipy
 from dolfinx import fem
 
+from apfem.errors import InputError
 from apfem.fem.functions import from_values, rows_of
 from apfem.fem.nodes import Nodes
 from apfem.geometry.domain import Domain
 from apfem.io import hdf5
 from apfem.io.format import Output
 from apfem.io.ownership import SERIES
+from apfem.post.layout import spans
 from apfem.post.solution import Solution
 from apfem.runtime import native
-from apfem.runtime.parallel import on_root
+from apfem.runtime.parallel import on_root, sharing_errors
 
 # VTK's numbers for the linear cell, and for the Lagrange cell of any degree.
 CELL_TYPES = {
@@ -92,18 +94,17 @@ class ParaViewFile:
         nodes, path, (local, points) = self._nodes, self.path, self._in_cells()
         with h5py.File(path, "r", locking=False) as file:
             old = file["VTKHDF"]
-            stored = old["Connectivity"][:].reshape(-1, local.shape[1])
-            old_points = old["Points"][:, : points.shape[1]]
-            cells = scipy.spatial.KDTree(old_points[stored].mean(axis=1)).query(
-                points[local].mean(axis=1)
-            )[1]
-            there = old_points[stored[cells]]
+            with sharing_errors(self.comm):
+                cells = _matching_cells(old, points[local].mean(axis=1), local.shape[1])
+                entries = local.shape[1] * cells[:, None] + np.arange(local.shape[1])
+                stored = hdf5.take(old["Connectivity"], entries)
+                there = hdf5.take(old["Points"], stored)[..., : points.shape[1]]
             misfits = [np.abs(points[local[:, x]] - there).sum(axis=(1, 2)) for x in self._orders]
             orders = self._orders[np.argmin(misfits, axis=0)]
             rows = np.zeros(len(points), dtype=int)
-            rows[np.take_along_axis(local, orders, axis=1)] = stored[cells]
+            rows[np.take_along_axis(local, orders, axis=1)] = stored
             places = {"PointData": rows[: len(nodes.points)], "CellData": cells}
-            counts = {"PointData": len(old["Points"]), "CellData": len(stored)}
+            counts = {"PointData": len(old["Points"]), "CellData": len(old["Types"])}
 
             self.path = path.with_name(f".{path.name}")
             self.create(fields, steps)
@@ -112,7 +113,7 @@ class ParaViewFile:
                 data = {name: np.nan * array for name, array in self._arrays(fields).items()}
                 for name in filter(old.__contains__, data):
                     size = counts[kind := name.partition("/")[0]]
-                    data[name] = old[name][slot * size : (slot + 1) * size][places[kind]]
+                    data[name] = hdf5.take(old[name], slot * size + places[kind])
                 self._write(data, slot, float(time))
         self.comm.Barrier()
         on_root(self.comm, lambda: self.path.replace(path))
@@ -132,6 +133,30 @@ class ParaViewFile:
             else:
                 arrays[f"PointData/{name}"] = self._nodes.values(function)
         return arrays
+
+
+def _matching_cells(old: h5py.Group, centres: np.ndarray, size: int) -> np.ndarray:
+    """The stored cell, of `size` nodes, that is nearest to each centre."""
+    cells, distances = np.zeros(len(centres), dtype=int), np.full(len(centres), np.inf)
+    margin = 1e-6 * np.abs(centres).max(initial=0)
+
+    def near(these: np.ndarray, those: np.ndarray) -> np.ndarray:
+        low, high = those.min(axis=0, initial=np.inf), those.max(axis=0, initial=-np.inf)
+        return np.flatnonzero(((these >= low - margin) & (these <= high + margin)).all(axis=1))
+
+    for span in spans((len(old["Types"]), size, 3)):
+        nodes = old["Connectivity"][size * span.start : size * span.stop].reshape(-1, size)
+        stored = hdf5.take(old["Points"], nodes).mean(axis=1)[:, : centres.shape[1]]
+        if len(theirs := near(stored, centres)):
+            ours = near(centres, stored[theirs])
+            tree = scipy.spatial.KDTree(stored[theirs])
+            distance, nearest = tree.query(centres[ours], distance_upper_bound=margin)
+            is_nearer = distance < distances[ours]
+            cells[ours[is_nearer]] = span.start + theirs[nearest[is_nearer]]
+            distances[ours[is_nearer]] = distance[is_nearer]
+    if np.isinf(distances).any():
+        raise InputError(f"--resume: {old.file.filename} does not have the cells of this case")
+    return cells
 
 
 def _list_step(file: h5py.File, slot: int, time: float, rows: Mapping[str, int]) -> None:

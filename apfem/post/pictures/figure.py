@@ -20,7 +20,7 @@ from apfem.post.pictures.field_lines import draw_field_lines
 from apfem.post.pictures.sheets import Sheet, sheets
 from apfem.post.pictures.style import Style, plain, without_offset
 from apfem.post.pictures.tori import nested_tori, tori_figure
-from apfem.post.pictures.vessel import open_nodes, vessel_figure
+from apfem.post.pictures.vessel import close_views, open_nodes, vessel_figure
 from apfem.runtime.parallel import sharing_errors
 
 LEAST_FILLED = 0.2
@@ -42,13 +42,14 @@ def draw(
     elif b is not None and len(domain.position) == 2:
         drawn += [from_values(phi.function_space, np.nan_to_num(b[:, i])) for i in range(2)]
     tori = nested_tori(domain)
-    parts = sheets(domain, drawn, tori)
+    windows = close_views(domain) if isinstance(domain, ContourMesh) else []
+    parts = sheets(domain, drawn, tori, windows)
     colours = colours_for(domain.comm, owned(phi), style.scale)
     names = [name for name, _ in functions]
 
     def painter(_: Style) -> Figure:
         if isinstance(domain, ContourMesh):
-            return vessel_figure(domain, parts[0], names, colours, style.label)
+            return vessel_figure(domain, parts, names, colours, style.label)
         if tori:
             return tori_figure(parts, names, colours, style.label)
         return _sheets_figure(domain, parts, names, colours, style.label)

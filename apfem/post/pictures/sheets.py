@@ -1,7 +1,7 @@
 """The surfaces that a picture shows, gathered on the first rank: a 2D domain, or slices in 3D."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
@@ -9,9 +9,9 @@ from dolfinx import fem
 
 from apfem.fem.functions import owned
 from apfem.fem.nodes import Nodes
-from apfem.fem.points import values_or_nan
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
+from apfem.post.probe import common_values
 from apfem.runtime.parallel import gathered, largest, smallest, total
 
 MOST_ON_AN_AXIS = 500
@@ -34,8 +34,16 @@ class Sheet:
     own: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def sheets(domain: Domain, functions: list[fem.Function], slices: Slices = ()) -> list[Sheet]:
-    """A 3D grid is cut through the extreme of the first function, unless `slices` say where."""
+def sheets(
+    domain: Domain,
+    functions: list[fem.Function],
+    slices: Slices = (),
+    windows: Sequence[np.ndarray] = (),
+) -> list[Sheet]:
+    """A 3D grid is cut through the extreme of the first function, unless `slices` say where.
+
+    A 2D mesh has a further sheet for each window, which is a box's lowest and highest corner.
+    """
     degree = functions[0].function_space.ufl_element().degree
     nodes = Nodes(domain, domain.unrolled_space(degree))
     columns = np.column_stack([nodes.points, *map(nodes.values, functions)])
@@ -43,10 +51,36 @@ def sheets(domain: Domain, functions: list[fem.Function], slices: Slices = ()) -
         return _grid_sheets(domain, nodes, degree, columns, slices)
     if domain.dim == 3:
         return _raster_sheets(domain, nodes, functions)
+    if nodes.space.dofmap.index_map.size_global > MOST_ON_AN_AXIS**2:
+        sampled = [_pixels(domain, functions, box) for box in (_box(domain, nodes), *windows)]
+        if all(len(sheet.triangles) for sheet in sampled):  # a domain may be thinner than a pixel
+            return sampled
     within_cell = scipy.spatial.Delaunay(nodes.space.element.interpolation_points).simplices
     triangles = gathered(domain.comm, nodes.cells[:, within_cell].reshape(-1, 3))
     columns = gathered(domain.comm, columns)
-    return [Sheet("", columns[:, :2], triangles, list(columns[:, 2:].T))]
+    whole = Sheet("", columns[:, :2], triangles, list(columns[:, 2:].T))
+    return [whole, *(_within(whole, *box) for box in windows)]
+
+
+def _within(sheet: Sheet, low: np.ndarray, high: np.ndarray) -> Sheet:
+    corners = sheet.points[sheet.triangles]
+    is_seen = ((corners.max(axis=1) > low) & (corners.min(axis=1) < high)).all(axis=1)
+    return replace(sheet, triangles=sheet.triangles[is_seen])
+
+
+def _pixels(domain: Domain, functions: list[fem.Function], box: np.ndarray) -> Sheet:
+    """For a mesh that has more nodes than a picture can show."""
+    ticks = np.linspace(box[0], box[1], MOST_ON_AN_AXIS).T
+    points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 2)
+    values = common_values(domain, functions, points)
+    triangles = _lattice_triangles(MOST_ON_AN_AXIS, MOST_ON_AN_AXIS)
+    is_inside = np.isfinite(values[0])
+    triangles = (np.cumsum(is_inside) - 1)[triangles[is_inside[triangles].all(axis=1)]]
+    return Sheet("", points[is_inside], triangles, list(values[:, is_inside]))
+
+
+def _box(domain: Domain, nodes: Nodes) -> np.ndarray:
+    return np.array([[f(domain.comm, x) for x in nodes.points.T] for f in (smallest, largest)])
 
 
 def _grid_sheets(
@@ -83,7 +117,7 @@ def _grid_sheets(
 
 
 def _raster_sheets(domain: Domain, nodes: Nodes, functions: list[fem.Function]) -> list[Sheet]:
-    low, high = (np.array([f(domain.comm, x) for x in nodes.points.T]) for f in (smallest, largest))
+    low, high = _box(domain, nodes)
     margin = (high - low) / 8
     middle = _at_extreme(domain, owned(functions[0]), nodes.points)
     is_on_side = np.minimum(middle - low, high - middle) < 1e-6 * margin
@@ -92,7 +126,7 @@ def _raster_sheets(domain: Domain, nodes: Nodes, functions: list[fem.Function]) 
     for i in (2, 1, 0):
         ticks = [middle[[j]] if j == i else np.linspace(low[j], high[j], RASTER) for j in range(3)]
         points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 3)
-        values = [values_or_nan(domain, function, points) for function in functions]
+        values = common_values(domain, functions, points)
         triangles = _lattice_triangles(RASTER, RASTER)
         inside = triangles[np.isfinite(values[0][triangles]).all(axis=1)]
         title = f"{domain.names[i]} = {middle[i]:.4g}"

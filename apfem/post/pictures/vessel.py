@@ -26,11 +26,12 @@ def open_nodes(mesh: ContourMesh, space: fem.FunctionSpace) -> fem.Function:
 
 
 def vessel_figure(
-    mesh: ContourMesh, sheet: Sheet, names: list[str], colours: ScalarMappable, label: str
+    mesh: ContourMesh, parts: list[Sheet], names: list[str], colours: ScalarMappable, label: str
 ) -> Figure:
-    """The last of the sheet's values are those of `open_nodes`."""
+    """The sheets are the whole and its close views. Their last values are `open_nodes`."""
+    sheet, *views = parts
     whole = Triangulation(*sheet.points.T, sheet.triangles)
-    windows, extent = _windows(mesh), np.ptp(sheet.points, axis=0)
+    windows, extent = close_views(mesh), np.ptp(sheet.points, axis=0)
     widths = [1.6 + len(names) * (0.6 + 6 * min(extent[0] / extent[1], 1.2)), 5.6]
     figure = Figure(figsize=(sum(widths), 7.2), layout="constrained", dpi=150)
     left, right = figure.subfigures(1, 2, width_ratios=widths)
@@ -43,14 +44,11 @@ def vessel_figure(
         panel.margins(0.03)
     add_bar(left.axes, colours, label, sheet.values[0])
 
-    phi = sheet.values[0]
-    layer = _layer_colours(phi[sheet.values[-1] > 0.5])
-    for panel, (low, high) in zip(
-        right.subplots(len(windows), squeeze=False)[:, 0], windows, strict=True
-    ):
-        corners = sheet.points[sheet.triangles]
-        is_seen = ((corners.max(axis=1) > low) & (corners.min(axis=1) < high)).all(axis=1)
-        paint(panel, Triangulation(*sheet.points.T, sheet.triangles[is_seen]), phi, layer)
+    phi, is_open = (np.concatenate([part.values[i] for part in parts]) for i in (0, -1))
+    layer = _layer_colours(phi[is_open > 1 - 1e-9])
+    panels = right.subplots(len(windows), squeeze=False)[:, 0]
+    for panel, view, (low, high) in zip(panels, views, windows, strict=True):
+        paint(panel, Triangulation(*view.points.T, view.triangles), view.values[0], layer)
         _outline(panel, mesh, "0.4")
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     add_bar(right.axes, layer, f"{label} on open field lines", phi)
@@ -71,7 +69,7 @@ def _outline(panel: Any, mesh: ContourMesh, colour: str) -> None:
     panel.locator_params(axis="x", nbins=4)
 
 
-def _windows(mesh: ContourMesh) -> list[np.ndarray]:
+def close_views(mesh: ContourMesh) -> list[np.ndarray]:
     """Boxes round the strike points above the centre, and below it, with their saddles."""
     contours, surface = mesh.contours, mesh.contours.surface
     marked = np.r_[contours.strikes, contours.saddles]
