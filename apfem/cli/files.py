@@ -8,6 +8,7 @@ from typing import Any
 
 from apfem.case.case import Case
 from apfem.case.record import record_names, write_case
+from apfem.cli import loading
 from apfem.devices.targets import Target
 from apfem.drivers.solver import Solver
 from apfem.errors import under
@@ -58,18 +59,16 @@ class Files:
             table = [dict(zip(columns, row, strict=True)) for row in rows]
             on_root(comm, partial(write_csv, folder / f"{stem}.csv", table))
         if case.keys.output.netcdf:
-            dataset = solution.to_xarray()
             about = dict(summary, title=self._title)
-            on_root(
-                comm, lambda: stored.save(folder / NETCDF, dataset, about, case.keys.plot.label)
-            )
+            stored.save(folder / NETCDF, solution, about, case.keys.plot.label)
         if self._plot:
             self._draw(folder, solution, profiles, targets)
 
     def _draw(
         self, folder: Path, solution: Solution, profiles: list[tuple], targets: Mapping[str, Target]
     ) -> None:
-        from apfem.post import pictures  # Matplotlib is slow to load
+        with loading.for_good():
+            from apfem.post import pictures  # Matplotlib is slow to load
 
         keys, comm = self._case.keys.plot, self._case.comm
         look = {"title": self._title, "label": keys.label, "scale": keys.scale}
