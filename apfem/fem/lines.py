@@ -14,8 +14,9 @@ from apfem.fem.section import section_matrix
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
 from apfem.linalg.coarsening import interpolations
-from apfem.linalg.cycle import LimitFirst, VCycle
+from apfem.linalg.cycle import VCycle
 from apfem.linalg.direct import times
+from apfem.linalg.hall import HallCycle
 from apfem.linalg.iteration import Operator
 from apfem.linalg.pairs import Line, PairOperator
 from apfem.model.boundary import Patch, Value
@@ -107,17 +108,12 @@ class LineSystem:
             load += operator.tangent(self.by_line(owned(discrete.iterate)))
         return load
 
-    def cycle(self, operator: PairOperator, floating: bool) -> VCycle | LimitFirst:
+    def cycle(self, operator: PairOperator, floating: bool) -> VCycle | HallCycle:
         levels = interpolations(section_matrix(self.discrete, self.grid), ~self.walls)
-        cycle, symmetric = (
-            VCycle(operator, ~self.walls, levels, floating),
-            self.discrete.problem.hall is None,
-        )
-        if symmetric or any(self.line.fixed_ends):
+        cycle = VCycle(operator, ~self.walls, levels, floating)
+        if self.discrete.problem.hall is None:
             return cycle
-        return LimitFirst(
-            operator, self.by_line(self.discrete.given.pinned(floating)).any(axis=1), cycle
-        )
+        return HallCycle(operator, self.by_line(self.discrete.given.pinned(floating)), cycle)
 
     def lifting(self, operator: PairOperator) -> np.ndarray:
         """A state with the boundary values, and no parallel flux that they do not force.

@@ -39,17 +39,13 @@ class BandMatrix:
     def diagonal(self) -> np.ndarray:
         return self.bands[self.pattern.diagonal, self.width]
 
-    def upwinded(self) -> "BandMatrix":
+    def upwinded(self, in_place: bool) -> "BandMatrix":
         """With diffusion added between lines wherever the skew part would upset Gauss–Seidel."""
-        pattern, lumped = self.pattern, self.bands.sum(axis=1)
-        diagonal = pattern.halo.with_ghosts(np.abs(lumped[pattern.diagonal]))
-        allowed = SKEW_SHARE * np.minimum(diagonal[pattern.rows], diagonal[pattern.columns])
-        diffusion = (np.abs(lumped - pattern.mirrored(lumped)) / 2 - allowed).clip(0)
-        if not diffusion.any():
-            return self
-        bands = self.bands.copy()
-        bands[:, self.width] -= diffusion
-        bands[pattern.diagonal, self.width] += np.add.reduceat(diffusion, pattern.row_starts[:-1])
+        pattern, bands = self.pattern, self.bands if in_place else self.bands.copy()
+        allowed = SKEW_SHARE * np.abs(bands[pattern.diagonal].sum(axis=1))
+        halo, mirrors = pattern.mirrors()
+        limits = pattern.diagonal, pattern.halo.with_ghosts(allowed)
+        kernels.call("upwind", self.in_c, mirrors, halo.gather(bands), *limits, bands)
         return BandMatrix(pattern, bands)
 
     def integrated(self) -> PETSc.Mat:

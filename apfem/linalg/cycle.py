@@ -7,8 +7,6 @@ import numpy as np
 
 from apfem.linalg import kernels
 from apfem.linalg.bands import BandMatrix
-from apfem.linalg.direct import Factors
-from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator
 from apfem.linalg.pattern import Galerkin
 from apfem.linalg.rows import Halo
@@ -60,7 +58,7 @@ class VCycle:
         self.levels: list[Level] = []
         for P, starts in interpolations:
             if not operator.A.pattern.symmetric:
-                operator = replace(operator, A=operator.A.upwinded())
+                operator = replace(operator, A=operator.A.upwinded(in_place=bool(self.levels)))
             self.levels.append(Level(LineSmoother(operator, free), P, starts))
             galerkin = Galerkin(operator.A.pattern, P, starts)
             A, C = (
@@ -69,6 +67,7 @@ class VCycle:
             operator, free = PairOperator(A, C, operator.line), np.ones(A.shape[0], dtype=bool)
         is_one_line = operator.A.pattern.starts[-1] == 1
         self.coarsest = LineSmoother(operator, free, floating and is_one_line)
+        self.finest = self.levels[0].smoother.operator if self.levels else operator
 
     def __call__(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty_like(load) if out is None else out
@@ -80,23 +79,3 @@ class VCycle:
         for level, pair in reversed(steps):
             level.ascend(*pair)
         return out
-
-
-class LimitFirst:
-    """A cycle preceded by an exact solve of the line-integrated equation.
-
-    Wherever the field conducts strongly this leaves the cycle little to do for φ, however
-    strong the Hall term is. Its matrix is only as large as a cross-section.
-    """
-
-    def __init__(self, operator: PairOperator, fixed: np.ndarray, cycle: VCycle) -> None:
-        self.operator, self.cycle = operator, cycle
-        self.limit = Factors(operator.A.integrated(), fixed, Options(), False, 2)
-
-    def __call__(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        mean = np.repeat(self.limit.solve(load[0].sum(axis=1))[:, None], load.shape[2], axis=1)
-        state = self.cycle(
-            np.stack([self.operator.A.times(mean, taken_from=load[0]), load[1]]), out
-        )
-        state[0] += mean
-        return state

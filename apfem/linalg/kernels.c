@@ -118,6 +118,31 @@ void coarsen(int64_t count, const int32_t *targets, const int32_t *entries, cons
     }
 }
 
+/* Add to `bands`, a copy of the matrix's or its own, the diffusion that brings the skew part of each
+   coupling within what both its lines allow. The mirrors past this rank's entries are `ghosts`. */
+void upwind(const Bands *m, const int32_t *mirrors, const double *ghosts, const int32_t *diagonal,
+            const double *allowed, double *bands) {
+    const int64_t n = m->n, size = (2 * m->width + 1) * n, middle = m->width * n;
+    for (int64_t line = 0; line < m->lines; line++)
+        for (int64_t i = m->starts[line]; i < m->starts[line + 1]; i++) {
+            const int64_t other = m->columns[i], ghost = mirrors[i] - m->starts[m->lines];
+            if (other <= line) continue;
+            const double *mirror = ghost < 0 ? bands + mirrors[i] * size : ghosts + ghost * size;
+            for (int64_t k = 0; k < n; k++) {
+                const double own = allowed[line * n + k], others = allowed[other * n + k];
+                double skew = 0;
+                for (int64_t b = k; b < size; b += n) skew += bands[i * size + b] - mirror[b];
+                const double excess = __builtin_fabs(skew) / 2 - (own < others ? own : others);
+                if (excess <= 0) continue;
+                bands[i * size + middle + k] -= excess;
+                bands[diagonal[line] * size + middle + k] += excess;
+                if (ghost >= 0) continue;
+                bands[mirrors[i] * size + middle + k] -= excess;
+                bands[diagonal[other] * size + middle + k] += excess;
+            }
+        }
+}
+
 /* A line's own block, as conductances from a node to ground, to the next node and, at degree 2,
    to the one after. Factoring turns them into the shares of the node's load that go each way. */
 enum { INVERSE, GROUND, NEXT, SECOND };

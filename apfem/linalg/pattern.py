@@ -63,11 +63,10 @@ class Pattern:
         places[is_stored] = halo.local(numbers)
         return Slots(halo, places.astype(np.int32))
 
-    def mirrored(self, values: np.ndarray) -> np.ndarray:
-        """From a row for each coupling (i, j) of a matrix that stores all, those of (j, i)."""
+    def mirrors(self) -> Slots:
+        """For each coupling (i, j) of a matrix that stores all, that of (j, i)."""
         lines = self.halo.rows
-        halo, places = self.slots(lines[self.columns], lines[self.rows])
-        return halo.with_ghosts(values)[places]
+        return self.slots(lines[self.columns], lines[self.rows])
 
     def _stores(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if not self.symmetric:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from apfem.errors import SolveError
 from apfem.fem.discretization import Discretization
 from apfem.fem.lines import LineSystem
 from apfem.fem.state import State
@@ -11,8 +10,6 @@ from apfem.linalg.options import Options
 from apfem.runtime.parallel import total
 from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
-
-HALL_ADVICE = "a strong Hall term at weak anisotropy slows 'multigrid', but not 'fixed-point'"
 
 
 class Multigrid(Scheme):
@@ -47,10 +44,5 @@ class Multigrid(Scheme):
             """A good conductor at a wall carries its flux on a very small change of φ."""
             return min(A.contrast(x), 100 * outflow / exchange if exchange else 1)
 
-        try:
-            x = gmres.solve(correct, lifting, settings.tolerance, contrast)
-        except SolveError as error:
-            if self.discrete.problem.hall is None:
-                raise
-            raise SolveError(f"{error}; {HALL_ADVICE}") from error
+        x = gmres.solve(correct, lifting, settings.tolerance, contrast)
         return self.system.state(x, A, b, gmres.history)

@@ -1,0 +1,82 @@
+"""Exact solves before and after a cycle, for what its upwinding hides of a strong Hall term."""
+
+from contextlib import suppress
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from apfem.errors import RoomError
+from apfem.linalg.bands import SKEW_SHARE
+from apfem.linalg.cycle import VCycle
+from apfem.linalg.direct import Factors
+from apfem.linalg.options import Options
+from apfem.linalg.pairs import PairOperator
+from apfem.linalg.rows import starts_of
+
+
+class HallCycle:
+    """First the line-integrated equation, then the cycle, and last the sheet.
+
+    The first leaves little to do where the field conducts well, unless the lines' ends are fixed.
+    The sheet is the nodes where it conducts too poorly to undo the upwinding. They lie on walls
+    without a value and at steps of the Hall term, so both matrices are as cheap as 2D ones.
+    """
+
+    def __init__(self, operator: PairOperator, fixed: np.ndarray, cycle: VCycle) -> None:
+        self.operator, self.cycle, line = operator, cycle, operator.line
+        self._left = np.empty((2, *fixed.shape))
+        self._limit = self._sheet = None
+        if not any(line.fixed_ends):
+            self._limit = Factors(operator.A.integrated(), fixed.any(axis=1), Options(), False, 2)
+
+        across, along = operator.diagonals
+        # What the line's slowest mode feels. A larger conductance would also spoil the sum.
+        slowest = (along + np.roll(along, 1, axis=1)) / line.nodes**2
+        self._on_sheet = ~fixed & (cycle.finest.A.diagonal() - across > SKEW_SHARE * slowest)
+        if (matrix := _summed(operator, self._on_sheet)).getSize()[0]:
+            with suppress(RoomError):  # it only saves iterations
+                nowhere = np.zeros(matrix.getLocalSize()[0], dtype=bool)
+                self._sheet = Factors(matrix, nowhere, Options(), False, 3)
+
+    def __call__(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        state, left = np.empty_like(load) if out is None else out, self._left
+        if self._limit:
+            state[0] = mean = self._limit.solve(load[0].sum(axis=1))[:, None]
+            self.operator.A.times(state[0], left[0], taken_from=load[0])
+            left[1] = load[1]
+            self.cycle(left, state)[0] += mean
+        else:
+            self.cycle(load, state)
+        if self._sheet:
+            residual = self.operator.line.nodal(self.operator(state, left, taken_from=load))
+            (change := left[0]).fill(0)
+            change[self._on_sheet] = self._sheet.solve(residual[self._on_sheet])
+            state[0] += change
+            state[1] += self.operator.line.differences(change)
+        return state
+
+
+def _summed(operator: PairOperator, chosen: np.ndarray) -> PETSc.Mat:
+    """A + DᵀCD between the chosen nodes."""
+    A, pattern, comm = operator.A, operator.A.pattern, operator.comm
+    starts = starts_of(comm, count := int(chosen.sum()))
+    numbers = np.full(chosen.shape, -1, PETSc.IntType)
+    numbers[chosen] = np.arange(count) + starts[comm.rank]
+    numbers = pattern.halo.with_ghosts(numbers)
+    is_used = (numbers >= 0).any(axis=1)
+    entries = np.flatnonzero(is_used[pattern.rows] & is_used[pattern.columns])
+
+    C = np.pad(operator.C.bands[entries], ((0, 0), (1, 1), (0, 0)))
+    CD = np.roll(C, 1, axis=1) - C
+    bands = A.bands[entries] + np.roll(CD, (-1, 1), axis=(1, 2)) - CD
+    others = numbers[pattern.columns[entries]]
+    columns = np.stack([np.roll(others, -s, axis=1) for s in range(-A.width, A.width + 1)], axis=1)
+    rows = np.broadcast_to(numbers[pattern.rows[entries]][:, None], columns.shape)
+    kept = (rows >= 0) & (columns >= 0) & (bands != 0)
+
+    size, where = (count, int(starts[-1])), (rows[kept] - starts[comm.rank], columns[kept])
+    own = sparse.csr_array((bands[kept], where), size)
+    csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+    return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
