@@ -2,29 +2,42 @@
 machine: it starts its own processes. `--scale` shrinks or grows every grid."""
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from petsc4py import PETSc
 
 import common
 from common import Row, select
 from matplotlib.figure import Figure
 
-PARTS = ["direct", "scaling", "amg", "fields", "examples", "ionosphere", "large"]
+from apfem import examples
+
+PARTS = ["amg", "direct", "scaling", "hall", "fields", "examples", "ionosphere", "waiting", "large"]
 EPSILONS = [1, 1e-4, 1e-8, 1e-12]
 MUMPS = {"method": "petsc", "ksp_type": "preonly", "pc_type": "cholesky"} | {
     "pc_factor_mat_solver_type": "mumps"
 }
 ORDERINGS = {"AMD": 0, "AMF": 2, "Scotch": 3, "PORD": 4, "METIS": 5, "QAMD": 6}
-GAMG = {"method": "petsc", "ksp_type": "cg", "pc_type": "gamg"}
-AMG = {
-    "GAMG": [GAMG, GAMG | {"pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}],
-    "PyAMG": [{"method": "pyamg", "theta": theta} for theta in (0.25, 0.5)],
-}
+BOX, SQUARE = (100, 100, 100), (1000, 1000)
 LONG = 15  # seconds
-AMG_GRIDS = [(400, 400), (48, 48, 48)]
+
+
+def boomer(strong_threshold: float) -> dict[str, Any]:
+    """With hypre's own threshold of 0.25 it does not converge at strong anisotropy."""
+    tuned = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    tuned["strong_threshold"] = strong_threshold
+    options = {f"pc_hypre_boomeramg_{name}": value for name, value in tuned.items()}
+    return {"method": "petsc", "ksp_type": "cg", "pc_type": "hypre"} | options
+
+
+BOOMER = [boomer(0.55), boomer(0.7)]
 
 
 class Benchmark:
@@ -47,6 +60,20 @@ class Benchmark:
         self.rows.append(row)
         return row
 
+    def amg(self) -> None:
+        for cells in SQUARE, BOX:
+            for epsilon in EPSILONS:
+                ours = self.measure("apfem", cells, epsilon=epsilon)
+                rows = [self.measure("BoomerAMG", cells, epsilon=epsilon, **v) for v in BOOMER]
+                right = [row for row in rows if row["error"] <= 1.1 * ours["error"]]
+                best = min(right or rows, key=lambda row: row["seconds"])
+                ours["best"] = best["best"] = True
+                where = f"{ours['cells']}, ε = {epsilon:g}"
+                self.note(
+                    f"{where}: times faster than BoomerAMG", best["seconds"] / ours["seconds"]
+                )
+                self.note(f"{where}: its error over ours", best["error"] / ours["error"])
+
     def direct(self) -> None:
         def ordered(name: str) -> dict[str, int]:
             return {"mat_mumps_icntl_7": ORDERINGS[name]}
@@ -55,7 +82,7 @@ class Benchmark:
             settings = {"scheme": "standard", "petsc": ordered(name)}
             return self.measure(f"standard, {name}", cells, **settings)["seconds"]
 
-        for trial, cells in ((500, 500), (1000, 1000)), ((32, 32, 32), (64, 64, 64)):
+        for trial, cells in ((500, 500), SQUARE), ((32, 32, 32), (64, 64, 64)):
             _, best = min((standard(name, trial), name) for name in ORDERINGS)
             ours, plain = self.measure("apfem", cells), standard(best, cells)
             bare = self.measure(f"bare MUMPS, {best}", cells, **MUMPS, **ordered(best))
@@ -69,33 +96,25 @@ class Benchmark:
         self.note("time of fixed-point over that of standard", paper / plain)
 
     def scaling(self) -> None:
-        cells = (100, 100, 100)
-        one, two, eight = (self.measure("apfem", cells, ranks) for ranks in (1, 2, 8))
-        assembly = self.measure("assembly", cells, method="assembly")
+        one, two, *many = (self.measure("apfem", BOX, ranks) for ranks in (1, 2, 4, 8, 16))
+        assembly = self.measure("assembly", BOX, method="assembly")
         small = self.measure("apfem", (46, 46, 46))
         self.note(
             "time over that of assembling the standard system", one["seconds"] / assembly["seconds"]
         )
-        per_node = [row["seconds"] / row["nodes"] for row in (one, small)]
-        self.note("time per node at ten times the nodes", per_node[0] / per_node[1])
+        self.note("time per node at ten times the nodes", per_node(one) / per_node(small))
         self.note("peak kB per node", 1e3 * one["megabytes"] / one["nodes"])
         self.note("times faster on 2 ranks", one["seconds"] / two["seconds"])
-        used = [row["megabytes"] - row["idle_megabytes"] for row in (one, eight)]
-        self.note(
-            "times less memory per rank on 8 ranks, libraries aside", used[0] / max(used[1], 1)
-        )
         self.note("time of a second solve over the first", one["seconds_again"] / one["seconds"])
+        for row in one, two, *many:
+            used = row["megabytes"] - row["idle_megabytes"]
+            self.note(f"MB on the fullest of {row['ranks']} rank(s), libraries aside", used)
 
-    def amg(self) -> None:
-        for cells in AMG_GRIDS:
-            for epsilon in EPSILONS:
-                ours = self.measure("apfem", cells, epsilon=epsilon)
-                ours["best"] = True
-                for name, variants in AMG.items():
-                    rows = [self.measure(name, cells, epsilon=epsilon, **v) for v in variants]
-                    right = [row for row in rows if row["error"] <= 1.1 * ours["error"]]
-                    best = min(right or rows, key=lambda row: row["seconds" if right else "error"])
-                    best["best"] = True
+    def hall(self) -> None:
+        for cells in (32, 32, 32), (64, 64, 64):
+            for hall in 10, 30, 100:
+                row = self.measure(f"Hall {hall}", cells, epsilon=1, hall=hall)
+                self.note(f"{row['cells']}: iterations at a Hall term of {hall}", row["iterations"])
 
     def fields(self) -> None:
         for cells in (160, 160), (320, 320), (16, 16, 16), (24, 24, 24):
@@ -105,6 +124,14 @@ class Benchmark:
             )
             name = f"{ours['cells']}: time of relaxed over that of standard"
             self.note(name, ours["seconds"] / plain["seconds"])
+        for cells in (24, 32, 16), (32, 48, 24):
+            # Any option for MUMPS asks for its factors.
+            modes, factors = (
+                self.measure(f"stellarator, {name}", cells, example="stellarator", petsc=options)
+                for name, options in (("modes", {}), ("MUMPS", {"mat_mumps_icntl_7": 7}))
+            )
+            name = f"{modes['cells']}: times faster by Fourier modes than by MUMPS"
+            self.note(name, factors["seconds"] / modes["seconds"])
 
     def examples(self) -> None:
         for name, cells in ("ionosphere", (30, 16, 24)), ("torus", (8, 16, 48)):
@@ -121,15 +148,47 @@ class Benchmark:
         models = self.measure("models", (), work="models")
         self.note(f"iterations of a global dynamo of {run['nodes']:,} nodes", run["iterations"])
         self.note("the models' time over that of its solve", models["seconds"] / run["seconds"])
+        box = self.measure("apfem", BOX)
+        self.note("its time per node over that of the box", per_node(run) / per_node(box))
+
+    def waiting(self) -> None:
+        """Whole processes, with a cache of compiled code that starts empty."""
+        imports = ["-c", "import dolfinx.fem.petsc, matplotlib.pyplot"]
+        with tempfile.TemporaryDirectory() as folder:
+            solve = ["-m", "apfem", "solve", str(examples.case("paper")), "--output", folder]
+
+            def seconds(arguments: list[str]) -> float:
+                start, env = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+                subprocess.run(
+                    [sys.executable, *arguments], env=env, check=True, capture_output=True
+                )
+                return time.perf_counter() - start
+
+            seconds(imports)  # Matplotlib lists its fonts
+            times = {"first run": seconds(solve)}
+            pairs = [(seconds(solve), seconds(imports)) for _ in range(3 * self.repeats)]
+        times["later run"], times["imports"] = map(min, zip(*pairs, strict=True))
+        self.rows += [
+            {"solver": k, "cells": "", "ranks": 1, "seconds": t} for k, t in times.items()
+        ]
+        self.note("seconds of compiling in a first run", times["first run"] - times["later run"])
+        self.note("a later run over the imports", times["later run"] / times["imports"])
 
     def large(self) -> None:
         row = self.measure("ionosphere, large", (300, 96, 180), ranks=2, example="ionosphere")
         self.note(
             f"seconds for the ionosphere with {row['nodes']:,} nodes on 2 ranks", row["seconds"]
         )
+        for example, cells in ("stellarator", (48, 72, 36)), ("curved", (50, 50, 50)):
+            row = self.measure(f"{example}, large", cells, example=example)
+            self.note(f"GB for {example} with {row['nodes']:,} nodes", row["megabytes"] / 1e3)
 
     def note(self, name: str, value: float) -> None:
         self.figures.append([name, f"{value:.3g}"])
+
+
+def per_node(row: Row) -> float:
+    return row["seconds"] / row["nodes"]
 
 
 def plot(rows: Sequence[Row]) -> Figure:
@@ -142,11 +201,12 @@ def plot(rows: Sequence[Row]) -> Figure:
         return figure
     panels = figure.subplots(2, len(grids), sharex=True, squeeze=False)
     for (times, errors), cells in zip(panels.T, grids, strict=False):
-        for name, marker in zip(["apfem", *AMG], "o^x", strict=True):
+        for name, marker in ("apfem", "o"), ("BoomerAMG", "^"):
             for panel, column in (times, "seconds"), (errors, "error"):
                 values = select(rows, column, solver=name, cells=cells, best=True)
-                panel.loglog(EPSILONS, values, marker=marker, label=name)
-        times.set(title=f"{cells.replace('x', ' × ')} cells", ylabel="seconds")
+                panel.semilogx(EPSILONS, values, marker=marker, label=name)
+        times.set(title=f"{cells.replace('x', ' × ')} cells", ylabel="seconds", ylim=(0, None))
+        errors.set_yscale("log")
         errors.set(xlabel=r"$\varepsilon$", ylabel="root-mean-square error", xticks=EPSILONS)
     common.legend(figure, panels[0, 0])
     return figure
@@ -165,6 +225,12 @@ if __name__ == "__main__":
         sys.exit("The benchmark starts its own ranks: run it without mpirun.")
     benchmark = Benchmark(options.scale, max(options.repeats, 1))
     for part in options.parts:
-        getattr(benchmark, part)()
+        if part == "amg" and not PETSc.Sys.hasExternalPackage("hypre"):
+            common.say(
+                "This PETSc has no hypre, so the part amg is left out. conda-forge's has it."
+            )
+        else:
+            getattr(benchmark, part)()
     common.show("Ratios", ["measure", "value"], benchmark.figures)
-    common.save(options.output / "benchmark", benchmark.rows, plot)
+    if benchmark.rows:
+        common.save(options.output / "benchmark", benchmark.rows, plot)

@@ -19,12 +19,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import pyamg
 import ufl
 from common import WORLD, Row
 from dolfinx import fem
 from dolfinx.fem import petsc
-from scipy import sparse
 
 import apfem
 from apfem import examples, gallery
@@ -41,10 +39,22 @@ def peak_memory_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def ours(cells: list[int], epsilon: float = 1e-4, example: str = "", **settings: Any) -> Row:
+def hall_box(cells: list[int], epsilon: float, hall: float) -> apfem.Problem:
+    """A unit cube, of which one wall has a value and no flux leaves through the others."""
+    grid = apfem.Grid({n: apfem.Axis(0, 1, c) for n, c in zip("xyz", cells, strict=True)}, "z")
+    x, y, z = grid.coordinates
+    terms = {"epsilon": epsilon, "hall": hall, "source": ufl.cos(ufl.pi * x) * (1 + y + z**2)}
+    return apfem.Problem(grid, **terms, boundary={"x_min": apfem.Value(0)})
+
+
+def ours(
+    cells: list[int], epsilon: float = 1e-4, example: str = "", hall: float = 0, **settings: Any
+) -> Row:
     """apfem on the paper's problem, or an example. A third count adds a guide field."""
 
     def problem(counts: list[int]) -> apfem.Problem:
+        if hall:
+            return hall_box(counts, epsilon, hall)
         if not example:
             return gallery.paper(tuple(counts), epsilon)
         axes = apfem.load(examples.case(example), {"grid.*.cells": 4}).domain.names
@@ -169,16 +179,7 @@ def with_petsc(A: PETSc.Mat, b: PETSc.Vec, **options: Any) -> tuple[np.ndarray, 
     return x.array.copy(), ksp.getIterationNumber()
 
 
-def with_pyamg(A: PETSc.Mat, b: PETSc.Vec, theta: float) -> tuple[np.ndarray, int]:
-    """Ruge and Stüben's method: smoothed aggregation is far slower on this matrix."""
-    matrix, residuals = sparse.csr_array(A.getValuesCSR()[::-1]), []
-    strength = "classical", {"theta": theta, "norm": "min"}
-    levels = pyamg.ruge_stuben_solver(matrix, strength=strength, coarse_solver="splu")
-    limits = {"tol": 1e-8, "maxiter": MOST_ITERATIONS}
-    return levels.solve(b.array, accel="cg", residuals=residuals, **limits), len(residuals) - 1
-
-
-METHODS = {"assembly": lambda *_: (None, 0), "petsc": with_petsc, "pyamg": with_pyamg}
+METHODS = {"assembly": lambda *_: (None, 0), "petsc": with_petsc}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", apfem.AccuracyWarning)  # errors are measured

@@ -2,6 +2,8 @@
 
 import re
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
 from helpers import ROOT, demo, python
@@ -115,8 +117,9 @@ def test_fields(tmp_path):
 
 
 def test_the_benchmark_runs(tmp_path):
-    _, (row,) = demo("benchmark", tmp_path, "--parts", "large", "--scale", 0.05, "--repeats", 1)
-    assert (row["nodes"], row["ranks"], row["set_ups"]) == (16 * 6 * 9, 2, 1)
+    _, rows = demo("benchmark", tmp_path, "--parts", "large", "--scale", 0.05, "--repeats", 1)
+    assert (rows[0]["nodes"], rows[0]["ranks"]) == (16 * 6 * 9, 2)
+    assert column(rows, "set_ups") == [1, 1, 1]
 
 
 def test_the_rivals_in_the_benchmark_solve_the_same_problem(monkeypatch):
@@ -124,9 +127,10 @@ def test_the_rivals_in_the_benchmark_solve_the_same_problem(monkeypatch):
     import benchmark
     import measurements
 
-    rivals = [benchmark.MUMPS, *(variants[0] for variants in benchmark.AMG.values())]
+    rivals = [benchmark.MUMPS, *benchmark.BOOMER * PETSc.Sys.hasExternalPackage("hypre")]
     errors = [measurements.rival([20, 20], epsilon=1, **rival)["error"] for rival in rivals]
-    assert errors == pytest.approx([measurements.ours([20, 20], 1)["error"]] * 3, rel=1e-3)
+    ours = measurements.ours([20, 20], 1)["error"]
+    assert errors == pytest.approx([ours] * len(rivals), rel=1e-3)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.name)

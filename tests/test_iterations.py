@@ -1,11 +1,17 @@
 """The multigrid's iteration counts, which stand for its speed."""
 
+import re
+
+import numpy as np
 import pytest
 import ufl
-from helpers import case, python
+from helpers import ROOT, case, difference, python
 
 import apfem
+from apfem.errors import RoomError
+from apfem.linalg.direct import Factors
 
+SCHEMES = "multigrid", "standard"
 EXAMPLES = {
     "ionosphere": {"foot": 6, "s": 12, "longitude": 8},
     "torus": {"r": 4, "theta": 8, "zeta": 12},
@@ -42,6 +48,80 @@ def test_a_hall_term_on_cells_30_times_longer_one_way(epsilon, lengths):
         )
 
     assert_bounded(solved(24), solved(48))
+
+
+def hall_problem(cells, hall, epsilon=1, sides=("x_min",), periodic=False):
+    """No flux leaves through the other sides."""
+    axes = {"x": apfem.Axis(0, 1, cells), "y": apfem.Axis(0, 1, cells)}
+    grid = apfem.Grid(axes | {"z": apfem.Axis(0, 1, cells, periodic=periodic)}, along="z")
+    x, y, z = grid.coordinates
+    terms = {"epsilon": epsilon, "source": ufl.cos(ufl.pi * x) * (1 + y + z**2)}
+    terms["hall"] = hall(x, y, z) if callable(hall) else hall
+    return apfem.Problem(grid, **terms, boundary={side: apfem.Value(0) for side in sides})
+
+
+HALL_CASES = {
+    "one wall": {"hall": 100},
+    "weaker": {"hall": 10},
+    "reversed, between two walls": {"hall": -100, "sides": ["x_min", "x_max"]},
+    "one end": {"hall": 100, "sides": ["z_min"]},
+    "floating": {"hall": 100, "sides": []},
+    "closed lines": {"hall": 100, "periodic": True},
+    "varying": {"hall": lambda x, y, z: 55 + 45 * ufl.sin(3 * x + 2 * y + 3 * z)},
+    "a step": {"hall": lambda x, y, z: ufl.conditional(x < 0.5, 100, 10)},
+    "some anisotropy": {"hall": 100, "epsilon": 1e-3},
+}
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("name", HALL_CASES)
+def test_a_strong_hall_term_at_walls_without_a_value(name, degree):
+    problem = hall_problem(16 // degree, **HALL_CASES[name])
+    ours, plain = (apfem.solve(problem, s, degree=degree, estimate=False) for s in SCHEMES)
+    assert ours.iterations <= 20 and difference(ours.phi, plain.phi) < 1e-7
+
+
+def test_a_strong_hall_term_takes_as_few_iterations_on_a_finer_grid():
+    assert_bounded(*(apfem.solve(hall_problem(cells, 100), estimate=False) for cells in (12, 40)))
+
+
+@pytest.mark.ranks
+def test_without_room_for_the_sheet_the_answer_is_the_same(monkeypatch):
+    def refuse(factors):
+        if factors.matrix.getSize()[0] > 9 * 9:
+            raise RoomError("no room")
+
+    fast = apfem.solve(problem := hall_problem(8, 10), estimate=False)
+    monkeypatch.setattr(Factors, "_require_room", refuse)
+    slow = apfem.solve(problem, estimate=False)
+    assert slow.iterations > fast.iterations and difference(slow.phi, fast.phi) < 1e-7
+
+
+@pytest.mark.parametrize("ranks", [2, 5])
+def test_ranks_that_coarsen_their_own_lines_agree_with_one(ranks):
+    """On every level with enough lines, no rank decides for another's."""
+    script = (
+        "import apfem; from apfem import gallery; from apfem.linalg import coarsening as c\n"
+        "choose, held = c._interpolation, []\n"
+        "c._interpolation = lambda A, halo: held.append(halo.owned) or choose(A, halo)\n"
+        "for cells in (70, 60, 4), (4000, 3):\n"
+        "    s = apfem.solve(gallery.paper(cells, 1e-8), estimate=False)\n"
+        "    s.problem.domain.comm.rank or print(s.iterations, s.max, max(held))"
+    )
+    alone, together = (
+        np.array(python("-c", script, ranks=n).stdout.split(), float).reshape(2, 3).T
+        for n in (1, ranks)
+    )
+    assert max(together[0]) <= 11 and together[1] == pytest.approx(alone[1], 1e-7)
+    assert max(together[2]) < 1.1 * max(alone[2]) / ranks
+
+
+def test_a_cycle_sends_one_message_each_way_for_each_exchange():
+    """A level has four: for its residual, restriction, interpolation and second sweep."""
+    run = python(ROOT / "tools" / "kernels.py", 40, 40, 4, ranks=2)
+    levels, messages = map(int, re.search(r"(\d+) levels.*most (\d+)", run.stdout).groups())
+    assert 2 * levels < messages <= 4 * (levels - 1)
 
 
 def test_eight_ranks_take_at_most_12_iterations_to_the_same_answer():

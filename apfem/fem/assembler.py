@@ -105,11 +105,8 @@ class Assembler:
             return np.zeros(size)
         with clock.phase("assemble"):
             vector = native.function(space).x
-            if isinstance(grid := self.domain, Grid) and (kind := grid.kind_of(space)) in (
-                "V",
-                "S",
-            ):
-                degree = space.ufl_element().embedded_superdegree
+            if isinstance(grid := self.domain, Grid) and grid.kind_of(space) in ("V", "S"):
+                degree, kind = space.ufl_element().embedded_superdegree, grid.kind_of(space)
                 in_cells, form = self.factored(form, LineElement(degree, kind == "S"))
                 for integral in in_cells:
                     integral.add_to(vector.array, grid.lines(degree).of_columns)

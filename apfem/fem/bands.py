@@ -17,9 +17,9 @@ class BandAssembler:
     def __init__(self, grid: Grid, assembler: Assembler, symmetric: bool) -> None:
         self.grid, self._assembler, lines = grid, assembler, grid.lines(assembler.degree)
         numbers = lines.numbers[lines.of_columns]
-        pairs = [x.ravel() for x in np.broadcast_arrays(numbers[:, :, None], numbers[:, None])]
-        self.pattern = Pattern(grid.comm, lines.starts, *pairs, symmetric)
-        self._slots = self.pattern.slots(*pairs)
+        rows, columns = map(np.ravel, np.broadcast_arrays(numbers[:, :, None], numbers[:, None]))
+        self.pattern = Pattern(grid.comm, lines.starts, rows, columns, symmetric)
+        self._slots = self.pattern.slots(rows, columns)
         self._places = self._slots.places.reshape(-1, numbers.shape[1] ** 2)
 
     def assemble(self, form: ufl.Form, differences: bool) -> BandMatrix:

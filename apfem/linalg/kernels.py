@@ -5,7 +5,6 @@ import hashlib
 import importlib.util
 import re
 import sysconfig
-import tempfile
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -49,26 +48,26 @@ def _module() -> ModuleType:
         "kernels_"
         + hashlib.sha256(str([source, FLAGS, cache.processor()]).encode()).hexdigest()[:16]
     )
-    path = cache.folder() / (name + sysconfig.get_config_var("EXT_SUFFIX"))
-    if not path.exists():
-        with clock.phase("compile"), cache.exclusive(name):
-            if not path.exists():
-                _build(name, source, path)
-    spec = importlib.util.spec_from_file_location(name, path)
+    file = name + sysconfig.get_config_var("EXT_SUFFIX")
+    folder = cache.folder() / name
+    cache.provide(
+        folder, lambda draft: _build(name, source, draft), lambda built: (built / file).exists()
+    )
+    spec = importlib.util.spec_from_file_location(name, folder / file)
     assert spec and spec.loader
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
 
 
-def _build(name: str, source: str, path: Path) -> None:
+def _build(name: str, source: str, folder: Path) -> None:
     types = re.findall(r"^typedef (?:struct \{.*?\} \w+|void .*?);", source, re.M | re.S)
     functions = re.findall(r"^(void .*?\)) \{", source, re.M | re.S)
     ffi = cffi.FFI()
     ffi.cdef("\n".join([*types, *(f"{function};" for function in functions)]))
     ffi.set_source(name, source, extra_compile_args=FLAGS + cache.processor()[0])
-    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        try:
-            Path(ffi.compile(scratch)).replace(path)
-        except cffi.VerificationError as error:
-            raise SolveError(f"the line kernels could not be compiled: {error}") from error
+    try:
+        with clock.phase("compile"):
+            ffi.compile(str(folder))
+    except cffi.VerificationError as error:
+        raise SolveError(f"the line kernels could not be compiled: {error}") from error

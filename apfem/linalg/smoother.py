@@ -28,9 +28,10 @@ class LineSmoother:
         kernels.call("factor", nodes, lines, length, line.degree, *ends)
         self._rings = None if ground is None else self._close(ground)
 
-    def start(self, load: np.ndarray, state: np.ndarray) -> None:
-        """Fill a state by one sweep."""
-        self._sweep(load, state, None)
+    def start(self, load: np.ndarray, state: np.ndarray | None = None) -> np.ndarray:
+        """A state by one sweep from zero."""
+        self._sweep(load, state := np.empty_like(load) if state is None else state, None)
+        return state
 
     def improve(self, load: np.ndarray, state: np.ndarray) -> None:
         """By a sweep in the other direction."""

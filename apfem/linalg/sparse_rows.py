@@ -49,10 +49,9 @@ class SparseRows:
         asker = np.full(len(halo.ghosts), self.comm.rank)
         asked, askers = delivered(self.comm, halo.owners, halo.ghosts, asker).astype(int)
         reply = self.own[asked - halo.first].tocoo()
-        rows, *rest = delivered(
-            self.comm, askers[reply.row], asked[reply.row], reply.col, reply.data
-        )
-        ghosts = _matrix(len(halo.ghosts), np.searchsorted(halo.ghosts, rows), *rest)
+        came = delivered(self.comm, askers[reply.row], asked[reply.row], reply.col, reply.data)
+        rows = halo.local(came[0].astype(int)) - halo.owned
+        ghosts = _matrix(len(halo.ghosts), rows, came[1], came[2])
         return sparse.vstack([self.own, ghosts], format="csr")
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import basix
 import basix.ufl
@@ -21,7 +21,8 @@ from apfem.runtime.parallel import sharing_errors
 type Data = Callable[..., np.ndarray]
 
 
-class Columnwise(NamedTuple):
+@dataclass(frozen=True)
+class Columnwise:
     """Data that take an array for each argument, and are quicker where those only broadcast."""
 
     rule: Data

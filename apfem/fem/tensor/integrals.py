@@ -34,7 +34,7 @@ class LineElement(NamedTuple):
         factors = [Polynomial.fromroots(np.delete(nodes, i)) for i in range(len(nodes))]
         factors = [factor / factor(node) for factor, node in zip(factors, nodes, strict=True)]
         if self.differences and is_along:
-            factors = [sum(f.deriv() for f in factors[i + 1 :]) for i in range(self.degree)]
+            factors = [sum(factors[i + 2 :], factors[i + 1]).deriv() for i in range(self.degree)]
         return np.array([factor.deriv(int(is_slope))(x) for factor in factors])
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -36,7 +36,7 @@ class Scanner:
         self.bases: dict[Basis, Step] = {}
         self.widths = [self._step(partial(self._width, i), i) for i in range(grid.dim)]
         self._coordinates = [self._step(partial(self._coordinate, i), i) for i in range(grid.dim)]
-        self._place = [self._step(lambda box, i=i: box.place[i], i) for i in range(grid.dim)]
+        self._place = [self._step(partial(self._first_cell, i), i) for i in range(grid.dim)]
         self._programs: dict[tuple[Expr, ...], Program] = {}
 
     def scan(self, expressions: Sequence[Expr]) -> Iterator[tuple[Box, list[np.ndarray]]]:
@@ -79,6 +79,9 @@ class Scanner:
 
     def _step(self, function: Callable[[Box], object], *axes: int) -> Step:
         return Step(function, (), frozenset(axes))
+
+    def _first_cell(self, axis: int, box: Box) -> int:
+        return box.place[axis]
 
     def _ends(self, axis: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
         points, cells = self.grid.axes[self.grid.names[axis]].points, box.indices[axis][:, None]
@@ -127,7 +130,7 @@ class Lookup:
                 self._snapshots[expression] = Snapshot.of([expression], self._symbols)
                 kept.clear()
 
-    def __call__(self, *operands: np.ndarray) -> np.ndarray:
+    def __call__(self, *operands: Any) -> np.ndarray:
         arguments, place = operands[: self._count], operands[self._count :]
         if place not in self._values:
             look_up = self._prepared.get(place) or self._term.over(arguments, self._is_repeated)
