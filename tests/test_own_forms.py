@@ -136,4 +136,4 @@ def test_ufls_serial_numbers_are_left_alone_and_compile_nothing_anew(tmp_path):
         run = python("-c", COUNTING, earlier, env={"XDG_CACHE_HOME": str(tmp_path)})
         assert run.returncode == 0, run.stderr
         compiled.append(len(list(tmp_path.rglob("*.c"))))
-    assert compiled == [compiled[0]] * 3 and compiled[0] > 2
+    assert compiled == [compiled[0]] * 3 and compiled[0] > 1

@@ -127,7 +127,7 @@ class LineSystem:
         if fixed_first and fixed_last:
             rise = given[:, -1:] - given[:, :1]
             rise[np.abs(rise) < 1e-15 * largest(self.comm, np.abs(given))] = 0
-            resistance = 1 / operator.diagonals[1][:, :-1]
+            resistance = 1 / operator.C.diagonal()[:, :-1]
             state[1, :, :-1] = rise * (resistance / resistance.sum(axis=1, keepdims=True))
             state[0, :, 1:] += state[1, :, :-1].cumsum(axis=1)
             state[0, :, -1] = given[:, -1]

@@ -8,20 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from apfem.errors import RoomError
-from apfem.linalg.bands import SKEW_SHARE
 from apfem.linalg.cycle import VCycle
 from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator
 from apfem.linalg.rows import starts_of
 
+NOTICEABLE = 0.1
+
 
 class HallCycle:
     """First the line-integrated equation, then the cycle, and last the sheet.
 
     The first leaves little to do where the field conducts well, unless the lines' ends are fixed.
-    The sheet is the nodes where it conducts too poorly to undo the upwinding. They lie on walls
-    without a value and at steps of the Hall term, so both matrices are as cheap as 2D ones.
+    The sheet is the nodes that the upwinding spoils. They lie on walls without a value, and where
+    the Hall term changes by several times `perpendicular` from one cell to the next.
     """
 
     def __init__(self, operator: PairOperator, fixed: np.ndarray, cycle: VCycle) -> None:
@@ -31,10 +32,7 @@ class HallCycle:
         if not any(line.fixed_ends):
             self._limit = Factors(operator.A.integrated(), fixed.any(axis=1), Options(), False, 2)
 
-        across, along = operator.diagonals
-        # What the line's slowest mode feels. A larger conductance would also spoil the sum.
-        slowest = (along + np.roll(along, 1, axis=1)) / line.nodes**2
-        self._on_sheet = ~fixed & (cycle.finest.A.diagonal() - across > SKEW_SHARE * slowest)
+        self._on_sheet = ~fixed & _spoilt(operator, cycle.finest)
         if (matrix := _summed(operator, self._on_sheet)).getSize()[0]:
             with suppress(RoomError):  # it only saves iterations
                 nowhere = np.zeros(matrix.getLocalSize()[0], dtype=bool)
@@ -58,25 +56,37 @@ class HallCycle:
         return state
 
 
+def _spoilt(operator: PairOperator, upwinded: PairOperator) -> np.ndarray:
+    """On lines that the upwinding changes, the nodes that conduct too poorly to even it out."""
+    across, along = operator.A.diagonal(), operator.C.diagonal()
+    added = upwinded.A.diagonal() - across
+    is_changed = added.sum(axis=1) > NOTICEABLE * np.abs(across).sum(axis=1)
+    slowest_mode = (along + np.roll(along, 1, axis=1)) / operator.line.nodes**2
+    return is_changed[:, None] & (added > NOTICEABLE * slowest_mode)
+
+
 def _summed(operator: PairOperator, chosen: np.ndarray) -> PETSc.Mat:
-    """A + DᵀCD between the chosen nodes."""
+    """A + DᵀCD between the chosen nodes, where C is too small to destroy A."""
     A, pattern, comm = operator.A, operator.A.pattern, operator.comm
     starts = starts_of(comm, count := int(chosen.sum()))
     numbers = np.full(chosen.shape, -1, PETSc.IntType)
     numbers[chosen] = np.arange(count) + starts[comm.rank]
     numbers = pattern.halo.with_ghosts(numbers)
-    is_used = (numbers >= 0).any(axis=1)
-    entries = np.flatnonzero(is_used[pattern.rows] & is_used[pattern.columns])
+    couplings, k = np.nonzero(chosen[pattern.rows])
+    n, entries = chosen.shape[1], pattern.entries[couplings]
 
-    C = np.pad(operator.C.bands[entries], ((0, 0), (1, 1), (0, 0)))
-    CD = np.roll(C, 1, axis=1) - C
-    bands = A.bands[entries] + np.roll(CD, (-1, 1), axis=(1, 2)) - CD
-    others = numbers[pattern.columns[entries]]
-    columns = np.stack([np.roll(others, -s, axis=1) for s in range(-A.width, A.width + 1)], axis=1)
-    rows = np.broadcast_to(numbers[pattern.rows[entries]][:, None], columns.shape)
-    kept = (rows >= 0) & (columns >= 0) & (bands != 0)
+    def C(shift: int, node: np.ndarray) -> np.ndarray | float:
+        width = operator.C.width
+        return operator.C.bands[entries, width + shift, node] if abs(shift) <= width else 0.0
+
+    shifts = range(-A.width, A.width + 1)
+    parallel = [C(s, k) - C(s - 1, k) + C(s, k - 1) - C(s + 1, k - 1) for s in shifts]
+    values = A.bands[entries, :, k].T + parallel
+    columns = np.array([numbers[pattern.columns[couplings], (k + s) % n] for s in shifts])
+    rows = np.broadcast_to(numbers[pattern.rows[couplings], k], columns.shape)
+    kept = (columns >= 0) & (values != 0)
 
     size, where = (count, int(starts[-1])), (rows[kept] - starts[comm.rank], columns[kept])
-    own = sparse.csr_array((bands[kept], where), size)
+    own = sparse.csr_array((values[kept], where), size)
     csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
     return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)

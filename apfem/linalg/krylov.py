@@ -37,34 +37,43 @@ class KrylovError(Exception):
 
 
 def gmres(comm: MPI.Comm, multiply: Multiply, load: np.ndarray, is_done: Test) -> np.ndarray:
-    """For at most RESTART steps. PETSc's would fill twice the vectors that a short run uses, which
-    takes a third as long as the run itself."""
-    sheaves, H = [np.empty((SHEAF, len(load)))], np.zeros((RESTART + 1, RESTART))
-    np.divide(load, start := norm(comm, load), out=sheaves[0][0])
+    """For at most RESTART steps. The solution takes the place of the load.
 
-    def basis(count: int) -> list[np.ndarray]:
+    PETSc's would fill twice the vectors that a short run uses, which takes a third as long as the
+    run itself.
+    """
+    load /= (start := norm(comm, load))
+    sheaves, H = list[np.ndarray](), np.zeros((RESTART + 1, RESTART))
+
+    def after_first(count: int) -> list[np.ndarray]:
         return [sheaf[: count - SHEAF * i] for i, sheaf in enumerate(sheaves) if count > SHEAF * i]
 
-    def add(weights: np.ndarray, to: np.ndarray) -> np.ndarray:
-        for i, vectors in enumerate(basis(len(weights)) if len(to) else ()):
+    def add_later(weights: np.ndarray, to: np.ndarray) -> np.ndarray:
+        for i, vectors in enumerate(after_first(len(weights)) if len(to) else ()):
             blas.dgemv(1, vectors.T, weights[SHEAF * i :][:SHEAF], 1, to, overwrite_y=True)
         return to
 
-    for k in range(1, RESTART + 1):
+    def combined(weights: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return add_later(weights[1:], np.multiply(weights[0], load, out=out))
+
+    new = load
+    for k in range(RESTART):
         if k % SHEAF == 0:
-            sheaves.append(np.empty_like(sheaves[0]))
-        multiply(basis(k)[-1][-1], new := sheaves[-1][k % SHEAF])
-        H[:k, k - 1] = comm.allreduce(np.concatenate([vectors @ new for vectors in basis(k)]))
-        H[k, k - 1] = length = norm(comm, add(-H[:k, k - 1], new))
+            sheaves.append(np.empty((SHEAF, len(load))))
+        multiply(new, new := sheaves[-1][k % SHEAF])
+        products = [load @ new, *(vectors @ new for vectors in after_first(k))]
+        H[: k + 1, k] = h = comm.allreduce(np.hstack(products))
+        add_later(-h[1:], blas.daxpy(load, new, a=-h[0]) if len(new) else new)
+        H[k + 1, k] = length = norm(comm, new)
         if not np.isfinite(length):
             return np.full_like(load, np.nan)
-        Q, R = np.linalg.qr(H[: k + 1, :k], mode="complete")
-        weights = np.linalg.lstsq(R[:k], start * Q[0, :k], rcond=0)[0]
-        solution = partial(lambda weights: add(weights, np.zeros_like(load)), weights)
-        if is_done(start * abs(Q[0, k]), np.linalg.eigvals(H[:k, :k]), solution) or not length:
+        Q, R = np.linalg.qr(H[: k + 2, : k + 1], mode="complete")
+        weights = np.linalg.lstsq(R[:-1], start * Q[0, :-1], rcond=0)[0]
+        ritz = np.linalg.eigvals(H[: k + 1, : k + 1])
+        if is_done(start * abs(Q[0, -1]), ritz, partial(combined, weights)) or not length:
             break
         new *= 1 / length
-    return solution()
+    return combined(weights, out=load)
 
 
 def by_petsc(

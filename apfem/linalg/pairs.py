@@ -8,7 +8,6 @@ which the parallel fluxes j cancel exactly over a line. Both are arrays of shape
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 from mpi4py import MPI
 
@@ -62,19 +61,15 @@ class PairOperator:
             kernels.call("multiply", matrix.in_c, sign, state[i], ghosts[i], given, load[i])
         return load + sign * self.tangent(state[0]) if self.tangent else load
 
-    @cached_property
-    def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.A.diagonal(), self.C.diagonal()
-
     def contrast(self, state: np.ndarray) -> float:
         """The range of the values, over their size."""
         return spread(self.comm, state[0]) / (largest(self.comm, np.abs(state[0])) or 1)
 
     def weights(self, state: np.ndarray) -> np.ndarray:
         """Scales under which the values and the parallel fluxes each have a norm of about 1."""
-        (values, differences), (across, conductance) = state, self.diagonals
+        (values, differences), conductance = state, self.C.diagonal()
         # A parallel flux far below those across the field need not be known to its own digits.
-        floor = norm(self.comm, across * values) / self.line.nodes**0.5
+        floor = norm(self.comm, self.A.diagonal() * values) / self.line.nodes**0.5
         flux = max(norm(self.comm, conductance * differences), floor)
         weights = np.ones_like(state)
         weights[0] = 1 / (norm(self.comm, values) or 1)

@@ -33,7 +33,7 @@ class Multigrid(Scheme):
             self.comm, lambda x: M(A(x, work), x), A.weights, *limits, monitor=self.monitor()
         )
         walls, outflow = self.system.walls, 0.0
-        exchange = total(self.comm, np.abs(A.diagonals[0][walls] * lifting[0][walls]))
+        exchange = total(self.comm, np.abs(A.A.diagonal()[walls] * lifting[0][walls]))
 
         def correct(x: np.ndarray) -> np.ndarray:
             nonlocal outflow
