@@ -20,13 +20,15 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from common import WORLD, Row
 from dolfinx import fem
 from dolfinx.fem import petsc
 
 import apfem
 from apfem import examples, gallery
 
+type Row = dict[str, Any]
+
+WORLD = MPI.COMM_WORLD  # common.py has it too, but would add Matplotlib to the memory
 MOST_ITERATIONS = 300
 PREFIXES = itertools.count()
 # Those that apfem compiles its own forms with.

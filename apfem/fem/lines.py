@@ -12,6 +12,7 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.functions import owned
 from apfem.fem.section import section_matrix
 from apfem.fem.state import State
+from apfem.geometry import elements
 from apfem.geometry.domain import Expr
 from apfem.linalg.coarsening import interpolations
 from apfem.linalg.cycle import VCycle
@@ -63,7 +64,6 @@ class LineSystem:
         self.discrete, self.grid, self.comm = discrete, self.field.grid, discrete.comm
         self._scheme = scheme
         terms, degree, axis = discrete.terms, discrete.degree, self.grid.line_axis
-        self.S = self.grid.difference_space(degree)
 
         sides = {patch.side: patch for patch in discrete.given.patches}
         first, last = (sides.pop(f"{self.grid.along}_{end}", None) for end in ("min", "max"))
@@ -74,11 +74,15 @@ class LineSystem:
 
         self._bands = BandAssembler(self.grid, discrete.assembler, discrete.problem.hall is None)
         self.conductivity = line_conductivity(discrete)
-        dg, dw = map(
-            self.field.slope_from_differences, (ufl.TrialFunction(self.S), ufl.TestFunction(self.S))
-        )
+        element = elements.difference_element(self.grid.cell_name, self.grid.line_index, degree)
+        S = ufl.FunctionSpace(self.grid.ufl_domain, element)  # bands need no numbering of it
+        dg, dw = map(self.field.slope_from_differences, (ufl.TrialFunction(S), ufl.TestFunction(S)))
         self.parallel_form = terms.parallel(dg, dw, self.conductivity)
         self._parallel_load_form = terms.parallel_load(dw)
+
+    @property
+    def S(self) -> fem.FunctionSpace:
+        return self.grid.difference_space(self.discrete.degree)
 
     def by_line(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, self.line.nodes)
@@ -102,8 +106,10 @@ class LineSystem:
 
     def load(self, operator: PairOperator, floating: bool) -> np.ndarray:
         discrete = self.discrete
-        parallel = discrete.assembler.vector(self._parallel_load_form, self.S)
-        load = np.stack([self.by_line(discrete.load.vector(floating)), self.by_line(parallel)])
+        load = np.zeros((2, *operator.A.shape))
+        load[0] = self.by_line(discrete.load.vector(floating))
+        if self._parallel_load_form is not None:
+            load[1] = self.by_line(discrete.assembler.vector(self._parallel_load_form, self.S))
         if operator.tangent:
             load += operator.tangent(self.by_line(owned(discrete.iterate)))
         return load

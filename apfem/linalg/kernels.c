@@ -28,6 +28,10 @@ INLINE void add(double *restrict y, double weight, const double *restrict x, int
     for (int64_t k = 0; k < n; k++) y[k] += weight * x[k];
 }
 
+INLINE void prefetch(const double *start, int64_t count) {
+    for (int64_t k = 0; k < count; k += 8) __builtin_prefetch(start + k);
+}
+
 typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
 #define FOUR(address) (*(Lanes *)(address))
 
@@ -36,7 +40,8 @@ typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
 INLINE void add_entry(const Bands *m, const int width, int64_t entry, int64_t ahead, double weight,
                       const double *restrict x, double *restrict y) {
     const int64_t n = m->n, flipped = entry < 0, step = flipped ? 1 - n : n;
-    const double *restrict band = m->bands + ((flipped ? ~entry : entry) * (2 * width + 1) + width) * n;
+    const int64_t stored = flipped ? ~entry : entry;
+    const double *restrict band = m->bands + (stored * (2 * width + 1) + width) * n;
     const double *next = band + (ahead * (2 * width + 1) - width) * n;
     int64_t k = width;
     for (;; k += 8) {
@@ -72,11 +77,13 @@ INLINE void add_entry(const Bands *m, const int width, int64_t entry, int64_t ah
 static void add_row(const Bands *m, int line, int way, double before, double own, double after,
                     const double *x, const double *ghosts, double *y) {
     const int64_t n = m->n, ahead = way * m->stored;
+    const int32_t leading = way > 0 ? m->starts[line + 1] - 1 : m->starts[line];
     for (int32_t i = m->starts[line]; i < m->starts[line + 1]; i++) {
         const int column = m->columns[i];
         const double weight = column < line ? before : column == line ? own : after;
         if (weight == 0) continue;
         const double *other = column < m->lines ? x + column * n : ghosts + (column - m->lines) * n;
+        if (i == leading) prefetch(other + way * n, n);
         if (m->width == 0) add_entry(m, 0, m->entries[i], ahead, weight, other, y);
         else if (m->width == 1) add_entry(m, 1, m->entries[i], ahead, weight, other, y);
         else add_entry(m, 2, m->entries[i], ahead, weight, other, y);
@@ -229,6 +236,7 @@ void sweep(const Bands *A, const Bands *C, const double *nodes, int length, cons
            const double *damping, const double *load, double *state, const double *ghosts,
            double *work) {
     const int64_t n = A->n, half = A->lines * n, size = n * sizeof(double);
+    const int64_t factors = length * (2 + A->width);
     double *r = work, *j = work + length;
     for (int turn = 0; turn < A->lines; turn++) {
         const int64_t line = ghosts ? A->lines - 1 - turn : turn;
@@ -241,10 +249,16 @@ void sweep(const Bands *A, const Bands *C, const double *nodes, int length, cons
         memcpy(j, load + half + line * n, size);
         add_rows(A, C, line, ghosts ? -1 : 1, -1, 0, ghosts ? -1 : 0, state, ghosts, r, j);
 
+        /* The solve waits on its own recurrence, and meanwhile the next line can arrive. */
+        const int64_t coming = line + (ghosts ? -1 : 1);
+        prefetch(nodes + coming * factors, factors);
+        for (int64_t k = coming * n; k < coming * n + 2 * half; k += half)
+            prefetch(load + k, n), prefetch(state + k, n);
+
         /* The value at the cut follows from the balance of the whole line, in which j cancels. */
         double cut = 0;
         for (int k = 0; rings && k < n; k++) cut += r[k];
-        substitute(nodes + line * length * (2 + A->width), 1, length, A->width, r, j);
+        substitute(nodes + line * factors, 1, length, A->width, r, j);
         if (rings) {
             const double *ground = rings + 3 * n * line, *response = ground + n;
             for (int k = 0; k < n; k++) cut -= ground[k] * r[k];

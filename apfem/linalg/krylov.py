@@ -15,7 +15,6 @@ from apfem.linalg.options import Options, OptionValue, reason_name
 from apfem.runtime.parallel import norm
 
 RESTART = 100
-SHEAF = 8  # vectors of the basis that are set aside at a time, and take no memory until used
 PRESETS: dict[str, OptionValue] = {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 0.0}
 PRESETS |= {"ksp_gmres_restart": RESTART, "ksp_max_it": 2**30}
 # PETSc would read these, but the iteration has a test of its own.
@@ -43,36 +42,28 @@ def gmres(comm: MPI.Comm, multiply: Multiply, load: np.ndarray, is_done: Test) -
     run itself.
     """
     load /= (start := norm(comm, load))
-    sheaves, H = list[np.ndarray](), np.zeros((RESTART + 1, RESTART))
+    basis, H = [load], np.zeros((RESTART + 1, RESTART))
 
-    def after_first(count: int) -> list[np.ndarray]:
-        return [sheaf[: count - SHEAF * i] for i, sheaf in enumerate(sheaves) if count > SHEAF * i]
-
-    def add_later(weights: np.ndarray, to: np.ndarray) -> np.ndarray:
-        for i, vectors in enumerate(after_first(len(weights)) if len(to) else ()):
-            blas.dgemv(1, vectors.T, weights[SHEAF * i :][:SHEAF], 1, to, overwrite_y=True)
+    def add(weights: np.ndarray, vectors: list[np.ndarray], to: np.ndarray) -> np.ndarray:
+        for weight, vector in zip(weights, vectors, strict=False) if len(to) else ():
+            blas.daxpy(vector, to, a=weight)
         return to
 
     def combined(weights: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        return add_later(weights[1:], np.multiply(weights[0], load, out=out))
+        return add(weights[1:], basis[1:], np.multiply(weights[0], load, out=out))
 
-    new = load
-    for k in range(RESTART):
-        if k % SHEAF == 0:
-            sheaves.append(np.empty((SHEAF, len(load))))
-        multiply(new, new := sheaves[-1][k % SHEAF])
-        products = [load @ new, *(vectors @ new for vectors in after_first(k))]
-        H[: k + 1, k] = h = comm.allreduce(np.hstack(products))
-        add_later(-h[1:], blas.daxpy(load, new, a=-h[0]) if len(new) else new)
-        H[k + 1, k] = length = norm(comm, new)
+    for k in range(1, RESTART + 1):
+        multiply(basis[-1], new := np.empty_like(load))
+        H[:k, k - 1] = comm.allreduce(np.array([vector @ new for vector in basis]))
+        H[k, k - 1] = length = norm(comm, add(-H[:k, k - 1], basis, new))
         if not np.isfinite(length):
             return np.full_like(load, np.nan)
-        Q, R = np.linalg.qr(H[: k + 2, : k + 1], mode="complete")
-        weights = np.linalg.lstsq(R[:-1], start * Q[0, :-1], rcond=0)[0]
-        ritz = np.linalg.eigvals(H[: k + 1, : k + 1])
-        if is_done(start * abs(Q[0, -1]), ritz, partial(combined, weights)) or not length:
+        Q, R = np.linalg.qr(H[: k + 1, :k], mode="complete")
+        weights = np.linalg.lstsq(R[:k], start * Q[0, :k], rcond=0)[0]
+        residual, ritz = start * abs(Q[0, k]), np.linalg.eigvals(H[:k, :k])
+        if is_done(residual, ritz, partial(combined, weights)) or not length:
             break
-        new *= 1 / length
+        basis.append(np.multiply(new, 1 / length, out=new))
     return combined(weights, out=load)
 
 

@@ -67,11 +67,14 @@ class PairOperator:
 
     def weights(self, state: np.ndarray) -> np.ndarray:
         """Scales under which the values and the parallel fluxes each have a norm of about 1."""
-        (values, differences), conductance = state, self.C.diagonal()
+        (values, differences), weights = state, np.empty_like(state)
         # A parallel flux far below those across the field need not be known to its own digits.
-        floor = norm(self.comm, self.A.diagonal() * values) / self.line.nodes**0.5
-        flux = max(norm(self.comm, conductance * differences), floor)
-        weights = np.ones_like(state)
+        across = np.multiply(self.A.diagonal(), values, out=weights[0])
+        floor = norm(self.comm, across) / self.line.nodes**0.5
+        weights[1] = self.C.diagonal()
+        flux = max(norm(self.comm, np.multiply(weights[1], differences, out=weights[0])), floor)
         weights[0] = 1 / (norm(self.comm, values) or 1)
-        np.divide(conductance, flux or 1, out=weights[1], where=conductance > 0)
+        is_closing = weights[1] == 0  # the last difference of an open line
+        weights[1] /= flux or 1
+        weights[1, is_closing] = 1
         return weights

@@ -8,7 +8,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import basix
@@ -58,9 +57,8 @@ class Boxes:
             self._pieces.insert(0, np.array_split(local, count) if count else [])
             room //= max(len(local), 1)
 
-    @cached_property
-    def all(self) -> list[Box]:
-        return list(map(self._box, itertools.product(*self._pieces)))
+    def __iter__(self) -> Iterator[Box]:
+        return map(self._box, itertools.product(*self._pieces))
 
     def _box(self, local: tuple[np.ndarray, ...]) -> Box:
         (*across, along), dim, cells = map(len, local), len(local), np.zeros(1, np.int32)
@@ -90,7 +88,7 @@ class Program:
     def __iter__(self) -> Iterator[tuple[Box, list[np.ndarray]]]:
         values: dict[Scalar, Any] = {}
         slab = None
-        for box in self._boxes.all:
+        for box in self._boxes:
             previous, slab = slab, list(box.place.values())[:-2]
             steps = self._once * (previous is None) + self._seldom * (slab != previous)
             with np.errstate(all="ignore"):
