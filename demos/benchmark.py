@@ -124,14 +124,12 @@ class Benchmark:
             )
             name = f"{ours['cells']}: time of relaxed over that of standard"
             self.note(name, ours["seconds"] / plain["seconds"])
-        for cells in (24, 32, 16), (32, 48, 24):
-            # Any option for MUMPS asks for its factors.
-            modes, factors = (
-                self.measure(f"stellarator, {name}", cells, example="stellarator", petsc=options)
-                for name, options in (("modes", {}), ("MUMPS", {"mat_mumps_icntl_7": 7}))
-            )
-            name = f"{modes['cells']}: times faster by Fourier modes than by MUMPS"
-            self.note(name, factors["seconds"] / modes["seconds"])
+        # Any option for MUMPS asks for its factors.
+        modes, factors = (
+            self.measure(f"stellarator, {name}", (32, 48, 24), example="stellarator", petsc=options)
+            for name, options in (("modes", {}), ("MUMPS", {"mat_mumps_icntl_7": 7}))
+        )
+        self.note("times faster by Fourier modes", factors["seconds"] / modes["seconds"])
 
     def examples(self) -> None:
         for name, cells in ("ionosphere", (30, 16, 24)), ("torus", (8, 16, 48)):
@@ -153,7 +151,7 @@ class Benchmark:
 
     def waiting(self) -> None:
         """Whole processes, with a cache of compiled code that starts empty."""
-        imports = ["-c", "import dolfinx.fem.petsc, matplotlib.pyplot"]
+        imports = ["-c", "import dolfinx, matplotlib.pyplot"]
         with tempfile.TemporaryDirectory() as folder:
             solve = ["-m", "apfem", "solve", str(examples.case("paper")), "--output", folder]
 
@@ -179,9 +177,13 @@ class Benchmark:
         self.note(
             f"seconds for the ionosphere with {row['nodes']:,} nodes on 2 ranks", row["seconds"]
         )
-        for example, cells in ("stellarator", (48, 72, 36)), ("curved", (50, 50, 50)):
-            row = self.measure(f"{example}, large", cells, example=example)
-            self.note(f"GB for {example} with {row['nodes']:,} nodes", row["megabytes"] / 1e3)
+        for label, cells, settings in (
+            ("stellarator", (48, 72, 36), {"example": "stellarator"}),
+            ("periodic cube", (50, 50, 50), {"example": "curved"}),
+            ("walled cube", (50, 50, 50), {"example": "curved", "periodic": False}),
+        ):
+            row = self.measure(label, cells, **settings)
+            self.note(f"GB for the {label} with {row['nodes']:,} nodes", row["megabytes"] / 1e3)
 
     def note(self, name: str, value: float) -> None:
         self.figures.append([name, f"{value:.3g}"])
@@ -217,7 +219,7 @@ if __name__ == "__main__":
         "nargs": "+",
         "choices": PARTS,
         "default": PARTS[:-1],
-        "help": "large needs some 14 GB",
+        "help": "large needs 18 GB",
     }
     scale, repeats = {"type": float, "default": 1}, {"type": int, "default": 3}
     options = common.arguments(__doc__, None, scale=scale, repeats=repeats, parts=parts)

@@ -50,9 +50,14 @@ def hall_box(cells: list[int], epsilon: float, hall: float) -> apfem.Problem:
 
 
 def ours(
-    cells: list[int], epsilon: float = 1e-4, example: str = "", hall: float = 0, **settings: Any
+    cells: list[int],
+    epsilon: float = 1e-4,
+    example: str = "",
+    hall: float = 0,
+    periodic: bool = True,
+    **settings: Any,
 ) -> Row:
-    """apfem on the paper's problem, or an example. A third count adds a guide field."""
+    """apfem on the paper's problem, or an example. A third count adds an axis and a guide field."""
 
     def problem(counts: list[int]) -> apfem.Problem:
         if hall:
@@ -66,7 +71,7 @@ def ours(
                 "direction"
             ]
             changes["field.direction"] = [*in_plane, "pi"]
-            changes["grid.z"] = {"range": [0, 1], "cells": counts[-1], "periodic": True}
+            changes["grid.z"] = {"range": [0, 1], "cells": counts[-1], "periodic": periodic}
         return apfem.load(examples.case(example), changes)
 
     settings["estimate"] = False
@@ -160,9 +165,8 @@ def bare_step(grid: apfem.Grid, factoriser: str) -> Callable[[], object]:
 
 def models(cells: list[int]) -> Row:
     """The ionosphere's, with their import, on a lattice that is the same for any grid."""
-    grid = apfem.Grid(
-        {"foot": apfem.Axis(0.1, 1, 2), "s": apfem.Axis(-1, 1, 2)}, map=apfem.Dipole()
-    )
+    axes = {"foot": apfem.Axis(0.1, 1, 2), "s": apfem.Axis(-1, 1, 2)}
+    grid = apfem.Grid(axes, along="s", map=apfem.Dipole())
     start = time.perf_counter()
     apfem.Ionosphere(grid, datetime(2020, 3, 21, 12), 120, 4)
     return {"seconds": time.perf_counter() - start}

@@ -117,9 +117,10 @@ def test_fields(tmp_path):
 
 
 def test_the_benchmark_runs(tmp_path):
-    _, rows = demo("benchmark", tmp_path, "--parts", "large", "--scale", 0.05, "--repeats", 1)
+    parts = "--parts", "large", "hall", "ionosphere"
+    _, rows = demo("benchmark", tmp_path, *parts, "--scale", 0.05, "--repeats", 1)
     assert (rows[0]["nodes"], rows[0]["ranks"]) == (16 * 6 * 9, 2)
-    assert column(rows, "set_ups") == [1, 1, 1]
+    assert set(column(rows, "set_ups")) == {1, ""} and len(rows) == 4 + 6 + 6
 
 
 def test_the_rivals_in_the_benchmark_solve_the_same_problem(monkeypatch):

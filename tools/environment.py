@@ -177,6 +177,8 @@ def build_venv(env: Path, requirements: list[str], packages: list[Path], call: C
             + ("To leave your DOLFINx aside, set APFEM_WHEELS=1." if packages else GET_DOLFINX)
         )
     write_launchers(env)
+    # As pip does for what it installs, since a run may not be allowed to.
+    call(env / "bin/python", "-Im", "compileall", "-qq", ROOT / "apfem")
 
 
 def write_launchers(env: Path) -> None:

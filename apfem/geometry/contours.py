@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import scipy
 import shapely
-from scipy import ndimage
 
 from apfem.geometry.landmarks import Smooth, grazed, legs_of, saddles_of
 from apfem.geometry.slicing import Surface
@@ -121,7 +121,7 @@ def _levels(surface: Surface, fixed: np.ndarray, finest: np.ndarray, growth: flo
     """From the least value to the greatest, with gaps that widen away from the fixed ones."""
     corners = surface.values[surface.triangles]
     order = np.argsort(means := corners.mean(axis=1))
-    change = ndimage.median_filter(np.ptp(corners, axis=1)[order], 101, mode="reflect")
+    change = scipy.ndimage.median_filter(np.ptp(corners, axis=1)[order], 101, mode="reflect")
     stops = np.unique(np.r_[corners.min(), fixed, corners.max()])
     levels = [stops[:1]]
     for start, end in pairwise(stops):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from apfem.geometry.axis import Axis
 from apfem.geometry.placement import AnyChart
@@ -29,7 +29,7 @@ class InverseMap:
         ticks = [np.quantile(axis.points, fractions) for axis in axes]
         self._seeds = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, self.dim)
         images = self._chart(self._seeds)[0]
-        self._tree = KDTree(images)
+        self._tree = scipy.spatial.KDTree(images)
         self._tolerance = 1e-9 * np.ptp(images, axis=0).max() + 1e-14 * np.abs(images).max()
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import shapely
-from scipy import ndimage
 
 from apfem.geometry.slicing import Surface
 
@@ -19,7 +19,7 @@ def saddles_of(f: Smooth, polygon: shapely.Polygon) -> np.ndarray:
     low, high = np.reshape(polygon.bounds, (2, 2))
     raster = np.stack(np.meshgrid(*np.linspace(low, high, RASTER).T), axis=-1).reshape(-1, 2)
     slope = np.hypot(f(raster, 0), f(raster, 1)).reshape(RASTER, RASTER)
-    points = raster[((slope == ndimage.minimum_filter(slope, 3)) & (slope > 0)).ravel()]
+    points = raster[((slope == scipy.ndimage.minimum_filter(slope, 3)) & (slope > 0)).ravel()]
     for _ in range(20):
         gradient = np.stack([f(points, i) for i in range(2)], axis=-1)
         hessian = np.array([[f(points, i, j) for j in range(2)] for i in range(2)]).T

@@ -4,8 +4,8 @@ import warnings
 
 import basix
 import numpy as np
+import scipy
 from dolfinx import la
-from scipy.spatial import KDTree
 
 from apfem.errors import InputError, OptionWarning
 from apfem.geometry.domain import Domain
@@ -89,7 +89,7 @@ def _warn_of_seams(domain: Domain) -> None:
 def _touching(
     centres: np.ndarray, normals: np.ndarray, depths: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
-    distances, near = KDTree(centres).query(centres, k=min(8, len(centres)))
+    distances, near = scipy.spatial.KDTree(centres).query(centres, k=min(8, len(centres)))
     gaps = np.einsum("fnd,fnd->fn", centres[:, None] - centres[near], normals[near])
     gaps /= np.minimum(depths[:, None], depths[near])
     is_opposite = np.einsum("fd,fnd->fn", normals, normals[near]) < -0.9

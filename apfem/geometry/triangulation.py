@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import Delaunay, KDTree
 
 RINGS = 0.15 * 1.6 ** np.arange(6)  # the radii of those round a special point, in spacings
 LINING = np.array([0.1, 0.35])  # the depths of its rows, likewise
@@ -50,7 +50,7 @@ def _lattice(polygon: shapely.Polygon, spacing: float) -> np.ndarray:
 def _joined(nodes: np.ndarray, new: np.ndarray, gap: float, polygon: shapely.Polygon) -> np.ndarray:
     """With those of the new ones that have room."""
     new = new[shapely.contains_xy(polygon, new)]
-    new = new[KDTree(nodes).query(new)[0] > CLEARANCE * gap]
+    new = new[scipy.spatial.KDTree(nodes).query(new)[0] > CLEARANCE * gap]
     shapely.prepare(rim := polygon.boundary)
     return np.vstack([nodes, new[~shapely.dwithin(rim, shapely.points(new), gap / 4)]])
 
@@ -60,9 +60,10 @@ def _triangles(polygon: shapely.Polygon, nodes: np.ndarray) -> np.ndarray:
     # Without far corners, nodes in a row on the hull would give triangles of no area.
     centre, size = nodes.mean(axis=0), np.ptp(nodes, axis=0).max()
     corners = 3 * size * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    triangles = Delaunay(np.vstack([nodes - centre, corners])).simplices
+    triangles = scipy.spatial.Delaunay(np.vstack([nodes - centre, corners])).simplices
     triangles = triangles[(triangles < len(nodes)).all(axis=1)]
     is_inside = shapely.covers(polygon, shapes := shapely.polygons(nodes[triangles]))
     gaps = shapely.difference(polygon, shapely.coverage_union_all(shapes[is_inside]))
     rest = shapely.get_coordinates(shapely.constrained_delaunay_triangles(gaps))
-    return np.vstack([triangles[is_inside], KDTree(nodes).query(rest)[1].reshape(-1, 4)[:, :3]])
+    filling = scipy.spatial.KDTree(nodes).query(rest)[1].reshape(-1, 4)[:, :3]
+    return np.vstack([triangles[is_inside], filling])

@@ -16,7 +16,7 @@ from apfem.errors import InputError, RoomError
 
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 ADVICE = "use fewer cells, a lower degree, a grid along the field (field.along), or more machines"
-BYTES_PER_ENTRY = 33  # of the matrix: what the leanest scheme needs, all told
+BYTES_PER_ENTRY = 15  # of the matrix: what the leanest scheme needs, all told
 
 
 def require_room(comm: MPI.Comm, key: str, nodes: int, dim: int, degree: int = 1) -> None:
