@@ -55,7 +55,8 @@ class Benchmark:
             output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
             runs.append(json.loads(output.splitlines()[-1]))
         row = {"solver": label, "cells": "x".join(map(str, counts)), "ranks": ranks}
-        row |= {"epsilon": settings.get("epsilon", "")} | min(runs, key=lambda r: r["seconds"])
+        row |= {"epsilon": settings.get("epsilon", "")} | runs[0]
+        row |= {key: min(run[key] for run in runs) for key in row if key.startswith("seconds")}
         common.say(*(f"{x:.3g}" if isinstance(x, float) else x for x in row.values()))
         self.rows.append(row)
         return row
@@ -164,7 +165,7 @@ class Benchmark:
 
             seconds(imports)  # Matplotlib lists its fonts
             times = {"first run": seconds(solve)}
-            pairs = [(seconds(solve), seconds(imports)) for _ in range(3 * self.repeats)]
+            pairs = [(seconds(solve), seconds(imports)) for _ in range(2 * self.repeats)]
         times["later run"], times["imports"] = map(min, zip(*pairs, strict=True))
         self.rows += [
             {"solver": k, "cells": "", "ranks": 1, "seconds": t} for k, t in times.items()
@@ -201,6 +202,7 @@ def plot(rows: Sequence[Row]) -> Figure:
         figure.subplots().barh(labels[::-1], select(rows, "seconds")[::-1], log=True)
         figure.supxlabel("seconds")
         return figure
+    shown = select(rows, "error", best=True)
     panels = figure.subplots(2, len(grids), sharex=True, squeeze=False)
     for (times, errors), cells in zip(panels.T, grids, strict=False):
         for name, marker in ("apfem", "o"), ("BoomerAMG", "^"):
@@ -208,7 +210,7 @@ def plot(rows: Sequence[Row]) -> Figure:
                 values = select(rows, column, solver=name, cells=cells, best=True)
                 panel.semilogx(EPSILONS, values, marker=marker, label=name)
         times.set(title=f"{cells.replace('x', ' × ')} cells", ylabel="seconds", ylim=(0, None))
-        errors.set_yscale("log")
+        errors.set(yscale="log", ylim=(min(shown) / 2, 2 * max(shown)))
         errors.set(xlabel=r"$\varepsilon$", ylabel="root-mean-square error", xticks=EPSILONS)
     common.legend(figure, panels[0, 0])
     return figure
@@ -221,7 +223,7 @@ if __name__ == "__main__":
         "default": PARTS[:-1],
         "help": "large needs 18 GB",
     }
-    scale, repeats = {"type": float, "default": 1}, {"type": int, "default": 3}
+    scale, repeats = {"type": float, "default": 1}, {"type": int, "default": 5}
     options = common.arguments(__doc__, None, scale=scale, repeats=repeats, parts=parts)
     if common.WORLD.size > 1:
         sys.exit("The benchmark starts its own ranks: run it without mpirun.")

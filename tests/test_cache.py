@@ -154,5 +154,5 @@ assert solution.max > 0.5
 def test_ranks_on_unlike_nodes_with_locks_of_their_own_solve_together(tmp_path):
     run = python("-c", UNLIKE, ranks=3, env={"XDG_CACHE_HOME": str(tmp_path)})
     assert run.returncode == 0, run.stderr
-    assert len(list(tmp_path.glob("apfem/kernels*.so"))) == 2
+    assert len(list(tmp_path.glob("apfem/kernels*/*.so"))) == 2
     assert not list(tmp_path.glob("apfem/*.draft"))

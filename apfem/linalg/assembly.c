@@ -72,7 +72,7 @@ void assemble_facets(Kernel *kernel, int64_t count, const int32_t *cells, const 
                      const int32_t *slots, double *bands) {
     const int size = lines * l->tests;
     double local[size * size], coordinates[3 * corners];
-    const uint8_t unpermuted = 0;
+    const uint8_t in_order = 0;
     for (int64_t e = 0; e < count; e++) {
         const int64_t cell = cells[e];
         const int32_t *slot = slots + cell / l->cells * lines * lines;
@@ -80,7 +80,7 @@ void assemble_facets(Kernel *kernel, int64_t count, const int32_t *cells, const 
         for (int i = 0; i < corners; i++)
             memcpy(coordinates + 3 * i, x + 3 * (int64_t)vertices[cell * corners + i], 24);
         memset(local, 0, sizeof local);
-        kernel(local, coefficients + e * stride, constants, coordinates, facets + e, &unpermuted, 0);
+        kernel(local, coefficients + e * stride, constants, coordinates, facets + e, &in_order, 0);
         for (int i = 0; i < size; i++) {
             const int k = first + layer_of[i] == l->n ? 0 : first + layer_of[i];
             for (int j = 0; j < size; j++) {

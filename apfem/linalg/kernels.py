@@ -1,4 +1,7 @@
-"""Call the C files beside this one, built on first use by the compiler that FFCx needs anyway."""
+"""Call the C files beside this one, built on first use by the compiler that FFCx needs anyway.
+
+They are joined into one, in the order of their names.
+"""
 
 import functools
 import hashlib
@@ -44,16 +47,11 @@ def _argument(value: Any) -> Any:
 def _module() -> ModuleType:
     files = sorted(Path(__file__).parent.glob("*.c"))
     source = "".join(file.read_text(encoding="utf-8") for file in files)
-    name = (
-        "kernels_"
-        + hashlib.sha256(str([source, FLAGS, cache.processor()]).encode()).hexdigest()[:16]
-    )
-    file = name + sysconfig.get_config_var("EXT_SUFFIX")
-    folder = cache.folder() / name
-    cache.provide(
-        folder, lambda draft: _build(name, source, draft), lambda built: (built / file).exists()
-    )
-    spec = importlib.util.spec_from_file_location(name, folder / file)
+    digest = hashlib.sha256(str([source, FLAGS, cache.processor()]).encode()).hexdigest()
+    folder = cache.folder() / (name := f"kernels_{digest[:16]}")
+    path = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    cache.provide(folder, lambda draft: _build(name, source, draft), lambda _: path.exists())
+    spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
