@@ -97,7 +97,10 @@ class Benchmark:
         self.note("time of fixed-point over that of standard", paper / plain)
 
     def scaling(self) -> None:
-        one, two, *many = (self.measure("apfem", BOX, ranks) for ranks in (1, 2, 4, 8, 16))
+        # In turns, since the speed of a shared machine drifts.
+        turns = [self.measure("apfem", BOX, ranks) for ranks in 4 * (1, 2)]
+        one, two = (min(turns[i::2], key=per_node) for i in (0, 1))
+        many = [self.measure("apfem", BOX, ranks) for ranks in (4, 8, 16)]
         assembly = self.measure("assembly", BOX, method="assembly")
         small = self.measure("apfem", (46, 46, 46))
         self.note(

@@ -67,11 +67,11 @@ def ours(
         axes = apfem.load(examples.case(example), {"grid.*.cells": 4}).domain.names
         changes = {f"grid.{axis}.cells": n for axis, n in zip(axes, counts, strict=False)}
         if len(counts) > len(axes):
-            in_plane = tomllib.loads(examples.case(example).read_text("utf-8"))["field"][
-                "direction"
-            ]
-            changes["field.direction"] = [*in_plane, "pi"]
+            plane = tomllib.loads(examples.case(example).read_text("utf-8"))
+            changes["field.direction"] = [*plane["field"]["direction"], "pi"]
             changes["grid.z"] = {"range": [0, 1], "cells": counts[-1], "periodic": periodic}
+            for side in () if periodic else ("z_min", "z_max"):
+                changes[f"boundary.{side}.value"] = plane["equation"]["exact"]
         return apfem.load(examples.case(example), changes)
 
     settings["estimate"] = False
