@@ -82,6 +82,18 @@ def test_a_strong_hall_term_at_walls_without_a_value(name, degree):
     assert ours.iterations <= 20 and difference(ours.phi, plain.phi) < 1e-7
 
 
+@pytest.mark.ranks
+def test_a_square_hall_plate_in_real_units_carries_its_known_current():
+    """By its symmetry, its conductance is its thickness times √(σ² + σ_Hall²)."""
+    side, sigma, volts = apfem.Axis(0, 1e-3, 48), 2e4, 1e-3
+    grid = apfem.Grid({"x": side, "y": side, "z": apfem.Axis(0, 1e-4, 2)}, along="z")
+    contacts = {"x_min": apfem.Value(volts), "x_max": apfem.Value(0)}
+    terms = {"parallel": sigma, "perpendicular": sigma, "hall": 10 * sigma}
+    solution = apfem.solve(apfem.Problem(grid, **terms, boundary=contacts), estimate=False)
+    current = volts * 1e-4 * np.hypot(sigma, 10 * sigma)
+    assert solution.boundary_flux["x_max"] == pytest.approx(current, rel=1e-3)
+
+
 def test_a_strong_hall_term_takes_as_few_iterations_on_a_finer_grid():
     assert_bounded(*(apfem.solve(hall_problem(cells, 100), estimate=False) for cells in (12, 40)))
 
