@@ -4,6 +4,7 @@ It is a venv under .envs/: a layer that holds only what a DOLFINx 0.11 lacks, or
 wheels. The DOLFINx is this Python's, or that of environment.yml, made by the conda in argv[1].
 """
 
+import compileall
 import fcntl
 import os
 import platform
@@ -177,8 +178,7 @@ def build_venv(env: Path, requirements: list[str], packages: list[Path], call: C
             + ("To leave your DOLFINx aside, set APFEM_WHEELS=1." if packages else GET_DOLFINX)
         )
     write_launchers(env)
-    # As pip does for what it installs, since a run may not be allowed to.
-    call(env / "bin/python", "-Im", "compileall", "-qq", ROOT / "apfem")
+    compileall.compile_dir(ROOT / "apfem", quiet=2)  # as pip would: a run may not be allowed to
 
 
 def write_launchers(env: Path) -> None:
