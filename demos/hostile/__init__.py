@@ -1,0 +1,40 @@
+"""Seeded hostile problems, whose answers are known by routes that share no code with apfem.
+
+    trial = draw(seed)
+    solution = apfem.solve(trial.problem, trial.scheme, degree=trial.degree)
+
+A kind draws a dimensionless `Model` with its truth, and `trial.py` gives that a mesh and units.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from hostile import conductivities, loads, patches, smooth, topology
+from hostile.model import Kind, Model, Sampler
+from hostile.trial import Trial, build
+
+__all__ = ["KINDS", "Trial", "draw", "draw_model"]
+
+KINDS: dict[str, Kind] = {
+    "slow_drift": topology.SLOW_DRIFT,
+    "two_loads": loads.TWO_LOADS,
+    "nearly_closed": topology.NEARLY_CLOSED,
+    "thin_barrier": conductivities.THIN_BARRIER,
+    "boundary_patch": patches.BOUNDARY_PATCH,
+    "smooth": smooth.SMOOTH,
+}
+
+
+def draw_model(seed: int) -> tuple[str, Sampler, Model]:
+    """The kind, the sampler and the dimensionless model. Kinds and set-ups come in turn."""
+    turn, index = divmod(seed, len(KINDS))
+    name = list(KINDS)[index]
+    kind = KINDS[name]
+    sampler = Sampler(np.random.default_rng([index, turn]), kind.setups[turn % len(kind.setups)])
+    return name, sampler, kind.model(sampler)
+
+
+def draw(seed: int, comm: MPI.Comm = MPI.COMM_SELF) -> Trial:
+    """The same trial for the same seed, on any number of ranks."""
+    return build(*draw_model(seed), comm)
