@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hostile import conductivities, loads, patches, smooth, topology
+from hostile import conductivities, layers, loads, patches, planes, pulses, smooth, topology
 from hostile.model import Kind, Model, Sampler
 from hostile.trial import Trial, build
 
@@ -23,6 +23,15 @@ KINDS: dict[str, Kind] = {
     "thin_barrier": conductivities.THIN_BARRIER,
     "boundary_patch": patches.BOUNDARY_PATCH,
     "smooth": smooth.SMOOTH,
+    "rational_surface": topology.RATIONAL_SURFACE,
+    "island": topology.ISLAND,
+    "thin_layer": layers.THIN_LAYER,
+    "jump": conductivities.JUMP,
+    "cancelling_source": loads.CANCELLING_SOURCE,
+    "narrow_source": loads.NARROW_SOURCE,
+    "unequal_loads": loads.UNEQUAL_LOADS,
+    "pulse": pulses.PULSE,
+    "strong_planes": planes.STRONG_PLANES,
 }
 
 

@@ -6,8 +6,9 @@ import numpy as np
 from numpy import pi
 
 import apfem
-from hostile.formulas import Field, cos, maximum, sin, where
+from hostile.formulas import Field, bump, cos, maximum, sin, where
 from hostile.model import SIDES, Kind, Model, Parameters, Sampler, Setup, Truth
+from hostile.surfaces import channel, channel_field, draw_channel, draw_ends, label, label_gradient
 
 
 def two_loads(p: Parameters) -> Model:
@@ -58,6 +59,89 @@ def draw_two_loads(sampler: Sampler) -> Model:
     return two_loads(p)
 
 
+def cancelling_source(p: Parameters, ends: str) -> Model:
+    """A strong source adds up to zero on every line, and a weak one does not."""
+
+    def terms(p: Parameters, x: Field, y: Field) -> dict[str, Any]:
+        # The area between two lines goes as dy / s_x.
+        s_x, _ = label_gradient(p, x, y)
+        wave = s_x * sin(pi * label(p, x, y)) ** 2 * cos(2 * pi * p.waves * y + p.shift)
+        source = 1 + p.strong * wave
+        return {"direction": channel_field(p, x, y), "parallel": p.k, "source": source}
+
+    return channel(p, terms, ends, {"middle": (0.5, 0.3), "aside": (0.25, 0.8)})
+
+
+def draw_cancelling_source(sampler: Sampler) -> Model:
+    p = draw_channel(sampler)
+    p.k = sampler.ratio()
+    p.waves = 1 if sampler.is_resolved else sampler.integer(1, 3)
+    p.shift = sampler.uniform(0, 2 * pi)
+    # Beyond k it would outweigh the weak source in φ, and beyond 1e8 round it away.
+    p.strong = min(sampler.scale((1, 300), (300, 1e8)), p.k / 4)
+    return cancelling_source(p, draw_ends(sampler))
+
+
+def narrow_source(p: Parameters, shape: str, is_spot: bool, ends: str) -> Model:
+    """A spot, or a sheet on a flux surface, of about unit power, on a uniform background."""
+
+    def terms(p: Parameters, x: Field, y: Field) -> dict[str, Any]:
+        source = bump(shape, label(p, x, y) - p.centre, p.half_width) / (2 * p.half_width)
+        if is_spot:
+            source *= bump(shape, y - p.height, p.half_width) / (2 * p.half_width)
+        source += p.background
+        return {"direction": channel_field(p, x, y), "parallel": p.k, "source": source}
+
+    def edges(centre: float) -> list[tuple[float, float]]:
+        return [(centre + sign * p.half_width, 2 * p.half_width) for sign in (-1, 1)]
+
+    probes = {"source": (p.centre, p.height), "aside": (0.12, 0.9)}
+    return channel(p, terms, ends, probes, edges(p.centre), edges(p.height) if is_spot else ())
+
+
+def draw_narrow_source(sampler: Sampler) -> Model:
+    form, shape = sampler.setup.variant.split()
+    if shape == "where":
+        sampler.is_resolved = False  # it cuts cells
+    p = draw_channel(sampler)
+    # Below 1e8, a spot's own peak would need more modes along the line.
+    p.k = sampler.ratio(1e8 if form == "spot" else 1e2)
+    p.centre = sampler.uniform(0.3, 0.7)
+    p.height = sampler.uniform(0.3, 0.7)
+    p.half_width = min(sampler.scale((1.5, 3), (0.02, 1)) / sampler.cells, 0.15)
+    p.background = sampler.choice([0, 1]) * sampler.log_uniform(0.1, 10)
+    return narrow_source(p, shape, form == "spot", draw_ends(sampler))
+
+
+def unequal_loads(p: Parameters, ends: str) -> Model:
+    """Two heated bundles of lines. Plates or a loss take the heat before it gets to the other."""
+
+    def terms(p: Parameters, x: Field, y: Field) -> dict[str, Any]:
+        s = label(p, x, y)
+        strong = p.strong * maximum(0, 1 - ((s - 0.22) / 0.2) ** 2) ** 4
+        weak = maximum(0, 1 - ((s - 0.76) / 0.22) ** 2) ** 4
+        source = (strong + weak) * (1 + sin(2 * pi * y) / 2)
+        common = {"direction": channel_field(p, x, y), "parallel": p.k}
+        if ends == "grounded":
+            return common | {"source": p.k * source}
+        return common | {"source": p.loss * source, "reaction": p.loss}
+
+    probes = {"weak": (0.76, 0.4), "strong": (0.22, 0.4)}
+    model = channel(p, terms, ends, probes, [(s, 0.1) for s in (0.02, 0.42, 0.54, 0.98)])
+    model.truth.fluxes.clear()  # next to nothing reaches the walls
+    return model
+
+
+def draw_unequal_loads(sampler: Sampler) -> Model:
+    p = draw_channel(sampler)
+    p.k = sampler.ratio(1e4)
+    p.strong = sampler.scale((2, 30), (1e2, 1e7))
+    if sampler.setup.variant == "plates":
+        return unequal_loads(p, "grounded")
+    p.loss = sampler.scale((3e2, 3e3), (2e3, 1e5))
+    return unequal_loads(p, draw_ends(sampler))
+
+
 TWO_LOADS = Kind(
     draw_two_loads,
     [
@@ -67,5 +151,35 @@ TWO_LOADS = Kind(
         Setup("circles and lines", "triangle"),
         Setup("circles and lines", scheme="micro-macro"),
         Setup("circles and lines", "hexahedron"),
+    ],
+)
+CANCELLING_SOURCE = Kind(
+    draw_cancelling_source,
+    [
+        *[Setup("channel")] * 3,
+        Setup("channel", "triangle", degree=3),
+        Setup("channel", "quadrilateral", "micro-macro"),
+        Setup("channel", scheme="fixed-point", is_aligned=True),
+        Setup("channel", "hexahedron"),
+    ],
+)
+NARROW_SOURCE = Kind(
+    draw_narrow_source,
+    [
+        *[Setup("spot gaussian")] * 2,
+        Setup("sheet where"),
+        Setup("sheet gaussian", "triangle"),
+        Setup("spot where", "quadrilateral"),
+        Setup("spot gaussian", scheme="limit", is_aligned=True),
+        Setup("sheet gaussian", "grid3", "multigrid", is_aligned=True),
+    ],
+)
+UNEQUAL_LOADS = Kind(
+    draw_unequal_loads,
+    [
+        *[Setup("plates"), Setup("loss")] * 2,
+        Setup("plates", "triangle", degree=3),
+        Setup("loss", "quadrilateral"),
+        Setup("plates", is_aligned=True),
     ],
 )

@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 from scipy import linalg
 
 DEGREE = 7
-MODES = 41
+MODES = 25
 ELEMENTS = 10  # before grading
 PANELS = 8  # of the quadrature in t
 
@@ -123,7 +123,7 @@ def solve(
     for element, length in enumerate(np.diff(edges)):
         s = edges[element] + length * points
         measure = np.outer(length * weights, dt)
-        c = Coefficients(*(measure * x for x in coefficients(*np.meshgrid(s, t, indexing="ij"))))
+        c = Coefficients(*(measure * x for x in coefficients(s[:, None], t)))
         matrix = _element_matrix(c, (shapes, slopes / length), along)
         loads[element] = (shapes.T @ c.source @ along[0]).ravel()
         volumes[element] = (shapes.T @ c.jacobian @ along[0]).ravel()
@@ -149,7 +149,7 @@ def solve(
     if ends == "grounded":
         # No mode is constant, so the flux comes from the slope at the wall.
         wall = np.array([0.0, 1.0])
-        conductance = coefficients(*np.meshgrid(wall, t, indexing="ij")).ss * dt
+        conductance = coefficients(wall[:, None], t).ss * dt
         wall_slopes = shape_functions(wall)[1] / np.diff(edges)[[0, -1], None]
         first = conductance[0] @ along[0] @ (wall_slopes[0] @ solved[0])
         last = -conductance[1] @ along[0] @ (wall_slopes[1] @ solved[-1])

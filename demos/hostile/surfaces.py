@@ -35,13 +35,15 @@ def draw_ends(sampler: Sampler) -> str:
 
 def label(p: Parameters, x: Field, y: Field) -> Field:
     """The channel's flux label s."""
-    envelope = sin(pi * x) * (1 - p.taper + p.taper * sin(pi * x))
+    arch = sin(pi * x)
+    envelope = arch * (1 - p.taper + p.taper * arch)
     return x + p.bend * envelope * sin(2 * pi * y + p.phase)
 
 
 def label_gradient(p: Parameters, x: Field, y: Field) -> tuple[Field, Field]:
-    envelope = sin(pi * x) * (1 - p.taper + p.taper * sin(pi * x))
-    slope = pi * cos(pi * x) * (1 - p.taper + 2 * p.taper * sin(pi * x))
+    arch = sin(pi * x)
+    envelope = arch * (1 - p.taper + p.taper * arch)
+    slope = pi * cos(pi * x) * (1 - p.taper + 2 * p.taper * arch)
     angle = 2 * pi * y + p.phase
     return 1 + p.bend * slope * sin(angle), 2 * pi * p.bend * envelope * cos(angle)
 
@@ -54,7 +56,7 @@ def channel_field(p: Parameters, x: Field, y: Field) -> list[Field]:
 def channel_x(p: Parameters, s: Field, y: Field) -> Field:
     """Invert the label by Newton's method."""
     x = s
-    for _ in range(6):
+    for _ in range(5):
         x = x - (label(p, x, y) - s) / label_gradient(p, x, y)[0]
     return x
 

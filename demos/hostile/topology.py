@@ -1,13 +1,16 @@
 """Kinds whose answer hangs on where the field lines go."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy import pi
 
-from hostile.formulas import Field, cos, exp
-from hostile.model import Kind, Model, Parameters, Sampler, Setup, Truth
-from hostile.surfaces import channel, channel_field, draw_channel
+import apfem
+from hostile.formulas import Field, cos, exp, sin, tanh
+from hostile.model import SIDES, Kind, Model, Parameters, Sampler, Setup, Truth
+from hostile.spectral import gauss
+from hostile.surfaces import channel, channel_field, draw_channel, draw_ends, label, label_gradient
 
 
 def slow_drift(p: Parameters) -> Model:
@@ -20,8 +23,7 @@ def slow_drift(p: Parameters) -> Model:
     # The lines graze the walls, in a layer that is as wide and as high as the drift.
     layers = [(0, p.drift), (1, p.drift)]
     model = channel(p, terms, "periodic", {"middle": (0.5, 0.3), "edge": (0.15, 0.7)}, layers)
-    model.accuracy = 1e-5
-    return model
+    return replace(model, accuracy=1e-5)
 
 
 def draw_slow_drift(sampler: Sampler) -> Model:
@@ -79,6 +81,94 @@ def draw_nearly_closed(sampler: Sampler) -> Model:
     return nearly_closed(p)
 
 
+def rational_surface(p: Parameters, ends: str) -> Model:
+    """The field in the plane reverses on one surface, where a harmonic source is resonant."""
+
+    def terms(p: Parameters, x: Field, y: Field) -> dict[str, Any]:
+        s_x, s_y = label_gradient(p, x, y)
+        transform = label(p, x, y) - p.centre
+        return {
+            "direction": [-transform * s_y, transform * s_x, 1],
+            "parallel": p.k,
+            "source": 1 + p.resonant * s_x * cos(2 * pi * y),  # s_x leaves it no mean on a line
+        }
+
+    probes = {"resonance": (p.centre, 0.05), "aside": (0.15, 0.6)}
+    model = channel(p, terms, ends, probes, [(p.centre, _resonant_width(p.k))])
+    return replace(model, accuracy=1e-5)
+
+
+def _resonant_width(k: float) -> float:
+    """Where the parallel and the perpendicular conduction of the first harmonic are equal."""
+    return (4 * pi**2 * k) ** -0.25
+
+
+def draw_rational_surface(sampler: Sampler) -> Model:
+    p = draw_channel(sampler, is_straight=sampler.chance(0.2))
+    p.guide = 1.0
+    p.k = sampler.scale((1e2, 2e3), (1e4, 1e16))
+    p.centre = sampler.uniform(0.35, 0.65)
+    # The layer is then about as high as the rest of φ.
+    p.resonant = sampler.log_uniform(0.01, 0.1) / _resonant_width(p.k) ** 2
+    return rational_surface(p, draw_ends(sampler))
+
+
+def heated_island(p: Parameters) -> Model:
+    """An island in a sheared slab, which flattens φ if it is wider than the resonant layer."""
+
+    def terms(p: Parameters, x: Field, y: Field) -> dict[str, Any]:
+        B_x = pi / 2 * p.half_width**2 * sin(2 * pi * y + p.phase) * sin(pi * x) ** 2
+        return {"direction": [B_x, x - p.centre, 1], "parallel": p.k, "source": exp(-4 * x)}
+
+    probes = {"island": (p.centre, 0.3), "before": (0.2, 0.6)}
+    model = channel(p, terms, "periodic", probes, [(p.centre, p.half_width / 2)])
+    return replace(model, accuracy=2e-5)
+
+
+def island_profile(p: Parameters) -> Model:
+    """φ = tanh(ψ / depth), which is constant along the lines, with X-points and at any k."""
+
+    def flux(p: Parameters, x: Field, y: Field) -> Field:
+        return (x - p.centre) ** 2 / 2 + p.half_width**2 / 4 * (1 + cos(2 * pi * y + p.phase))
+
+    def terms(p: Parameters, x: Field, y: Field) -> dict[str, Any]:
+        psi_x = x - p.centre
+        psi_y = -pi / 2 * p.half_width**2 * sin(2 * pi * y + p.phase)
+        laplacian = 1 - pi**2 * p.half_width**2 * cos(2 * pi * y + p.phase)
+        T = tanh(flux(p, x, y) / p.depth)
+        source = (1 - T**2) / p.depth * (2 * T * (psi_x**2 + psi_y**2) / p.depth - laplacian)
+        return {"direction": [-psi_y, psi_x, p.guide], "parallel": p.k, "source": source}
+
+    def profile(p: Parameters, x: Field, y: Field) -> Field:
+        return tanh(flux(p, x, y) / p.depth) - 1
+
+    def boundary(p: Parameters, x: Field, y: Field) -> dict[str, Any]:
+        return dict.fromkeys(SIDES, apfem.Value(profile(p, x, y)))
+
+    points, weights = gauss(np.linspace(0, 1, 51), 8)
+    integral = weights @ profile(p, points[:, None], points) @ weights
+    probes = {"o_point": (p.centre, 0.5 - p.phase / (2 * pi)), "slope": (p.centre + 0.03, 0.4)}
+    return Model(p, terms, boundary, Truth(lambda x, y: profile(p, x, y), integral, {}), probes)
+
+
+def draw_island(sampler: Sampler) -> Model:
+    if sampler.setup.variant == "heated":
+        p = draw_channel(sampler, is_straight=True)
+        p.k = sampler.scale((1e2, 1e4), (1e4, 1e9))
+        p.centre = sampler.uniform(0.45, 0.6)
+        p.half_width = min(sampler.uniform(1, 4) * _resonant_width(p.k), 0.2)
+        return heated_island(p)
+    p = Parameters(
+        k=sampler.ratio(),
+        guide=sampler.guide(),
+        centre=sampler.uniform(0.4, 0.6),
+        phase=sampler.uniform(-1, 1),
+        half_width=sampler.scale((0.1, 0.25), (0.03, 0.25)),
+    )
+    p.depth = p.half_width**2 * sampler.scale((1, 4), (0.1, 1))
+    return island_profile(p)
+
+
 SLOW_DRIFT = Kind(
     draw_slow_drift,
     [
@@ -95,5 +185,23 @@ NEARLY_CLOSED = Kind(
         Setup("torus", "grid3"),
         Setup("torus", scheme="micro-macro"),
         Setup("torus", scheme="standard"),
+    ],
+)
+RATIONAL_SURFACE = Kind(
+    draw_rational_surface,
+    [
+        *[Setup("sheared")] * 4,
+        Setup("sheared", "triangle"),
+        Setup("sheared", "quadrilateral"),
+        Setup("sheared", scheme="standard"),
+    ],
+)
+ISLAND = Kind(
+    draw_island,
+    [
+        *[Setup("heated"), Setup("profile")] * 2,
+        Setup("profile", "triangle", degree=3),
+        Setup("profile", "quadrilateral", "micro-macro"),
+        Setup("heated", "grid3"),
     ],
 )

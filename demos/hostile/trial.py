@@ -118,6 +118,8 @@ def _describe(setup: Setup, model: Model, units: Units, cells: list[int]) -> str
         words.append("aligned")
     if model.periodic:
         words.append(f"periodic in {model.periodic}")
+    if model.time:
+        words.append("until {:.4g} in {} steps".format(*model.time))
     numbers = dict(vars(model.parameters))
     if units != Units():
         numbers |= units._asdict()
