@@ -55,6 +55,7 @@ class Engine:
         discrete, terms, tangent = self.discrete, self.discrete.terms, self.discrete.tangent
         with clock.phase("solve"):
             discrete.checks.update()
+            discrete.data.update()
             if discrete.assembler.is_stale(self._set_up_at):
                 self._floating = discrete.load.is_floating()
             # With Newton's terms, a floating solution would not be free by just a constant.

@@ -13,8 +13,9 @@ from apfem.fem.checks import DataChecks
 from apfem.fem.functions import assign
 from apfem.fem.given import GivenValues
 from apfem.fem.load import Load
+from apfem.fem.subcell.assembled import AssembledData
 from apfem.fem.tangent import Tangent
-from apfem.fem.terms import Stage, Terms
+from apfem.fem.terms import Stage, Terms, quadrature_degree
 from apfem.geometry.domain import Expr
 from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options, OptionValue
@@ -27,7 +28,7 @@ class Discretization:
 
     def __init__(self, problem: Problem, degree: int) -> None:
         problem = problem.mirrored()
-        self.problem, self.degree, self.field = problem, degree, problem.field
+        self.degree, self.field = degree, problem.field
         self.domain = domain = problem.domain
         self.comm, self.V = domain.comm, domain.space(degree)
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
@@ -41,12 +42,14 @@ class Discretization:
         stage = (
             Stage(constant(), native.function(self.V), problem.time.end) if problem.time else None
         )
-        self.terms = Terms(problem, degree, stage)
         self.time = constant() if stage else domain.time
         self.iterate: fem.Function = native.function(self.V) if problem.is_nonlinear else None
         symbols = {domain.time: self.time, domain.unknown: self.iterate}
         symbols = {symbol: value for symbol, value in symbols.items() if value is not None}
-        self.assembler = Assembler(domain, degree, self.terms.quadrature, symbols)
+        self.assembler = Assembler(domain, degree, quadrature_degree(domain, degree), symbols)
+        self.data = AssembledData(problem, self.assembler.evaluate, degree)
+        self.problem = self.data.problem
+        self.terms = Terms(self.problem, degree, stage)
 
         self.checks = DataChecks(problem, self.assembler)
         self.given = GivenValues(problem, self.assembler, self.V)
@@ -56,6 +59,7 @@ class Discretization:
         self.non_parallel_form = self.terms.non_parallel(self.u, self.v)
         # What a solve sets, besides the problem's own constants and functions.
         self.variables: list[Expr] = [*symbols.values(), self.checks.peak_conductivity]
+        self.variables += self.data.functions
         self.variables += [stage.rate, stage.base] if stage else []
         self._functions: dict[Hashable, fem.Function] = {}
 

@@ -32,7 +32,7 @@ def blocks(cells: np.ndarray) -> Iterator[np.ndarray]:
 
 class Evaluator:
     def __init__(self, domain: Domain, symbols: Mapping[Expr, Expr]) -> None:
-        self.domain, self._symbols = domain, dict(symbols)
+        self.domain, self.symbols = domain, dict(symbols)
         self._samplers: dict[tuple[Expr, bytes], Sampler] = {}
         self._spaces: dict[bytes, fem.FunctionSpace] = {}
 
@@ -71,7 +71,7 @@ class Evaluator:
         def batch(cells: np.ndarray) -> tuple[Batch, list[np.ndarray]]:
             columns = iter(sample(cells).T.copy() if sample else ())
             values = [
-                np.full((1, 1), float(self._symbols.get(x, x)))
+                np.full((1, 1), float(self.symbols.get(x, x)))
                 if isinstance(x, fem.Constant)
                 else next(columns)
                 for x in expressions
@@ -89,14 +89,14 @@ class Evaluator:
     def _compile(self, expression: Expr, points: np.ndarray) -> Sampler:
         mesh = self.domain.mesh
         if isinstance(expression, fem.Constant):
-            constant = self._symbols.get(expression, expression)
+            constant = self.symbols.get(expression, expression)
             return lambda cells, _=None: np.full((len(cells), len(points)), float(constant))
         if isinstance(expression, Sampled):
             return self._data_sampler(expression, points)
         terms = sampled_in(expression := with_chain_rule(expression))
         tables = {term: native.function(self._block_space(points)) for term in terms}
         data = {term: self.sampler(term, points) for term in tables}
-        expression = ufl.replace(expression, self._symbols | tables)
+        expression = ufl.replace(expression, self.symbols | tables)
         normals = [
             native.function(self._block_space(points))
             for _ in range(self.domain.dim if extract_type(expression, ufl.FacetNormal) else 0)
@@ -125,7 +125,7 @@ class Evaluator:
     def _data_sampler(self, term: Sampled, points: np.ndarray) -> Sampler:
         """An array that a coupled code changes is looked up at the same places again and again."""
         arguments = self.sampler(term.arguments_at, points)
-        moving = [self._symbols.get(x, x) for x in inputs([term.arguments_at])]
+        moving = [self.symbols.get(x, x) for x in inputs([term.arguments_at])]
         is_kept = term.values is not None and len(self.domain.cells) * len(points) <= MOST_KEPT
         is_kept &= all(isinstance(x, fem.Constant) for x in moving)
 

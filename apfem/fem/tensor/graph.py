@@ -7,12 +7,18 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import cutoff_unique_post_traversal
 
 from apfem.geometry.domain import Expr
 from apfem.model.sampled import with_chain_rule
+
+
+def erf(x: np.ndarray) -> np.ndarray:
+    return scipy.special.erf(x)
+
 
 FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add, classes.Product: np.multiply, classes.Division: np.divide,
@@ -25,7 +31,7 @@ FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.LT: np.less, classes.LE: np.less_equal, classes.EQ: np.equal,
     classes.GT: np.greater, classes.GE: np.greater_equal, classes.NE: np.not_equal,
     classes.AndCondition: np.logical_and, classes.OrCondition: np.logical_or,
-    classes.NotCondition: np.logical_not,
+    classes.NotCondition: np.logical_not, classes.Erf: erf,
 }  # fmt: skip
 UNCHANGED = classes.Variable, classes.Conj, classes.Real
 INDEXING = classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.ListTensor

@@ -66,7 +66,7 @@ class Scanner:
                 return self._step(lambda _: term.value[component])
             case Sampled():
                 return self._looked_up(term)
-            case fem.Function() if _is_plain(term):
+            case fem.Function() if is_plain(term):
                 value = self._step(self._interpolant(term, *component), *everything)
                 return self.graph.apply(
                     np.divide, value, self.widths[component[0]] if is_slope else 1
@@ -140,7 +140,7 @@ class Lookup:
         return self._values[place]
 
 
-def _is_plain(function: fem.Function) -> bool:
+def is_plain(function: fem.Function) -> bool:
     """Whether it is the same combination of its unknowns in every cell."""
     element = function.ufl_element()
     return not (
