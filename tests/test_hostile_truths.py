@@ -22,7 +22,7 @@ def test_slow_drift_conducts_across_the_lines():
 
 
 def test_the_strong_load_does_not_reach_the_weak_one():
-    p = Parameters(k=1e6, strong=1e5, radius=0.5**0.5, x0=0, y0=0)
+    p = Parameters(k=1e6, power=2, strong=1e5, radius=0.5**0.5, x0=0, y0=0)
     assert at(loads.two_loads(p), 0.5, 0) == pytest.approx(1.000)
 
 
@@ -42,6 +42,14 @@ def test_a_thin_barrier_holds_the_heat_in():
 def test_what_enters_through_a_patch_leaves_through_the_far_wall():
     p = Parameters(guide=3, k=1e8, centre=0.5105, half_width=0.0175)
     assert patches.wall_patch(p, "flux").truth.fluxes["x_max"] == pytest.approx(0.035)
+
+
+def test_a_value_patch_is_the_sum_of_its_series():
+    p = Parameters(guide=0, k=100, centre=0.4, half_width=0.1)
+    m = np.pi * np.arange(1, 200)
+    amplitudes = 2 * (np.sin(0.5 * m) - np.sin(0.3 * m)) / m
+    expected = 0.2 * 0.99 + amplitudes @ (np.exp(-0.1 * m) * np.cos(0.45 * m))
+    assert at(patches.wall_patch(p, "value"), 0.01, 0.45) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("shape", ["where", "gaussian"])

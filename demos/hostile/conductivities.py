@@ -64,8 +64,6 @@ def channel_barrier(p: Parameters, shape: str, ends: str) -> Model:
 def draw_thin_barrier(sampler: Sampler) -> Model:
     geometry, shape = sampler.setup.variant.split()
     if geometry == "circles":
-        if shape == "where":
-            sampler.is_resolved = False  # it cuts cells
         p = draw_circles(sampler)
         p.shift = sampler.uniform(0, 0.15)
         cell = 2.1 / sampler.cells
@@ -82,6 +80,7 @@ def draw_thin_barrier(sampler: Sampler) -> Model:
     # The barrier's resistance is comparable to that of the rest, or greater.
     p.contrast = min(p.half_width * sampler.scale((1, 4), (0.3, 10)), 0.5)
     if geometry == "circles":
+        sampler.is_resolved = False  # even the widest spans only three cells
         return circular_barrier(p, shape)
     if sampler.is_resolved and shape == "where":
         p.centre = sampler.on_edge(p.centre)

@@ -48,7 +48,8 @@ def wall_patch(p: Parameters, condition: str) -> Model:
 
     truth = Truth(phi, mean / 2, {"x_min": -mean, "x_max": mean})
     probes = {"near": (0.2, p.centre), "far": (0.6, 0.15)}
-    return Model(p, terms, boundary, truth, probes)
+    # Cutting the series off matters only on the wall, at the edges of a narrow patch.
+    return Model(p, terms, boundary, truth, probes, accuracy=5e-5)
 
 
 type Harmonics = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -121,14 +122,14 @@ def draw_boundary_patch(sampler: Sampler) -> Model:
     if condition == "value":
         sampler.is_resolved = False  # a step in the value makes a layer 1/√k wide
     p = draw_channel(sampler) if place == "end" else Parameters(guide=sampler.guide())
-    p.k = sampler.ratio(1e8 if place == "end" else 1e4)
+    p.k = sampler.ratio(1e8 if place == "end" else 1e6)
     p.centre = sampler.uniform(0.3, 0.7)
     p.half_width = min(sampler.scale((1.5, 4), (0.02, 1.5)) / sampler.cells, 0.2)
-    if place == "end":
-        return end_patch(p, condition)
     if sampler.is_resolved:
         p.centre = sampler.on_edge(p.centre)
         p.half_width = sampler.on_edge(p.half_width)
+    if place == "end":
+        return end_patch(p, condition)
     if condition == "transfer":
         p.transfer = sampler.log_uniform(0.03, 10) / p.half_width
     return wall_patch(p, condition)

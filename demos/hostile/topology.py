@@ -147,7 +147,8 @@ def island_profile(p: Parameters) -> Model:
 
     points, weights = gauss(np.linspace(0, 1, 51), 8)
     integral = weights @ profile(p, points[:, None], points) @ weights
-    probes = {"o_point": (p.centre, 0.5 - p.phase / (2 * pi)), "slope": (p.centre + 0.03, 0.4)}
+    height = 0.5 - p.phase / (2 * pi)
+    probes = {"o_point": (p.centre, height), "slope": (p.centre + min(p.depth**0.5, 0.3), height)}
     return Model(p, terms, boundary, Truth(lambda x, y: profile(p, x, y), integral, {}), probes)
 
 
