@@ -1,6 +1,7 @@
 """What apfem raises. Each error is raised on every rank, so catching one never hangs."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -63,3 +64,14 @@ def under(key: str, joint: str = ": ") -> Iterator[None]:
         yield
     except InputError as error:
         raise type(error)(f"{key}{joint}{error}") from None
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """The warnings of the block, which are given at its end if they are still in the list."""
+    try:
+        with warnings.catch_warnings(record=True, action="always") as held:
+            yield held
+    finally:
+        for x in held:
+            warnings.warn_explicit(x.message, x.category, x.filename, x.lineno)

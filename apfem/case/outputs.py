@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from apfem.errors import InputError, under
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
+from apfem.post.figures import Figure, integration_error, of_phi, variation_in_cells
 from apfem.post.probe import common_values
 from apfem.post.profiles import side_facets
 from apfem.post.solution import Solution
@@ -33,7 +36,7 @@ class Outputs:
             name: scope.scalar(f"output.integrals.{name}", formula)
             for name, formula in keys.integrals.items()
         }
-        self._moved: dict[Domain, dict[str, Expr]] = {domain: self._integrands}
+        self._moved: dict[Domain, dict[str, Expr]] = {}
         self._probes = {n: self._point(f"output.probes.{n}", x) for n, x in keys.probes.items()}
         self._lines = {n: self._line(f"output.lines.{n}", x) for n, x in keys.lines.items()}
         for name, point in self._probes.items():
@@ -84,6 +87,28 @@ class Outputs:
         found = self.numbers(solution).items()
         return {f"{kind}.{name}": x for kind, numbers in found for name, x in numbers.items()}
 
+    def figures(self, solution: Solution) -> dict[str, Any]:
+        """All that a summary reports, besides what every solution has."""
+        numbers, shape = self.numbers(solution), solution.domain.placement.shape
+        totals = {q.key: getattr(solution, q.name) for q in solution.stored("whole")}
+        totals |= shape.figures(solution) if shape else {}
+        found: dict[str, Any] = {
+            name: Figure(x, False) for name, x in totals.items() if isinstance(x, float)
+        }
+        for name, value in numbers.get("integrals", {}).items():
+            least = partial(integration_error, solution, self._on(solution.domain)[name])
+            found[f"integrals.{name}"] = Figure(value, True, least)
+        if self._probes:
+            functions = [solution.phi, variation_in_cells(solution)]
+            points = np.array([*self._probes.values()])
+            columns = common_values(solution.workspace().domain, functions, points).tolist()
+            for name, value, nearby in zip(self._probes, *columns, strict=True):
+                found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
+        for name, target in self.targets(solution).items():
+            for key, value in target.figures.items():
+                found[f"targets.{name}.{key}"] = Figure(value, key in ("power", "peak"))
+        return found
+
     def targets(self, solution: Solution) -> dict[str, Target]:
         """Those of a tokamak's wall."""
         return find_targets(solution) if self._has_targets else {}
@@ -102,10 +127,12 @@ class Outputs:
             yield _stem("side", name), name, solution.side(name)
 
     def _on(self, domain: Domain) -> dict[str, Expr]:
-        """Refinement gives a solution on another domain."""
+        """Refinement and the estimate give solutions on other domains."""
+        if domain is self._domain or not self._integrands:
+            return self._integrands
         if domain not in self._moved:
             translate = Translation(self._domain, domain, self._integrands.values())
-            self._moved[domain] = {name: translate(x) for name, x in self._integrands.items()}
+            self._moved = {domain: {name: translate(x) for name, x in self._integrands.items()}}
         return self._moved[domain]
 
 

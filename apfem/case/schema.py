@@ -150,6 +150,7 @@ class SolverKeys(Section):
     petsc: dict[str, Any] | None = None
     estimate: bool | None = None
     accuracy: Expression | None = None
+    accuracy_of: list[str] | None = None
     max_nodes: Expression | None = None
 
 

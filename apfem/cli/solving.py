@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +21,18 @@ from apfem.io.checkpoint import Work
 from apfem.io.folder import ResultsFolder
 from apfem.io.ownership import SUMMARY
 from apfem.io.series import Series, remove_unfinished
+from apfem.post.figures import with_error
 from apfem.post.solution import Solution
 from apfem.runtime import clock
 from apfem.runtime.parallel import on_root
 from apfem.schemes.settings import Iterate
+
+OF_A_TARGET = {
+    "power": "power",
+    "peak": "peak",
+    "width": "width",
+    "width_midplane": "width upstream",
+}
 
 
 class Tally:
@@ -59,7 +69,7 @@ def run(
             if case.keys.solver.accuracy:
                 tell("Refining")
                 best = solver.solve()
-                solver = Solver(best.problem, degree=best.degree, **settings)
+                solver = Solver(best.problem, best.scheme, degree=best.degree, **settings)
             initial = solver.initial()
             series = Series(output, initial, fingerprint(case, initial), case.outputs.columns)
             with folder.writing():
@@ -94,7 +104,7 @@ def settings_for(case: Case) -> dict[str, Any]:
 
 def require_accuracy(case: Case, solution: Solution) -> None:
     accuracy = case.problem.settings.get("accuracy")
-    if accuracy and max(solution.estimate or [1]) > accuracy:
+    if accuracy and solution.assessment.share > accuracy:
         raise SolveError(f"solver.accuracy = {accuracy:g} was not reached; the best result is kept")
 
 
@@ -136,23 +146,28 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "steps" in summary:
         steps = "{steps_taken} tried, {steps} saved" if "steps_taken" in summary else "{steps}"
         yield "steps", (steps + ", to t = {time:g}, with {set_ups} set-up(s)").format(**summary)
-    yield "phi", "from {min:.6g} to {max:.6g}".format(**summary)
+    errors = summary.get("estimate", {}).get("figures", {})
+
+    def figure(*path: str) -> str:
+        return with_error(reduce(getitem, path, summary), errors.get(".".join(path)))
+
+    yield "phi", f"least {figure('min')}, greatest {figure('max')}"
     if "error" in summary:
         yield "error", "{l2:.3e} rms, {linf:.3e} largest".format(**summary["error"])
     if "estimate" in summary:
         shares = "{phi:.1e} of the range of phi, {flux:.1e} of the largest flux"
         yield "estimated error", shares.format(**summary["estimate"])
-    if fluxes := [f"{side} {flux:.6g}" for side, flux in summary["boundary_flux"].items() if flux]:
-        yield "flux out", ", ".join(fluxes)
-    for name, figures in summary.get("targets", {}).items():
-        load = "power {power:.4g}, peak {peak:.4g}"
-        load += ", width {width:.3g} ({width_midplane:.3g} upstream)" * ("width" in figures)
-        yield name.replace("_", " "), load.format(**figures)
+    if sides := [side for side, flux in summary["boundary_flux"].items() if flux]:
+        yield "flux out", "\n".join(f"{side} {figure('boundary_flux', side)}" for side in sides)
+    for name, target in summary.get("targets", {}).items():
+        shown = {key: word for key, word in OF_A_TARGET.items() if key in target}
+        load = [f"{word} {figure('targets', name, key)}" for key, word in shown.items()]
+        yield name.replace("_", " "), "\n".join(load)
     if "cross_polar_potential" in summary:
-        yield "cross-polar potential", "{cross_polar_potential:.6g}".format(**summary)
-    yield "dissipation", "{dissipation:.6g}".format(**summary)
+        yield "cross-polar potential", figure("cross_polar_potential")
+    yield "dissipation", figure("dissipation")
     for kind in filter(summary.__contains__, ("integrals", "probes")):
-        yield kind, ", ".join(f"{name} {value:.6g}" for name, value in summary[kind].items())
+        yield kind, "\n".join(f"{name} {figure(kind, name)}" for name in summary[kind])
     times = "{total:.2f} s: compile {compile:.2f}, assemble {assemble:.2f}, solve {solve:.2f}"
     times += ", estimate {estimate:.2f}" * ("estimate" in summary)
     yield "time", times.format(**summary["seconds"])

@@ -19,6 +19,7 @@ from apfem.geometry.grid import Grid
 from apfem.io.folder import ResultsFolder, write_csv
 from apfem.io.ownership import SWEEP
 from apfem.io.results import FORMAT_VERSION, versions
+from apfem.post.figures import ERROR_OF, with_error
 from apfem.runtime.parallel import on_root
 
 MOST_POINTS = 10_000
@@ -96,13 +97,19 @@ def run(
             parts = rows, list(varied), refining, Style(path.stem, first.keys.plot.label)
             on_root(WORLD, lambda: draw_sweep(staging / "sweep.png", *parts))
     if not quiet:
-        shown = [*varied, *(column for column in columns if column in (*SHOWN, *asked[:3]))]
-        terminal.show(([row[column] for column in shown] for row in rows), shown)
+        figures = [column for column in asked if not column.startswith(ERROR_OF)]
+        shown = [*varied, *(column for column in columns if column in (*SHOWN, *figures[:3]))]
+        terminal.show(([_cell(row, column) for column in shown] for row in rows), shown)
         print(f"Results are in {output}")
     if failures:
         raise SolveError(
             f"{len(failures)} of {len(points)} points failed; the first: {failures[0]}"
         )
+
+
+def _cell(row: dict[str, Any], column: str) -> Any:
+    error = row.get(ERROR_OF + column)
+    return with_error(row[column], error) if error else row[column]
 
 
 def _parse_varied(options: list[str]) -> dict[str, list[Any]]:
@@ -145,6 +152,8 @@ def _solve(case: Case, point: Point) -> None:
     results |= case.outputs.columns(solution)
     for name, target in targets.items():
         results |= {f"targets.{name}.{key}": x for key, x in target.figures.items()}
+    if solution.is_assessed and (estimate := solution.estimate):
+        results |= {ERROR_OF + name: x for name, x in estimate.figures.items() if name in results}
     results["seconds"] = round(solution.seconds["assemble"] + solution.seconds["solve"], 4)
     results["message"] = "; ".join(messages)
     # An order means nothing between grids that refinement has graded.

@@ -10,6 +10,7 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.snapshot import Snapshot
 from apfem.model.boundary import Condition, Transfer
 from apfem.model.coefficients import substituted
+from apfem.model.field import GeneralField
 from apfem.model.problem import Problem
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere, smallest
@@ -20,6 +21,15 @@ def warn_if_zero(solution: Solution, discrete: Discretization) -> None:
     if solution.min == solution.max == 0 and anywhere(discrete.comm, ~discrete.given.fixed):
         message = "φ is 0 everywhere: the problem has no source, and no boundary data other than 0"
         warnings.warn(message, OptionWarning, stacklevel=4)
+
+
+def may_be_silently_wrong(engine: Engine) -> bool:
+    """Unless it is Galerkin's solution on a grid that follows the field, for data with no jump."""
+    problem = engine.discrete.problem
+    if type(problem.field) is GeneralField or not engine.scheme.solves_whole_problem:
+        return True
+    data = [x for key, x in problem.data.items() if key != "equation.exact"]
+    return any(ufl.algorithms.extract_type(x, ufl.classes.Conditional) for x in data)
 
 
 class GrowthCheck:

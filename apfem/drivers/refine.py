@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apfem.drivers.estimate import UNEXPLAINED, Estimator
-from apfem.drivers.references import Reference, References
+from apfem.drivers.checks.advice import UNEXPLAINED
+from apfem.drivers.checks.estimate import Checks
+from apfem.drivers.checks.references import Reference
 from apfem.errors import AccuracyWarning, InputError, SolveError
 from apfem.geometry.axis import Axis
 from apfem.geometry.contour_mesh import ContourMesh
@@ -34,30 +35,33 @@ class Round(NamedTuple):
 
 
 class Refinement:
-    """`solve` gives the solution of a problem at a degree, with an estimator for this accuracy."""
+    """`solve` gives the checked solution of a problem at a degree, after an earlier solution."""
 
     def __init__(
-        self, settings: Settings, solve: Callable[[Problem, int | None], Solution]
+        self, settings: Settings, solve: Callable[[Problem, int | None, Solution | None], Solution]
     ) -> None:
         assert settings.accuracy
         self._accuracy, self._most_nodes, self._solve = settings.accuracy, settings.max_nodes, solve
-        self._degree = settings.degree
-        self._estimator = Estimator(settings.tolerance, settings.accuracy)
+        self._degree, self._settings = settings.degree, settings
+        self._is_stalled = False
 
     def best(self, problem: Problem) -> Solution:
         """Only its own warnings are passed on."""
         stopwatch, obstacle = clock.Stopwatch(), f"{MOST_ROUNDS} rounds did not suffice"
-        best = last = self._round(problem, self._degree)
+        best = last = self._round(problem, self._degree, None)
         for _ in range(MOST_ROUNDS):
             if last.error <= self._accuracy:
                 break
             try:
                 with clock.phase("estimate"), warnings.catch_warnings(action="ignore"):
                     problem, degree = self._next(last.solution)
-                last = self._round(problem, degree)
+                before, last = last, self._round(problem, degree, last.solution)
             except (InputError, SolveError) as fault:
                 obstacle = str(fault)
                 break
+            # A figure may owe its error to cells in which φ varies little. Then all are cut.
+            has_gained = last.error < before.error / MARGIN
+            self._is_stalled = bool(self._settings.accuracy_of) and not has_gained
             # Where errors are as large as φ, the estimates do not tell which solution is better.
             best = last if min(last.error, 1) <= best.error else best
         for message in best.warnings:
@@ -73,26 +77,24 @@ class Refinement:
         best.solution.seconds = stopwatch.read()
         return best.solution
 
-    def _round(self, problem: Problem, degree: int | None) -> Round:
+    def _round(self, problem: Problem, degree: int | None, before: Solution | None) -> Round:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            solution = self._solve(problem, degree)
-            error = max(solution.estimate or [math.inf])
+            solution = self._solve(problem, degree, before)
+            error = solution.assessment.share
         return Round(solution, error, [warning.message for warning in caught])
 
     def _next(self, solution: Solution) -> tuple[Problem, int]:
         if solution.estimate is None:
-            raise SolveError(solution.assessment.warning)
-        problem, domain, error = solution.problem, solution.domain, max(solution.estimate)
-        references, same_mesh = self._estimator.references(solution), Reference(solution.degree)
-        if problem.time and self._share(solution, references, same_mesh)[0] > error / 2:
+            raise SolveError(solution.assessment.warnings[0])
+        problem, domain, error = solution.problem, solution.domain, solution.assessment.share
+        checks, same_mesh = Checks(solution, self._settings), Reference(solution.degree)
+        if problem.time and _share(checks, same_mesh)[0] > error / 2:
             time, problem = problem.time, copy(problem)
             problem.time = replace(time, tolerance=min(time.tolerance or 1, 2 * self._accuracy) / 4)
             return problem, solution.degree
         gain = np.clip(MARGIN * error / self._accuracy, 2, MOST_PIECES ** (solution.degree + 1))
         if isinstance(domain, Grid):
-            return problem.restated(
-                self._graded(solution, references, domain, gain)
-            ), solution.degree
+            return problem.restated(self._graded(solution, checks, domain, gain)), solution.degree
         if isinstance(domain, ContourMesh):
             return problem.restated(self._remade(solution, domain, gain)), solution.degree
         assert isinstance(domain, Mesh)
@@ -104,27 +106,18 @@ class Refinement:
         self._require_progress(solution, domain.count_nodes(solution.degree + 1))
         return problem, solution.degree + 1
 
-    def _share(
-        self, solution: Solution, references: References, reference: Reference, name: str = ""
-    ) -> tuple[float, np.ndarray]:
-        """The error that this reference takes out, and the detail that it finds along an axis."""
-        result = self._estimator.compare(solution, references, reference)
-        if isinstance(result, str):
-            raise SolveError(result)
-        return max(result.estimate), result.detail_by_axis(name)[1] if name else np.zeros(0)
-
     def _graded(
-        self, solution: Solution, references: References, grid: Grid, gain: float
+        self, solution: Solution, checks: Checks, grid: Grid, gain: float
     ) -> dict[str, Axis]:
         """Cells are only ever cut, since their edges may lie where a coefficient jumps."""
-        cut, errors = references.cut(grid.axes), {}
+        cut, errors = checks.references.cut(grid.axes), {}
         nodes = math.prod(axis.nodes(solution.degree) for axis in cut.values())
         if solution.nodes < nodes <= self._most_nodes:
             return cut
         for name, axis in grid.axes.items():
-            share, detail = self._share(solution, references, references.split(name), name)
+            share, detail = _share(checks, checks.references.split(name), name)
             sizes = np.diff(axis.points)
-            errors[name] = share * _relative(detail, sizes / sizes.max(), share, detail.max())
+            errors[name] = share * self._relative(detail, sizes / sizes.max(), share, detail.max())
         most = max(x.max() for x in errors.values()) + 1e-300
         for gain in _lessening(gain):  # noqa: B020
             axes = {
@@ -144,12 +137,10 @@ class Refinement:
         return mesh.rescaled(gain**-0.5)
 
     def _bisected(self, solution: Solution, mesh: Mesh, gain: float) -> Mesh:
-        comm, detail, estimate = mesh.comm, solution.assessment.detail, solution.estimate
-        assert detail is not None and estimate
+        comm, detail, error = mesh.comm, solution.assessment.detail, solution.assessment.share
+        assert detail is not None
         sizes = mesh.mesh.h(mesh.dim, mesh.cells)
-        errors = _relative(
-            detail, sizes / largest(comm, sizes), max(estimate), largest(comm, detail)
-        )
+        errors = self._relative(detail, sizes / largest(comm, sizes), error, largest(comm, detail))
         can_shrink = sizes > SMALLEST * largest(comm, np.abs(mesh.mesh.geometry.x))
         for gain in _lessening(min(gain, 2 ** (solution.degree + 1))):  # noqa: B020
             finer = mesh.refined(mesh.cells[can_shrink & (errors * gain > 1)])
@@ -158,6 +149,15 @@ class Refinement:
                 break
         self._require_progress(solution, nodes)
         return finer
+
+    def _relative(
+        self, detail: np.ndarray, sizes: np.ndarray, error: float, most: float
+    ) -> np.ndarray:
+        """Each cell's part in the error, up to 1. If φ does not show it, it goes by their sizes."""
+        if self._is_stalled:
+            return sizes
+        floor = UNEXPLAINED * min(error, 1) + 1e-300
+        return (detail + floor * sizes) / (most + floor)
 
     def _fits(self, mesh: Mesh, degree: int) -> bool:
         return mesh.count_nodes(degree) <= self._most_nodes
@@ -169,10 +169,12 @@ class Refinement:
             raise SolveError("cells cannot be made smaller, and the problem may be singular")
 
 
-def _relative(detail: np.ndarray, sizes: np.ndarray, error: float, most: float) -> np.ndarray:
-    """Each cell's part in the error, up to 1. If φ does not show it, it goes by their sizes."""
-    floor = UNEXPLAINED * min(error, 1) + 1e-300
-    return (detail + floor * sizes) / (most + floor)
+def _share(checks: Checks, reference: Reference, name: str = "") -> tuple[float, np.ndarray]:
+    """The error that this reference takes out, and the detail that it finds along an axis."""
+    result = checks.compare(reference)
+    if isinstance(result, str):
+        raise SolveError(result)
+    return checks.share(result.estimate), result.detail_by_axis(name)[1] if name else np.zeros(0)
 
 
 def _pieces(axis: Axis, excess: np.ndarray, degree: int) -> np.ndarray:

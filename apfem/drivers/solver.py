@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
-from apfem.drivers.doubts import warn_if_zero
-from apfem.drivers.estimate import Estimator
+from apfem.drivers.checks.estimate import Estimator
+from apfem.drivers.doubts import may_be_silently_wrong, warn_if_zero
 from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
 from apfem.drivers.stepping import stepper_for
-from apfem.errors import AccuracyWarning, InputError, OptionWarning
+from apfem.errors import AccuracyWarning, InputError, OptionWarning, held_warnings
 from apfem.fem.functions import owned
 from apfem.fem.snapshot import Snapshot
 from apfem.fem.state import Pace, State
@@ -26,6 +26,7 @@ from apfem.model.time import Time
 from apfem.post.replica import Replica
 from apfem.post.solution import Solution
 from apfem.runtime import clock
+from apfem.schemes.galerkin import Galerkin
 from apfem.schemes.settings import Settings
 
 
@@ -44,9 +45,11 @@ class Solver:
 
     Args:
         problem: What to solve.
-        scheme: `auto`, `multigrid`, `fixed-point`, `relaxed`, `micro-macro`, `standard` or `limit`.
+        scheme: `auto`, `multigrid`, `fixed-point`, `relaxed`, `galerkin`, `micro-macro`,
+            `standard` or `limit`.
         **settings: The other keys of a case file's `[solver]`, and `monitor`: a function that is
-            given each iteration's `.number`, `.error` and `.phi()`.
+            given each iteration's `.number`, `.error` and `.phi()`; and `figures`: a function from
+            a solution to numbers by their names, each of which then gets its own error.
 
     Examples:
         >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
@@ -117,19 +120,35 @@ class Solver:
             stopwatch = clock.Stopwatch()
 
     def _solve_once(self) -> Solution:
-        if self.problem.time:
-            return last_of(self.resumed(None))
+        """Where the checks find that `galerkin` is right and `auto` is not, it takes over."""
         stopwatch = clock.Stopwatch()
-        return self._solution(self._run.steady(), stopwatch)
+        with held_warnings() as held:
+            if self.problem.time:
+                solution = last_of(self.resumed(None))
+            else:
+                solution = self._solution(self._run.steady(), stopwatch)
+            degree = solution.is_assessed and solution.assessment.better_degree
+            if not (degree and self._may_choose):
+                return solution
+            held[:] = [x for x in held if x.category is not AccuracyWarning]
+        solution = self._by_another(self.problem, Galerkin.name, degree)
+        solution.seconds = stopwatch.read()
+        return solution
 
-    def _round(self, problem: Problem, degree: int | None) -> Solution:
+    def _round(self, problem: Problem, degree: int | None, before: Solution | None) -> Solution:
         """Of refinement."""
-        if problem is self.problem and degree == self._settings.degree:
+        if before is None:
             return self._solve_once()
+        scheme = Galerkin.name if before.scheme == Galerkin.name else self._scheme
+        return self._by_another(problem, scheme, degree)
+
+    def _by_another(self, problem: Problem, scheme: str | None, degree: int | None) -> Solution:
         given = self._given | {"degree": degree}
         if isinstance(guess := given.get("guess"), ufl.core.expr.Expr):
             given["guess"] = Translation(self.problem.domain, problem.domain, [guess])(guess)
-        solution = (solver := Solver(problem, self._scheme, **given))._solve_once()
+        solver = Solver(problem, scheme, **given)
+        solver._may_choose = self._may_choose
+        solution = solver._solve_once()
         self._earlier_set_ups += solver.set_ups
         return solution
 
@@ -141,6 +160,7 @@ class Solver:
             message = "solver.max_nodes: it has no effect without solver.accuracy"
             warnings.warn(message, OptionWarning, stacklevel=3)
         self._run = Run(problem, self._scheme or default, self._settings)
+        self._may_choose = (self._scheme or default) == "auto" and not self._settings.degree
         self._replica = Replica(self._run.discrete)
         self._arrays = [x for x in settable(problem.expressions()) if isinstance(x, Followed)]
 
@@ -164,12 +184,14 @@ class Solver:
         settings, run = self._settings, self._run
         if step in (None, 1):
             run.engine.report_unused_options()
-        estimator = Estimator(settings.tolerance, settings.accuracy, obstacle)
+        estimator = Estimator(settings, obstacle)
         parts = run.discrete, self._replica, state, watch.read(), step, estimator
         solution = Solution(self.problem, *parts)
         if step == (self.problem.time and self.problem.time.steps):
             warn_if_zero(solution, run.discrete)
-            if settings.estimate or (state.doubt and settings.estimate is None):
+            is_suspect = state.doubt or (not obstacle and may_be_silently_wrong(run.engine))
+            is_wanted = is_suspect or settings.accuracy
+            if is_wanted if settings.estimate is None else settings.estimate:
                 _ = solution.estimate
             elif state.doubt:
                 message = f"{state.doubt}. Use the scheme 'auto'"

@@ -23,7 +23,7 @@ MOST = 200  # on an axis: more are a texture, which no grid follows
 
 
 def jumps(problem: Problem, phi: float) -> dict[str, np.ndarray]:
-    """Those on a few lines along each axis, with this value for the unknown."""
+    """Those that several lines along an axis meet at one place, with this value for φ."""
     grid, skipped = problem.domain, ("boundary", "equation.exact")
     data = {k: x for k, x in problem.data.items() if not k.startswith(skipped) and _may_jump(x)}
     if not (data and isinstance(grid, Grid)):
@@ -46,7 +46,9 @@ def _on_axis(grid: Grid, name: str, data: dict[str, Expr], phi: float) -> np.nda
             sizes = np.where([key in POSITIVE for key in data], 1, sizes)
         is_steep = (np.abs(np.diff(values, axis=1)) > LEAST * sizes).any(axis=2)
         ends = np.c_[places[:, :-1][is_steep], places[:, 1:][is_steep]]
-        ends = np.unique(np.concatenate(grid.comm.allgather(ends)), axis=0)
+        ends = np.concatenate(grid.comm.allgather(ends))
+        ends, lines = np.unique(ends, axis=0, return_counts=True)
+        ends = ends[lines > 1]  # no point on an axis would follow a curved one
         if zoom:  # in the cells that were zoomed in on
             ends = ends[np.diff(ends)[:, 0] < 2 * np.ptp(axis.points) / SAMPLES ** (zoom + 2)]
         if not 0 < len(ends) <= MOST:

@@ -73,6 +73,9 @@ class Rule:
     def sample(self, expression: Expr) -> np.ndarray:
         return self.discrete.assembler.evaluate(expression, self.points)
 
+    def cell_means(self, expression: Expr) -> np.ndarray:
+        return self.sample(expression).mean(axis=1, keepdims=True)
+
     def slopes(self, phi: np.ndarray) -> np.ndarray:
         """∇∥φ, and what Newton's method adds to it."""
         local = self.in_cells(phi)

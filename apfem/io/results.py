@@ -32,7 +32,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "min": solution.min,
         "max": solution.max,
         **errors,
-        **({"estimate": estimate._asdict()} if estimate else {}),
+        **({"estimate": estimate._asdict() | {"figures": estimate.figures}} if estimate else {}),
         **totals,
         **(shape.figures(solution) if (shape := solution.domain.placement.shape) else {}),
         "seconds": solution.seconds,

@@ -112,7 +112,8 @@ class Solution:
         """The estimated largest errors, which give a warning above 2 %.
 
         `.phi` is that at the nodes, as a share of max − min, and `.flux` that of a side's total,
-        as a share of the largest. If they cannot be estimated it is `None`, with a warning.
+        as a share of the largest. `.figures` has the error of each figure, in its own unit and by
+        its dotted name. If they cannot be estimated it is `None`, with a warning.
         """
         return self.assessment.estimate
 
@@ -133,8 +134,8 @@ class Solution:
             self._assessment, spent = self._assess(self), stopwatch.read()
             for name in "compile", "estimate", "total":
                 self.seconds[name] += spent[name]
-            if self._assessment.warning:
-                warnings.warn(self._assessment.warning, AccuracyWarning, stacklevel=3)
+            for warning in self._assessment.warnings:
+                warnings.warn(warning, AccuracyWarning, stacklevel=3)
         return self._assessment
 
     def __call__(self, points: ArrayLike) -> np.ndarray:

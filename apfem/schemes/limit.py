@@ -39,6 +39,7 @@ class LimitState(State):
 
 class Limit(Scheme):
     name = "limit"
+    solves_whole_problem = False
     factors_whole_grid = False
     takes_tangent = False
 

@@ -20,6 +20,7 @@ class Scheme(ABC):
     name: ClassVar[str]
     factors_whole_grid: ClassVar[bool] = True
     is_uniform: ClassVar[bool] = False  # as accurate at any anisotropy, so fit to judge others
+    solves_whole_problem: ClassVar[bool] = True  # and not a model that only may be near it
     takes_tangent = True  # Newton's terms
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:

@@ -1,7 +1,7 @@
 """How to solve a problem."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -36,6 +36,8 @@ class Settings:
     monitor: Callable[[Iterate], None] | None = None
     estimate: bool | None = None
     accuracy: float | None = None
+    accuracy_of: Sequence[str] = ()
+    figures: Callable[[Any], Mapping[str, Any]] | None = None
     max_nodes: int = 2_000_000
 
     def __post_init__(self) -> None:
@@ -59,6 +61,13 @@ class Settings:
             raise InputError(f"solver.estimate: it is true or false, not {self.estimate!r}")
         if self.accuracy and not self.estimate and self.estimate is not None:
             raise InputError("solver.accuracy: it needs the estimate, but solver.estimate is false")
+        names = self.accuracy_of
+        if not isinstance(names, list | tuple) or not all(isinstance(x, str) for x in names):
+            raise InputError('solver.accuracy_of: expected a list of names, as in ["probes.edge"]')
+        if names and not self.accuracy:
+            raise InputError("solver.accuracy_of: it needs solver.accuracy, the share to reach")
+        if not (self.figures is None or callable(self.figures)):
+            raise InputError("figures: expected a function from a solution to numbers by name")
         require_choice("acceleration", self.acceleration, ["krylov", "none"])
         require_choice("formulation", self.formulation, ["ap2", "ap2-prime"])
 

@@ -14,7 +14,7 @@ from numpy.polynomial import polynomial
 
 from apfem.fem.subcell.pointwise import Points, Pointwise
 from apfem.geometry.domain import Domain
-from apfem.runtime.parallel import largest, sharing_errors
+from apfem.runtime.parallel import largest, sharing_errors, smallest
 
 TOLERANCE = 1e-2  # of the data's size in a cell. Gauss's rule errs by about its square.
 NEGLIGIBLE = 1e-9  # of the data's largest size, below which a tail is not followed
@@ -37,14 +37,20 @@ class Entities:
         self.cells = entities[:, 0] if are_facets else entities
         numbers = entities[:, 1] if are_facets else np.zeros_like(entities)
         corners = domain.vertices[basix.topology(cell)[self.dim]]
-        ends = [1, 2, 3] if domain.is_simplicial else [1, 2, 4]
+        self._ends = [1, 2, 3] if domain.is_simplicial else [1, 2, 4]
         self._origins = corners[numbers, :1]
-        self._edges = corners[numbers][:, ends[: self.dim]] - self._origins
+        self._edges = corners[numbers][:, self._ends[: self.dim]] - self._origins
         self._normals = basix.cell.facet_outward_normals(cell)[numbers]
-        self._is_simplex = domain.is_simplicial
+        self._domain, self._is_simplex = domain, domain.is_simplicial
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def sizes(self) -> np.ndarray:
+        """In proportion to their measures in the mesh's coordinates, were they straight."""
+        corners = self._domain.coordinates_in(self.cells, self._domain.vertices)
+        edges = self._edges @ (corners[:, self._ends[: self._domain.dim]] - corners[:, :1])
+        return np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
 
     def in_cells(self, rows: np.ndarray, points: np.ndarray) -> Points:
         """From points of their own reference shape."""
@@ -86,10 +92,11 @@ class Boxes(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """For each box: its Gauss points, their weighted values, its largest value, and its misfit."""
+    """For each box: its Gauss points, their weighted values, their extremes, and its misfit."""
 
     points: np.ndarray
     weighted: np.ndarray
+    least: np.ndarray
     size: np.ndarray
     misfit: np.ndarray
 
@@ -156,6 +163,13 @@ class Integrator:
         element = lagrange_on(self.entities, 1)
         return self.moments(rows, element) * element.dim / basix.cell.volume(self.entities.shape)
 
+    def least_and_size(self) -> tuple[float, float]:
+        """The least of its samples and of its means, and its largest size."""
+        rows = self.rough()
+        survey = self._survey(Boxes.covering(self.entities, np.arange(len(self.entities)), 0))
+        least = np.fmin.reduce(np.r_[np.inf, survey.least, self.means(rows)])
+        return smallest(self._comm, least), largest(self._comm, survey.size)
+
     def _count(self, boxes: Boxes) -> int:
         return self._comm.allreduce(len(boxes.rows))
 
@@ -167,7 +181,7 @@ class Integrator:
 
     def _survey(self, boxes: Boxes) -> Survey:
         count, dim = self._gauss.shape
-        parts = [Survey(np.zeros((0, count, dim)), np.zeros((0, count)), np.zeros(0), np.zeros(0))]
+        parts = [Survey(np.zeros((0, count, dim)), np.zeros((0, count)), *np.zeros((3, 0)))]
         with sharing_errors(self._comm), np.errstate(all="ignore"):
             parts += map(self._survey_run, boxes.runs())
         return Survey(*map(np.concatenate, zip(*parts, strict=True)))
@@ -189,7 +203,7 @@ class Integrator:
         misfit = np.where(samples.has_switch, np.inf, np.fmax.reduce(misfits, axis=1))
         weights = self._weights * jacobians[:, :count] * width**self.entities.dim
         size = np.nan_to_num(np.abs(inside), posinf=0).max(axis=1)
-        return Survey(points[:, :count], weights * inside, size, misfit)
+        return Survey(points[:, :count], weights * inside, inside.min(axis=1), size, misfit)
 
 
 def lagrange_on(entities: Entities, degree: int) -> basix.finite_element.FiniteElement:

@@ -66,13 +66,11 @@ class Layer:
         points, weights = basix.make_quadrature(domain.mesh.basix_cell(), 2)
         table = hats.tabulate(0, points)[0, :, :, 0]
         mass = table.T * weights @ table
-        corners = domain.coordinates_in(self.cells, domain.vertices)
-        sizes = np.abs(np.linalg.det(corners[:, 1:3] - corners[:, :1]))[:, None]
+        cells = Entities(domain, self.cells)
+        sizes = cells.sizes()[:, None]
         volumes = self._summed(sizes * mass.sum(axis=1)) + 1e-300
 
-        integrator = Integrator(
-            Pointwise(domain, symbols, resistivity), Entities(domain, self.cells)
-        )
+        integrator = Integrator(Pointwise(domain, symbols, resistivity), cells)
         moments = integrator.moments(np.arange(len(self.cells)), hats)
         for _ in range(self._passes):
             values = self._summed(sizes * moments) / volumes

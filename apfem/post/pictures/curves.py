@@ -1,5 +1,6 @@
 """Plots of a sweep, a profile and a history."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from pathlib import Path
@@ -9,9 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from apfem.post.figures import ERROR_OF
 from apfem.post.pictures.style import DECADES, Style, plain, without_offset
 
 MARKERS = "os^vDx+*"
+WATCHED = re.compile(r"(probes|integrals)\..*|targets\..*\.peak")
+MOST_PANELS = 3  # for those
 FAINT = 0.01  # of a target's peak
 
 
@@ -22,39 +26,56 @@ def draw_sweep(
     refining: list[str],
     style: Style,
 ) -> None:
-    """The error, or else the largest φ, against one key, with a curve for each set of the rest."""
+    """The error or the largest φ, and the user's first figures, against one key.
+
+    Each set of the other keys has a curve.
+    """
     numeric = [key for key in varied if all(isinstance(row[key], int | float) for row in rows)]
     key = max(numeric or varied, key=lambda k: (len({str(row[k]) for row in rows}), k in refining))
-    column, label = (
-        ("l2", "root-mean-square error") if "l2" in rows[0] else ("max", f"largest {style.label}")
-    )
-    curves: dict[str, list[tuple[Any, float]]] = {}
-    for row in rows:
-        if row["status"] == "ok":
-            name = ", ".join(f"{other} = {row[other]}" for other in varied if other != key)
-            x = row[key] if numeric else plain(row[key])
-            curves.setdefault(plain(name), []).append((x, row[column]))
+    labels = {"l2": "root-mean-square error"} if "l2" in rows[0] else {}
+    labels = labels or {"max": f"largest {style.label}"}
+    labels |= {name: name for name in list(filter(WATCHED.fullmatch, rows[0]))[:MOST_PANELS]}
+    solved = [row for row in rows if row["status"] == "ok"]
+    curves: dict[str, list[Mapping[str, Any]]] = {}
+    for row in sorted(solved, key=lambda row: row[key]) if numeric else solved:
+        name = ", ".join(f"{other} = {row[other]}" for other in varied if other != key)
+        curves.setdefault(plain(name), []).append(row)
 
-    figure, (panel,) = _stack(1, style.heading(label))
-    panel.set(xlabel=plain(key), ylabel=plain(label))
-    for i, (name, curve) in enumerate(curves.items()):
-        marks = {"marker": MARKERS[i % len(MARKERS)], "mfc": "none", "ls": "-" if numeric else ""}
-        panel.plot(*zip(*(sorted(curve) if numeric else curve), strict=True), label=name, **marks)
-    xs, ys = ([point[i] for curve in curves.values() for point in curve] for i in range(2))
+    figure, panels = _stack(len(labels), style.heading(next(iter(labels.values()))))
+    for panel, (column, label) in zip(panels, labels.items(), strict=True):
+        panel.set_ylabel(plain(label))
+        _draw_curves(panel, curves, key, column, bool(numeric))
+    first, last, xs = panels[0], panels[-1], [row[key] for row in solved]
+    last.set_xlabel(plain(key))
     if numeric and xs and min(xs) > 0 and (key in refining or max(xs) > 30 * min(xs)):
-        panel.set_xscale("log")
+        last.set_xscale("log")
     if not numeric:
-        panel.tick_params(axis="x", labelrotation=30)
+        last.tick_params(axis="x", labelrotation=30)
     if key in refining and numeric:
-        panel.set_xticks(sorted(set(xs)), [f"{x:g}" for x in sorted(set(xs))])
-        panel.xaxis.set_minor_locator(NullLocator())
-    if ys and min(ys) > 0 and (column == "l2" or max(ys) > 30 * min(ys)):
-        panel.set(yscale="log", ylim=(min(ys) / 3, max(ys) * 3))
-    if failed := sum(row["status"] != "ok" for row in rows):
-        panel.set_title(f"{failed} of {len(rows)} points failed, and are not shown")
+        last.set_xticks(sorted(set(xs)), [f"{x:g}" for x in sorted(set(xs))])
+        last.xaxis.set_minor_locator(NullLocator())
+    if failed := len(rows) - len(solved):
+        first.set_title(f"{failed} of {len(rows)} points failed, and are not shown")
     if len(varied) > 1 and 0 < len(curves) <= 12:
-        panel.legend(fontsize="small")
-    _finish(figure, [panel], path)
+        first.legend(fontsize="small")
+    _finish(figure, panels, path)
+
+
+def _draw_curves(
+    panel: Any, curves: Mapping[str, list[Mapping[str, Any]]], key: str, column: str, joined: bool
+) -> None:
+    """With a bar for each estimated error."""
+    values = []
+    for (name, rows), marker in zip(curves.items(), cycle(MARKERS)):
+        rows = [row for row in rows if row[column] != ""]
+        x = [row[key] if joined else plain(row[key]) for row in rows]
+        y = [row[column] for row in rows]
+        errors = [row.get(ERROR_OF + column) or np.nan for row in rows]
+        look = {"marker": marker, "mfc": "none", "ls": "-" if joined else "", "capsize": 3}
+        panel.errorbar(x, y, errors if np.isfinite(errors).any() else None, label=name, **look)
+        values += y
+    if values and min(values) > 0 and (column == "l2" or max(values) > 30 * min(values)):
+        panel.set(yscale="log", ylim=(min(values) / 3, max(values) * 3))
 
 
 def draw_profile(path: Path, name: str, columns: Mapping[str, np.ndarray], style: Style) -> None:

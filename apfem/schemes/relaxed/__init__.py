@@ -16,7 +16,7 @@ from apfem.geometry.domain import Expr
 from apfem.geometry.mesh import Mesh
 from apfem.linalg.options import Options
 from apfem.schemes.relaxed.evening import evened
-from apfem.schemes.relaxed.relaxation import Relaxation, Result
+from apfem.schemes.relaxed.relaxation import Load, Relaxation, Result
 from apfem.schemes.relaxed.stiffness import Stiffness
 from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
@@ -79,21 +79,25 @@ class Relaxed(Scheme):
                 AccuracyWarning,
                 stacklevel=2,
             )
-        rule = self.relaxation.full
-        space = self.discrete.domain.polynomial_space(self.discrete.degree)
-        net = rule.fitted(self._net(result) - load.idle, space)
-        loss = result.loss - rule.loss(load.idle)
-        # A grid's cells change smoothly, and what a drive sends round a line has no potential.
-        is_uneven = self.relaxation.is_capped and isinstance(self.discrete.domain, Mesh)
-        is_uneven &= self.discrete.terms.parallel_drive is None
-        return FluxState(scheme=self.name, phi=result.phi, net=net, loss=loss, is_uneven=is_uneven)
+        return flux_state(self.name, self.relaxation, load, result)
 
-    def _net(self, result: Result) -> np.ndarray:
-        """The sum of the parts, without Newton's terms."""
-        discrete, rule = self.discrete, self.relaxation.full
-        step = 0 * result.phi if discrete.iterate is None else result.phi - owned(discrete.iterate)
-        full, reduced = (
-            part.rule.resampled(flow.j - part.k * part.rule.growth(step), rule)
-            for part, flow in zip(self.relaxation.parts, result.flows, strict=True)
-        )
-        return full + reduced
+
+def flux_state(scheme: str, relaxation: Relaxation, load: Load, result: Result) -> FluxState:
+    discrete, rule = relaxation.discrete, relaxation.full
+    # The sum of the parts, without Newton's terms.
+    step = 0 * result.phi if discrete.iterate is None else result.phi - owned(discrete.iterate)
+    full, reduced = (
+        part.rule.resampled(flow.j - part.k * part.rule.growth(step), rule)
+        for part, flow in zip(relaxation.parts, result.flows, strict=True)
+    )
+    # A grid's cells change smoothly, and what a drive sends round a line has no potential.
+    is_uneven = relaxation.is_capped and isinstance(discrete.domain, Mesh)
+    return FluxState(
+        scheme=scheme,
+        phi=result.phi,
+        net=rule.fitted(
+            full + reduced - load.idle, discrete.domain.polynomial_space(discrete.degree)
+        ),
+        loss=result.loss - rule.loss(load.idle),
+        is_uneven=is_uneven and discrete.terms.parallel_drive is None,
+    )

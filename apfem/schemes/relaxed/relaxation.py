@@ -141,12 +141,13 @@ class Relaxation:
         discrete.load.require_finite(np.hstack(emfs))
         return load._replace(emfs=emfs)
 
-    def solve(self, load: Load) -> Result:
+    def solve(self, load: Load, start: np.ndarray | float = 0.0, steps: int = STEPS) -> Result:
+        """`start` is the flux that the first step carries, at the full rule's points."""
         comm, parts, fixed = self.comm, self.parts, self.discrete.given.fixed
         # One value all round then starts as a constant, whose slope is exactly zero.
         phi = np.where(fixed, load.given, self.discrete.given.middle(load.given))
-        steps = 1 + self.is_capped * STEPS  # the first only finds φ to rounding
-        carried = [np.zeros_like(part.k) for part in parts]
+        steps = 1 + self.is_capped * steps  # the first only finds φ to rounding
+        carried = [start + np.zeros_like(parts[0].k), np.zeros_like(parts[1].k)]
         earlier, last_change = list[Flow](), 0 * phi
 
         def flows() -> list[Flow]:

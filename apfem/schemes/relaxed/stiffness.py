@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from apfem.fem.functions import facets_at_nodes
-from apfem.fem.rule import TINY
+from apfem.fem.rule import TINY, Rule
 from apfem.model.boundary import Flux
 from apfem.runtime.parallel import anywhere, largest, spread, total
 from apfem.schemes.relaxed.defect import last_contraction, phi_range, remainder, resolved_defect
@@ -34,6 +34,24 @@ def reach(nodes_across: np.ndarray, degree: int, is_simplicial: bool) -> np.ndar
     return 0.03 * nodes_across**2 if degree > 2 else 0.6 * nodes_across
 
 
+def cells_across(rule: Rule) -> np.ndarray:
+    """For each cell, how many would span the domain, were all like it."""
+    domain = rule.discrete.domain
+    sizes = rule.cell_means(abs(ufl.JacobianDeterminant(domain.mesh)))
+    return (total(domain.comm, sizes) / sizes) ** (1 / domain.dim)
+
+
+def rate_across(rule: Rule, cells: np.ndarray) -> np.ndarray:
+    """Reaction and storage count as the conduction across the field that would drain as fast."""
+    problem, stage = rule.discrete.problem, rule.discrete.terms.stage
+    leaving = np.zeros_like(cells)
+    if problem.reaction is not None:
+        leaving += rule.cell_means(problem.reaction).clip(0)
+    if stage:  # what leaks in each step adds up, so the whole run counts
+        leaving += rule.cell_means(problem.capacity) / stage.duration
+    return rule.rate_across.mean(axis=1, keepdims=True) + cells**2 * leaving / np.pi**2
+
+
 class Stiffness:
     """Arrays have a row to a cell. `boost` raises the cap for lines that drift very slowly."""
 
@@ -41,9 +59,7 @@ class Stiffness:
         self.relaxation, self.discrete = relaxation, relaxation.discrete
         self.comm, self._rule = self.discrete.comm, relaxation.reduced
         domain, degree = self.discrete.domain, self.discrete.degree
-        sizes = self._cell_mean(abs(ufl.JacobianDeterminant(domain.mesh)))
-        # How many cells would span the domain, were all like this one.
-        self._cells = (total(self.comm, sizes) / sizes) ** (1 / domain.dim)
+        self._cells = cells_across(self._rule)
         self._reach = reach(degree * self._cells, degree, domain.is_simplicial)
         self._sides = [
             facets_at_nodes(self.discrete.V, patch.facets) > 0
@@ -82,19 +98,12 @@ class Stiffness:
         # the mesh, the full rule may take more.
         aligned = 1e-8 if problem.domain.is_simplicial else 1e-3
         self._alignment = np.maximum(1, aligned / (self.relaxation.full.misalignment() + 1e-40))
-        self._least_cap = leaving = np.zeros_like(self._cells)
-        if problem.reaction is not None:
-            leaving = self._cell_mean(problem.reaction).clip(0)
-        if stage:
-            # What leaks in each step adds up, so the drain goes by the whole run. Only the cap
-            # must also even out a line within one step, as far as the mesh can bear.
-            self._capacity = self._cell_mean(problem.capacity)
-            leaving = leaving + self._capacity / stage.duration
+        self._least_cap = np.zeros_like(self._cells)
+        if stage:  # the cap must also even out a line within one step, as far as the mesh can bear
+            self._capacity = self._rule.cell_means(problem.capacity)
             rate = np.minimum(float(stage.rate), self._reach / stage.duration)
             self._least_cap = self._cells**2 * self._capacity * rate
-        # Reaction and storage count as the conduction across the field that would drain as fast.
-        across = self._rule.rate_across.mean(axis=1, keepdims=True)
-        self._across = across + self._cells**2 * leaving / np.pi**2
+        self._across = rate_across(self._rule, self._cells)
         self._factor(self._drain)
 
     def rise_for(self, result: Result) -> bool:
@@ -184,9 +193,17 @@ class Stiffness:
         moved /= total(self.comm, self._rule.volumes)
         if stage:
             moved /= float(stage.rate) * stage.duration
-        change = phi_range(self.comm, result.phi)
         rate = np.minimum(flux_rate * self._cells, moved * self._cells**2)
-        return rate / change if change else 0 * rate
+        return rate / (self._range_nearby(result.phi) + TINY)
+
+    def _range_nearby(self, phi: np.ndarray) -> np.ndarray:
+        """That which φ would have, were it everywhere as steep as round each cell.
+
+        A strong load elsewhere must not make the flux here look small.
+        """
+        values = self._rule.in_cells(phi)
+        steps = np.ptp(values, axis=1) + 1e-8 * np.abs(values).max(axis=1)
+        return np.minimum(self._around(steps) * self._cells, phi_range(self.comm, phi))
 
     def _flux_rate(self, result: Result) -> np.ndarray:
         """How fast the parallel flux would fill a cell."""
@@ -203,6 +220,3 @@ class Stiffness:
         """The highest mean round a corner. A far poorer conductor there has little say."""
         k, mean = self._rule.conductivity, self._rule.around_corners
         return (mean(k * values[:, None]) / mean(k)).max(axis=1, keepdims=True)
-
-    def _cell_mean(self, expression: ufl.core.expr.Expr) -> np.ndarray:
-        return self._rule.sample(expression).mean(axis=1, keepdims=True)

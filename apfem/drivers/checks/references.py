@@ -10,16 +10,20 @@ import numpy as np
 from apfem.drivers.engine import best_scheme
 from apfem.geometry.axis import Axis
 from apfem.geometry.contour_mesh import ContourMesh
+from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.geometry.mesh import Mesh
+from apfem.model.field import GeneralField
 from apfem.model.problem import Problem
 from apfem.model.time import MOST_STEPS, Time
 from apfem.schemes import SCHEMES
-from apfem.schemes.settings import HIGHEST_DEGREE
+from apfem.schemes.galerkin import DIRECTIONS, Galerkin
+from apfem.schemes.settings import HIGHEST_DEGREE, Settings
 
 # Work counts in nodes of the multigrid, of which a core solves some 250,000 a second.
 TRIFLING, CHEAP, BEARABLE = 4e4, 4e5, 8e6
 LARGE = 100_000  # nodes, from which on a grid's estimate must cost less than its solve
+SECOND_METHOD = 0.1  # of the work of a large solve
 FINEST = 512  # cells to an axis, whose Gauss points find a layer a thousandth of it wide
 
 
@@ -27,7 +31,8 @@ FINEST = 512  # cells to an axis, whose Gauss points find a layer a thousandth o
 class Reference:
     """`ratio` is by how much it is finer, at the least, and `haste` that for its time steps.
 
-    A watchful one also follows pulses that its steps would miss.
+    A watchful one also follows pulses that its steps would miss. Without a `scheme`, it has one
+    that holds at any anisotropy.
     """
 
     degree: int
@@ -37,6 +42,8 @@ class Reference:
     halvings: int = 0
     scale: float = 1  # of a mesh that is made again
     is_watchful: bool = True
+    scheme: str | None = None
+    max_iterations: int = Settings.max_iterations
 
     @property
     def is_finer(self) -> bool:
@@ -71,16 +78,20 @@ class References:
         self.problem, self.domain, self._scheme = problem, problem.domain, scheme
         self._degree, self._effort = degree, effort
         self._unlocked = max(degree, problem.field.least_degree)
+        self._is_large = self.domain.count_nodes(degree) >= LARGE
+        self.is_large_grid = self._is_large and isinstance(self.domain, Grid)
 
     def in_order(self) -> Iterator[Reference]:
         """A finer one if that is cheap, and else a coarser one and then those to confirm it."""
-        domain, degree = self.domain, self._degree
+        domain, degree, is_large = self.domain, self._degree, self._is_large
+        if self._scheme == Galerkin.name:
+            yield from self._neighbouring_degrees()
+            return
         finer = [self.split(*domain.names)] if isinstance(domain, Grid) else []
         if isinstance(domain, ContourMesh):  # a higher degree would keep its crooked contours
             finer.append(Reference(self._unlocked, scale=1 / 2))
         elif degree < HIGHEST_DEGREE:
             finer.append(self._higher())
-        is_large = domain.count_nodes(degree) >= LARGE
         coarser = self._coarser()
         if finer and (not coarser or (not is_large and self.work(finer[0]) <= CHEAP)):
             yield finer.pop(0)
@@ -88,6 +99,41 @@ class References:
             yield coarser
         if not is_large or self._effort > 1:
             yield from (reference for reference in finer if self.work(reference) <= BEARABLE)
+
+    def high_degrees(self) -> list[Reference]:
+        """Those of `galerkin` that are worth their cost, all on one mesh, if there are two."""
+        problem, domain = self.problem, self.domain
+        may_misjudge = type(problem.field) is GeneralField and not isinstance(domain, ContourMesh)
+        if not may_misjudge or self._scheme == Galerkin.name:
+            return []
+        own = Reference(self._degree, haste=1, is_watchful=False)
+        # Its plain steps show a drift. Extrapolating them takes long, and is for an answer.
+        high = replace(own, scheme=Galerkin.name, max_iterations=DIRECTIONS - 1)
+        first = min(max(self._degree + 1, 6 - domain.dim), HIGHEST_DEGREE - 1)
+        allowed = CHEAP if domain.dim == 2 else 3 * CHEAP
+        if not isinstance(domain, Grid):
+            allowed = BEARABLE / 2  # since it has no coarser mesh
+        elif self._is_large:
+            allowed = SECOND_METHOD * self.work(own)
+        for axes in _ever_coarser(domain):
+            ladder = [
+                replace(high, degree=degree, axes=axes)
+                for degree in range(first, HIGHEST_DEGREE + 1)
+            ]
+            if self.work(ladder[0]) <= allowed / 2:
+                return ladder[:2] + [x for x in ladder[2:] if self.work(x) <= 3 * allowed]
+        return []
+
+    def can_afford(self, degree: int) -> bool:
+        """To solve by `galerkin` at this degree in the solution's place."""
+        return self.work(Reference(degree, haste=1, scheme=Galerkin.name)) <= BEARABLE
+
+    def _neighbouring_degrees(self) -> Iterator[Reference]:
+        """A coarser mesh would lock, and another scheme may miss what `galerkin` sees."""
+        if self._degree > 3:
+            yield Reference(self._degree - 1, 1 / 2, 1 / 2)
+        if self._degree < HIGHEST_DEGREE:
+            yield Reference(self._degree + 1)
 
     def split(self, *names: str) -> Reference:
         """A grid that is finer along these axes."""
@@ -121,6 +167,8 @@ class References:
 
     def scheme(self, reference: Reference) -> str:
         """Never one that the anisotropy may have misled in the same way."""
+        if reference.scheme or self._scheme == Galerkin.name:
+            return reference.scheme or self._scheme
         is_trusted = SCHEMES[self._scheme].is_uniform and reference.degree == self._degree
         return self._scheme if is_trusted else best_scheme(self.problem, reference.degree)
 
@@ -137,6 +185,8 @@ class References:
         if self.scheme(reference) != "multigrid":
             cut = self.domain.cut_size(1) * (nodes / self.domain.count_nodes(1)) ** (1 - 1 / dim)
             work += 2.5 * nodes + 3e-4 * cut**3
+        if self.scheme(reference) == Galerkin.name:  # a cell's matrix is dense, and large
+            work += 2e-3 * nodes / reference.degree**dim * (reference.degree + 1) ** (3 * dim)
         if problem.time:
             work *= reference.haste * (problem.time.steps + 100 * bool(problem.time.tolerance))
         return work * (3 if problem.is_nonlinear else 1)
@@ -157,6 +207,18 @@ class References:
             problem = copy(problem)
             problem.time = _hastened(time, reference.haste)
         return problem
+
+
+def _ever_coarser(domain: Domain) -> Iterator[dict[str, Axis]]:
+    """A grid's axes, with ever fewer cells on those that have most. At first it stays as it is."""
+    yield {}
+    if isinstance(domain, Grid):
+        most = max(axis.cells for axis in domain.axes.values())
+        for cells in np.geomspace(most, 2, 40)[1:]:
+            yield {
+                name: axis.joined(math.ceil(axis.cells / cells))
+                for name, axis in domain.axes.items()
+            }
 
 
 def _split(grid: Grid, names: tuple[str, ...], cells: int, degree: int, haste: int) -> Reference:

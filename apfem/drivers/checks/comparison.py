@@ -1,0 +1,152 @@
+"""The distance from a solution to a rival, as an estimate of its error."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from apfem.drivers.checks.rival import on_nodes_of, space_of
+from apfem.drivers.stepping import CONSTANT, FADED
+from apfem.fem.resample import Space, detail_by_axis, resampled, spread_by_cell
+from apfem.geometry.domain import length
+from apfem.post.estimate import Estimate
+from apfem.post.figures import Figures, measured
+from apfem.post.solution import Solution
+from apfem.runtime.parallel import largest, spread, total
+
+IDLE = 1e-6  # of the φ that a drive would raise, below which it has raised none
+
+
+class Errors(NamedTuple):
+    """`nodal` is in the unit of φ."""
+
+    estimate: Estimate
+    nodal: np.ndarray
+
+    def merged(self, other: "Errors") -> "Errors":
+        """The greater of each."""
+        ours, theirs = self.estimate, other.estimate
+        figures = {
+            name: max(ours.figures.get(name, 0), theirs.figures.get(name, 0))
+            for name in ours.figures | theirs.figures
+        }
+        estimate = Estimate(max(ours.phi, theirs.phi), max(ours.flux, theirs.flux), figures)
+        return Errors(estimate, np.maximum(self.nodal, other.nodal))
+
+
+class Yardstick:
+    """A solution's figures, and the scales against which its errors are measured."""
+
+    def __init__(self, solution: Solution, figures: Figures | None) -> None:
+        self.solution, self._asked, self.comm = solution, figures, solution.domain.comm
+        self.figures = measured(solution, figures)
+        self.level = max(abs(solution.min), abs(solution.max))
+
+    def values_of(self, rival: Solution) -> dict[str, float]:
+        return {name: figure.value for name, figure in measured(rival, self._asked).items()}
+
+    def range_beside(self, rival: Solution) -> float:
+        """The range of φ. A constant φ is measured against its size."""
+        ranges = self.solution.max - self.solution.min, rival.max - rival.min
+        extent = next((x for x in ranges if x > CONSTANT * self.level), self.level)
+        return max(extent, IDLE * self._driven)
+
+    @cached_property
+    def flux_scales(self) -> tuple[float, float]:
+        """The mean flux over the sides that it may cross, and one that noise cannot reach."""
+        at, (volume, area) = self.solution.workspace(), self._volume_and_area
+        terms, integral = at.discrete.terms, at.discrete.assembler.scalar
+        typical = integral(length(at.fluxes.J) * terms.dx) / volume * area / 2
+        conductance = integral(at.problem.perpendicular * terms.dx) * (area / volume) ** 2
+        conductance += total(self.comm, np.abs(at.discrete.load.sinks()))
+        is_constant = spread(self.comm, self.solution.state.phi) <= CONSTANT * self.level
+        return typical, (1e-4 if is_constant else 1e-10) * self.level * conductance
+
+    @cached_property
+    def _volume_and_area(self) -> tuple[float, float]:
+        at = self.solution.workspace()
+        terms, integral = at.discrete.terms, at.discrete.assembler.scalar
+        area = sum(integral(1 * terms.on_facets(p.side, p.facets)) for p in at.problem.patches)
+        return integral(1 * terms.dx), area
+
+    @cached_property
+    def _driven(self) -> float:
+        """About the range of φ that would stop the drive. Without a divergence it raises none."""
+        at = self.solution.workspace()
+        problem, terms = at.problem, at.discrete.terms
+        if problem.drive is None:
+            return 0.0
+        slope = length(problem.field.across(problem.drive)) / problem.perpendicular
+        slope += abs(problem.field.along(problem.drive)) / terms.conductivity
+        # The harmonic mean, since one poor conductor would rule any other.
+        integral = at.discrete.assembler.scalar
+        flux = integral(length(problem.drive) * terms.dx)
+        conductance = integral(length(problem.drive) / (slope + 1e-300) * terms.dx)
+        extent = max(spread(self.comm, at.at_nodes(x)) for x in at.domain.position)
+        return extent * flux / (conductance + 1e-300)
+
+
+class Comparison:
+    """`weight` is the error over the distance. `is_finer` says that the rival has more nodes."""
+
+    def __init__(self, own: Yardstick, rival: Solution, weight: float, is_finer: bool) -> None:
+        self._own, self.rival, self._weight, self.is_finer = own, rival, weight, is_finer
+        self._solution = own.solution
+        extent, pace = own.range_beside(rival), rival.state.pace
+        self.scale = max(extent, FADED * pace.peak if pace else 0, 1e-300)
+        self.values = own.values_of(rival)
+        nodal, worst = self._nodal_errors()
+        flux = self._flux_error(self.scale / (extent or self.scale))
+        figures = self._figure_errors(self.values)
+        self.estimate = Estimate(min(worst / self.scale, 1e300), flux, figures)
+        self.errors = Errors(self.estimate, nodal)
+
+    def _nodal_errors(self) -> tuple[np.ndarray, float]:
+        """They are measured at the nodes of the coarser of the two."""
+        solution, rival = self._solution, self.rival
+        if self.is_finer:
+            given = solution.workspace().discrete.given
+            theirs = np.where(given.fixed, given.values(), on_nodes_of(solution, rival))
+            gap = everywhere = solution.state.phi - theirs
+        else:
+            gap = on_nodes_of(rival, solution) - rival.state.phi
+            everywhere = resampled(gap, space_of(rival), space_of(solution))
+        worst = largest(self._own.comm, np.abs(gap))
+        return self._weight * np.abs(everywhere), self._weight * worst
+
+    def _flux_error(self, faded: float) -> float:
+        ours, theirs = self._solution.boundary_flux, self.rival.boundary_flux
+        gap = max(abs(ours[side] - theirs[side]) for side in ours)
+        scale = max(map(abs, ours.values()))
+        if gap > 1e-3 * scale:
+            typical, rounding = self._own.flux_scales
+            # Totals that may all be zero are measured against the flow inside the domain.
+            finer = theirs if self.is_finer else ours
+            may_be_zero = max(map(abs, finer.values())) <= 2 * gap
+            scale = max(scale, typical * (1 if may_be_zero else 1e-6), rounding)
+        return min(self._weight * gap / (faded * scale + 1e-300), 1e300)
+
+    def _figure_errors(self, theirs: Mapping[str, float]) -> dict[str, float]:
+        """A figure that the rival lacks, such as a faint target's power, counts as zero there."""
+        gaps = {name: abs(x.value - theirs.get(name, 0)) for name, x in self._own.figures.items()}
+        return {name: self._weight * gap for name, gap in gaps.items() if math.isfinite(gap)}
+
+    def detail_by_axis(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The edges of the coarser grid's cells on an axis, and the share of φ that each misses."""
+        fine, coarse = self._solution, self.rival
+        if self.is_finer:
+            fine, coarse = coarse, fine
+        edges = coarse.domain.axes[name].points  # type: ignore[attr-defined]
+        detail = detail_by_axis(fine.state.phi, space_of(fine), space_of(coarse), name)
+        return edges, detail / self.scale
+
+    def detail_by_cell(self) -> np.ndarray:
+        """The share of φ that each cell of a mesh misses."""
+        higher = Space(self._solution.domain, self._solution.degree + 1)
+        ours, theirs = (
+            resampled(each.state.phi, space_of(each), higher)
+            for each in (self._solution, self.rival)
+        )
+        return spread_by_cell(ours - theirs, higher) / self.scale

@@ -1,0 +1,236 @@
+"""Estimate the error of a solution and of each of its figures, and warn of what is too large."""
+
+import gc
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from apfem.drivers.checks.advice import place_to_refine
+from apfem.drivers.checks.bounds import Bounds
+from apfem.drivers.checks.comparison import Comparison, Errors, Yardstick
+from apfem.drivers.checks.references import Reference, References
+from apfem.drivers.checks.rival import require_room, rival_of
+from apfem.drivers.checks.second_method import objection
+from apfem.drivers.checks.undershoot import undershoot
+from apfem.drivers.checks.unseen import unseen_data
+from apfem.errors import InputError, SolveError, suggestion
+from apfem.fem.jumps import jumps
+from apfem.geometry.contour_mesh import ContourMesh
+from apfem.geometry.grid import Grid
+from apfem.model.problem import Problem
+from apfem.post.estimate import Assessment, Estimate
+from apfem.post.solution import Solution
+from apfem.runtime import clock, garbage
+from apfem.schemes import SCHEMES
+from apfem.schemes.settings import Settings
+
+WARN_ABOVE, WARN_OF_FIGURE = 0.02, 0.05
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`obstacle` is a reason why the solution is not that of its problem as it stands."""
+
+    settings: Settings
+    obstacle: str = ""
+
+    def __call__(self, solution: Solution) -> Assessment:
+        if self.obstacle:
+            return _unknown(solution, self.obstacle)
+        checks = Checks(solution, self.settings)  # whose figures are no part of the cost
+        with clock.phase("estimate"), warnings.catch_warnings(action="ignore"):
+            return checks.assessment()
+
+
+class Checks:
+    """Of one solution."""
+
+    def __init__(self, solution: Solution, settings: Settings) -> None:
+        self._solution, self._settings = solution, settings
+        with warnings.catch_warnings(action="ignore"):  # the caller's own reading gives them
+            self._own = Yardstick(solution, settings.figures)
+        self._nonzero = set[str]()
+        for name in settings.accuracy_of:
+            if name not in self._own.figures:
+                hint = suggestion(name, self._own.figures)
+                raise InputError(f"solver.accuracy_of: there is no figure '{name}'; {hint}")
+
+    @cached_property
+    def references(self) -> References:
+        solution = self._solution
+        problem = solution.workspace().problem
+        if (time := problem.time) and solution.step and solution.step < time.steps:
+            problem = copy(problem)
+            problem.time = replace(time, end=solution.time, steps=solution.step)
+        found = {}
+        with suppress(InputError):
+            found = jumps(problem, solution.max)
+        effort = 4 if self._settings.accuracy else 1
+        return References(problem, solution.scheme, solution.degree, effort, found)
+
+    def assessment(self) -> Assessment:
+        solution, references = self._solution, self.references
+        found = self._by_another_mesh()
+        if isinstance(found, str):
+            return _unknown(solution, found)
+        reference, comparison = found
+        errors, notes = self._by_bounds(self._floored(comparison.errors))
+        rival = objection(self._own, references, errors, self.compare)
+        if rival:
+            errors = errors.merged(rival.errors)
+            notes.append(_drift_warning(solution, rival))
+        if faults := list(self._faults(errors.estimate)):
+            advice = self._advice(reference, comparison)
+            notes[:0] = [f"{fault}: {advice}" for fault in faults]
+        notes += unseen_data(solution.workspace(), in_cells_too=not references.is_large_grid)
+        notes += filter(None, [undershoot(solution)])
+        is_bisected = not isinstance(solution.domain, Grid | ContourMesh)
+        detail = comparison.detail_by_cell() if self._settings.accuracy and is_bisected else None
+        degree = rival.rival.degree if rival else None
+        return Assessment(
+            tuple(dict.fromkeys(notes)),
+            errors.estimate,
+            errors.nodal,
+            detail,
+            self.share(errors.estimate),
+            degree if degree and references.can_afford(degree) else None,
+        )
+
+    def share(self, estimate: Estimate) -> float:
+        """The error that `solver.accuracy` applies to."""
+        names = self._settings.accuracy_of
+        return max((self._share_of(name, estimate) for name in names), default=max(estimate))
+
+    def compare(self, reference: Reference) -> Comparison | str:
+        """The comparison, or why it failed."""
+        references = self.references
+        return self._compared(reference, lambda: references.stated(reference))
+
+    def _by_another_mesh(self) -> tuple[Reference, Comparison] | str:
+        best: tuple[Reference, Comparison] | None = None
+        fault = "there is no other mesh"
+        for reference in self.references.in_order():
+            result = self.compare(reference)
+            if isinstance(result, str):
+                fault = result
+                continue
+            best = reference, result
+            # A coarser reference errs on the high side, so its alarm is checked if it can be.
+            is_enough = self.share(result.estimate) <= (self._settings.accuracy or 1e300)
+            is_quiet = not any(self._faults(self._floored(result.errors).estimate))
+            if reference.is_finer or (is_enough and is_quiet):
+                break
+        return best or fault
+
+    def _by_bounds(self, errors: Errors) -> tuple[Errors, list[str]]:
+        """With a note if one of them failed."""
+        references, at = self.references, self._solution.workspace()
+        same = Reference(self._solution.degree, haste=1, is_watchful=False)
+        same = replace(same, scheme=self._solution.scheme)
+        for problem in Bounds(at, references.problem, references.is_large_grid).problems():
+            result = self._compared(same, lambda problem=problem: problem)  # type: ignore[misc]
+            if isinstance(result, str):
+                return errors, [f"the data cut the cells, with an error that is unknown: {result}"]
+            errors = errors.merged(result.errors)
+        return errors, []
+
+    def _compared(self, reference: Reference, stated: Callable[[], Problem]) -> Comparison | str:
+        solution, comm = self._solution, self._solution.domain.comm
+        faults: tuple[type[Exception], ...] = InputError, SolveError
+        if comm.size == 1:  # with more, one rank may meet these alone
+            faults += MemoryError, PETSc.Error
+        scheme = self.references.scheme(reference)
+        settings = Settings(
+            degree=reference.degree,
+            tolerance=min(self._tolerance, Settings.tolerance),
+            max_iterations=reference.max_iterations,
+        )
+        try:
+            require_room(solution, scheme, self.references.nodes(reference))
+            rival = rival_of(solution, stated(), scheme, settings, reference.is_watchful)
+            comparison = Comparison(self._own, rival, reference.weight, reference.is_finer)
+        except faults as error:
+            fault = str(error).removeprefix("solver.estimate: ") or "the memory ran out"
+        else:
+            self._nonzero.update(self._grown_in(comparison))
+            return comparison
+        gc.collect()
+        garbage.collect(comm)
+        return f"the solve to compare with failed: {fault}"
+
+    def _grown_in(self, comparison: Comparison) -> Iterator[str]:
+        """A figure that a better solve makes larger is not zero, however large its error."""
+        for name, figure in self._own.figures.items() if comparison.is_finer else ():
+            least = max(abs(figure.value), self._least_errors[name] / WARN_OF_FIGURE)
+            if abs(comparison.values.get(name, 0)) > least:
+                yield name
+
+    @property
+    def _tolerance(self) -> float:
+        return min(self._settings.tolerance, (self._settings.accuracy or 1) / 100)
+
+    @cached_property
+    def _least_errors(self) -> dict[str, float]:
+        tolerance = min(self._tolerance, Settings.tolerance)  # a rival shows a looser one
+        tolerance = tolerance if self._solution.history else 0.0
+        return {name: x.least_error(tolerance) for name, x in self._own.figures.items()}
+
+    def _floored(self, errors: Errors) -> Errors:
+        least = {name: self._least_errors[name] for name in errors.estimate.figures}
+        return errors.merged(Errors(Estimate(0, 0, least), 0 * errors.nodal))
+
+    def _share_of(self, name: str, estimate: Estimate) -> float:
+        """No mesh could tell more of a figure that is zero to rounding."""
+        size, error = abs(self._own.figures[name].value), estimate.figures.get(name, 1e300)
+        if max(size, error) <= self._own.figures[name].least_error(0) + 1e-300:
+            return 0.0
+        return error / (size + 1e-300 * max(error, 1))
+
+    def _faults(self, estimate: Estimate) -> Iterator[str]:
+        if max(estimate) > WARN_ABOVE:
+            phi, flux = (f"{x:.1%}" if x < 1 else "over 100%" for x in estimate)
+            yield (
+                f"the estimated error is {phi} of the range of φ, and {flux} of the largest flux "
+                "through a side"
+            )
+        for name, error in estimate.figures.items():
+            figure = self._own.figures[name]
+            is_zero = abs(figure.value) <= error and name not in self._nonzero
+            if figure.is_watched and not is_zero and error > WARN_OF_FIGURE * abs(figure.value):
+                yield f"{name} is {figure.value:.3g}, with an estimated error of {error:.2g}"
+
+    def _advice(self, reference: Reference, comparison: Comparison) -> str:
+        solution, time = self._solution, self.references.problem.time
+        advice = f"refine {place_to_refine(solution, comparison)}"
+        if time and self._is_mostly_time(reference, comparison):
+            advice = "lower time.tolerance" if time.tolerance else "raise time.steps"
+        if not self._settings.accuracy:
+            advice += ", or set solver.accuracy"
+        if SCHEMES[solution.scheme].is_uniform:
+            return advice
+        doubt = solution.state.doubt or f"'{solution.scheme}' may not be valid here"
+        return f"{doubt}. Use the scheme 'auto', and if this warning stays, {advice}"
+
+    def _is_mostly_time(self, reference: Reference, both: Comparison) -> bool:
+        """Whether the gap closes when the reference takes the solution's own steps."""
+        space = self.compare(replace(reference, haste=1, is_watchful=False))
+        return isinstance(space, Comparison) and max(space.estimate) < max(both.estimate) / 2
+
+
+def _unknown(solution: Solution, reason: str) -> Assessment:
+    doubt = f". Note that {solution.state.doubt}" if solution.state.doubt else ""
+    return Assessment((f"the error could not be estimated: {reason}{doubt}",))
+
+
+def _drift_warning(solution: Solution, comparison: Comparison) -> str:
+    return (
+        f"'{solution.scheme}' is wrong here, perhaps by more than its estimated error: two high "
+        "degrees of 'galerkin' agree on another answer. Field lines may drift too slowly for "
+        f"this mesh to show. Set solver.scheme = 'galerkin' and solver.degree = "
+        f"{comparison.rival.degree}"
+    )

@@ -1,0 +1,67 @@
+"""Solve a solution's problem again, in another way."""
+
+import warnings
+from contextlib import suppress
+
+import numpy as np
+
+from apfem.drivers.run import Run
+from apfem.drivers.stepping import WatchfulSteps, stepper_for
+from apfem.errors import SolveError
+from apfem.fem.resample import Space, resampled
+from apfem.fem.state import State
+from apfem.model.problem import Problem
+from apfem.post.estimate import Assessment
+from apfem.post.replica import Replica
+from apfem.post.solution import Solution
+from apfem.runtime import machine
+from apfem.schemes.settings import Settings
+
+# Twice what a solve takes, since a library that runs out may end the whole run.
+BYTES_PER_NODE, BYTES_PER_RANK = 2500, 2e8
+
+
+def require_room(solution: Solution, scheme: str, nodes: int) -> None:
+    comm = solution.domain.comm
+    per_node = BYTES_PER_NODE * (1 if scheme == "multigrid" else 3)
+    size = per_node * nodes + BYTES_PER_RANK * comm.size
+    machine.require_memory(comm, "solver.estimate", f"its {nodes:,} nodes", size)
+
+
+def rival_of(
+    solution: Solution, problem: Problem, scheme: str, settings: Settings, is_watchful: bool
+) -> Solution:
+    """A watchful one also follows pulses that its steps would miss."""
+    with warnings.catch_warnings(action="ignore"):
+        run = Run(problem, scheme, settings)
+        state = _last_state(run, is_watchful) if problem.time else _steady_state(run, solution)
+    step = problem.time.steps if problem.time else None
+    parts = run.discrete, Replica(run.discrete), state, {}, step
+    return Solution(problem, *parts, lambda _: Assessment())
+
+
+def space_of(solution: Solution) -> Space:
+    return Space(solution.domain, solution.degree)
+
+
+def on_nodes_of(target: Solution, source: Solution) -> np.ndarray:
+    return resampled(source.state.phi, space_of(source), space_of(target))
+
+
+def _last_state(run: Run, is_watchful: bool) -> State:
+    time = run.problem.time
+    assert time
+    watches = is_watchful and not time.tolerance
+    stepper = (WatchfulSteps if watches else stepper_for)(run, run.initial())
+    for step in range(1, time.steps + 1):
+        state = stepper.advance(step)
+    return state
+
+
+def _steady_state(run: Run, near: Solution) -> State:
+    if run.problem.is_nonlinear:
+        # This keeps to the same branch, unless an undershoot has made it a bad start.
+        space = Space(run.problem.domain, run.discrete.degree)
+        with suppress(SolveError):
+            return run.steady(resampled(near.state.phi, space_of(near), space))
+    return run.steady()

@@ -1,0 +1,84 @@
+"""Check a solution against `galerkin` of high degree, which has none of the rules of `relaxed`.
+
+A finer mesh shares those rules, and so takes lines that drift slowly for closed ones too.
+Two high degrees that agree with each other are right, and two that do not say nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from apfem.drivers.checks.comparison import Comparison, Errors, Yardstick
+from apfem.drivers.checks.references import Reference, References
+from apfem.drivers.checks.rival import on_nodes_of, space_of
+from apfem.fem.resample import spread_by_cell
+from apfem.post.solution import Solution
+from apfem.runtime.parallel import total
+
+LEAST = 3e-3  # of the range of φ or of a figure, for a difference to count
+BEYOND = 3  # times the estimate so far, which allows for the error of that estimate
+AGREEMENT = 0.15  # between two degrees, of what each says
+
+type Compare = Callable[[Reference], Comparison | str]
+
+
+def objection(
+    own: Yardstick, references: References, known: Errors, compare: Compare
+) -> Comparison | None:
+    """The comparison with an answer that two degrees agree on, and that `known` does not cover."""
+    lower = None
+    for reference in references.high_degrees():
+        higher = compare(reference)
+        if isinstance(higher, str) or not (disputed := _disputed(own, higher, known)):
+            return None
+        if lower and _agree(own, lower, higher, disputed):
+            if reference.axes:  # then its own grid may be to blame
+                control = compare(replace(reference, scheme=None, degree=own.solution.degree))
+                known = known if isinstance(control, str) else known.merged(control.errors)
+            return higher if _disputed(own, higher, known) else None
+        lower = higher
+    return None
+
+
+def _disputed(own: Yardstick, comparison: Comparison, known: Errors) -> list[str]:
+    """The names of the figures, and "" for φ as a whole."""
+    found, covered = comparison.estimate, known.estimate
+    names = [""] if found.phi > max(LEAST, BEYOND * covered.phi) else []
+    for name, error in found.figures.items():
+        figure = own.figures[name]
+        least = max(LEAST * abs(figure.value), BEYOND * covered.figures.get(name, np.inf))
+        is_flux = name.startswith("boundary_flux.") and found.flux > LEAST
+        if error > least and (figure.is_watched or is_flux):
+            names.append(name)
+    return names
+
+
+def _agree(own: Yardstick, lower: Comparison, higher: Comparison, disputed: list[str]) -> bool:
+    def agree_on(name: str) -> bool:
+        first, second = (each.values.get(name, np.nan) for each in (lower, higher))
+        return abs(first - second) < AGREEMENT * abs(second - own.figures[name].value)
+
+    ours = own.solution.state.phi
+    first, second = (on_nodes_of(own.solution, each.rival) for each in (lower, higher))
+    is_near = total(own.comm, np.abs(first - second)) < AGREEMENT * total(
+        own.comm, np.abs(second - ours)
+    )
+    is_shared = any(agree_on(name) if name else is_near for name in disputed)
+    return is_shared and _mismatch_of_slopes(own.solution, first, second) < AGREEMENT
+
+
+def _mismatch_of_slopes(solution: Solution, first: np.ndarray, second: np.ndarray) -> float:
+    """Two locked answers agree on a flat φ, but differ manifold in what is left of its slope.
+
+    Each cell is judged by its own slope, and counts as far as the solution differs in it.
+    """
+    comm, ours = solution.domain.comm, solution.state.phi
+    own, theirs, disputed, unsure = (
+        spread_by_cell(values, space_of(solution))
+        for values in (ours, second, second - ours, second - first)
+    )
+    rounding = 1e-9 * (solution.max - solution.min) + 1e-13 * abs(solution.max) + 1e-300
+    weights = (disputed / (disputed + own + rounding)) ** 2
+    mismatch = np.minimum(unsure / (theirs + rounding), 1)
+    return total(comm, weights * mismatch) / (total(comm, weights) + 1e-300)

@@ -1,0 +1,85 @@
+"""A negative φ, where the maximum principle forbids one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from dolfinx import fem
+
+from apfem.fem.functions import from_values, nodal_sum
+from apfem.fem.nodes import cell_centres
+from apfem.fem.subcell.adaptive import Entities, Integrator
+from apfem.fem.subcell.pointwise import Pointwise
+from apfem.geometry.domain import Domain, Expr
+from apfem.model.boundary import Flux, Value
+from apfem.model.coefficients import inputs
+from apfem.model.problem import Problem
+from apfem.post.solution import Solution
+
+MOST = 0.05  # of the values nearby, as for any figure
+FAINT = 1e-4  # of the peak. A tokamak's wall is at about 5e-4 of its core.
+RINGS = 2  # of cells that are nearby
+TIMES = 33  # at which data that change are looked at
+
+
+def undershoot(solution: Solution) -> str:
+    """A warning of it, or nothing."""
+    if not solution.min < -FAINT * abs(solution.max):
+        return ""
+    at = solution.workspace()
+    domain = at.domain
+    in_cells = at.fluxes.phi.x.array[at.discrete.V.dofmap.list[domain.cells]]
+    least, nearby = in_cells.min(axis=1), _nearby(domain, in_cells.max(axis=1).clip(0))
+    matters = -least > np.maximum(MOST * nearby, FAINT * solution.max)
+    centres = cell_centres(domain)
+    cells = np.flatnonzero(matters)
+    own = [(least[i], nearby[i], [*centres[i]]) for i in cells[np.argsort(least[cells])[:1]]]
+    if not (found := domain.comm.allreduce(own)) or not _keeps_positive(at.problem):
+        return ""
+    value, beside, centre = min(found)
+    return (
+        f"φ undershoots to {value:.3g} near {domain.describe(np.round(centre, 12))}, beside values "
+        f"of about {beside:.2g}, although these data cannot make it negative. Do not trust it "
+        "there: the cells or the time steps are too coarse"
+    )
+
+
+def _nearby(domain: Domain, values: np.ndarray) -> np.ndarray:
+    """For each cell, the highest mean round its corners, ring after ring."""
+    space = domain.space(1)
+    corners = space.dofmap.list[domain.cells]
+    counts = nodal_sum(space, corners, 1.0)
+    for _ in range(RINGS):
+        means = from_values(space, nodal_sum(space, corners, values[:, None]) / counts)
+        values = np.maximum(values, means.x.array[corners].max(axis=1))
+    return values
+
+
+def _keeps_positive(problem: Problem) -> bool:
+    """Whether nothing would take heat from a place at φ = 0."""
+    if problem.drive is not None or problem.is_manufactured:
+        return False
+    domain = problem.domain
+    time, zero = (fem.Constant(domain.ufl_domain, 0.0) for _ in range(2))
+    for gain, entities, end in _gains(problem):
+        datum = Pointwise(domain, {domain.time: time, domain.unknown: zero}, gain)
+        integrator = Integrator(datum, Entities(domain, entities))
+        for time.value in np.linspace(0, end, TIMES) if domain.time in inputs([gain]) else [0]:
+            least, size = integrator.least_and_size()
+            if least < -1e-12 * size:  # as sin(π) is, by rounding
+                return False
+    return True
+
+
+def _gains(problem: Problem) -> Iterator[tuple[Expr, np.ndarray, float]]:
+    """Each with its cells or facets, and the time until which it acts."""
+    end = problem.time.end if problem.time else 0.0
+    for _, condition, facets in problem.patches:
+        if isinstance(condition, Value):
+            yield condition.value, facets, end
+        elif isinstance(condition, Flux):
+            yield -condition.flux, facets, end
+        else:
+            yield condition.transfer * condition.ambient, facets, end
+    yield problem.source, problem.domain.cells, end
+    if problem.time:
+        yield problem.initial, problem.domain.cells, 0.0
