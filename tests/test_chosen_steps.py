@@ -1,6 +1,7 @@
 """`time.tolerance` chooses the steps."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
@@ -50,11 +51,11 @@ def test_the_error_follows_the_tolerance_and_the_factors_are_kept(known):
     """Against the exact decay of the grid's own mode."""
     rate = 6 * 16**2 * (1 - np.cos(np.pi / 16)) / (2 + np.cos(np.pi / 16))
     problem, _ = known.decay(16, 2, 0.2)
-    for tolerance in 1e-2, 1e-3, 1e-5:
+    for tolerance in 1e-2, 1e-4, 1e-6:
         problem.time = replace(problem.time, tolerance=tolerance)
         solution = (solver := apfem.Solver(problem)).solve()
         assert tolerance / 30 < abs(solution.max * np.exp(0.2 * rate) - 1) < 1.5 * tolerance
-    assert solver.set_ups < 10 and solution.steps_taken > 100
+    assert solver.set_ups < 10 and solution.steps_taken > 200
 
 
 def test_a_start_that_varies_along_strong_lines_is_not_followed_into_its_layer():
@@ -65,12 +66,35 @@ def test_a_start_that_varies_along_strong_lines_is_not_followed_into_its_layer()
 
 
 def test_a_step_whose_iteration_fails_is_tried_shorter(known):
-    """φ′ = φ² has no implicit step of this length from φ = 1."""
+    """φ′ = φ² has no implicit step of this length from φ = 1.
+
+    It takes thousands of linear solves. `limit` is exact for a uniform φ, and the quickest.
+    """
+    terms = {"source": lambda grid: grid.unknown**2}
+    with pytest.raises(apfem.SolveError):
+        apfem.solve(slab(known, time=apfem.Time(0.9, 1, initial=1), **terms), "limit")
+    problem = slab(known, time=apfem.Time(0.9, 1, 1, tolerance=1e-4), **terms)
+    assert nodal(apfem.solve(problem, "limit").phi) == pytest.approx(10, rel=2e-3)
+
+
+def test_the_default_scheme_goes_on_after_a_failed_step(known):
     terms = {"source": lambda grid: grid.unknown**2}
     with pytest.raises(apfem.SolveError):
         apfem.solve(slab(known, time=apfem.Time(0.75, 1, initial=1), **terms), max_iterations=20)
     problem = slab(known, time=apfem.Time(0.75, 1, 1, tolerance=1e-2), **terms)
     assert nodal(apfem.solve(problem, max_iterations=20).phi) == pytest.approx(4, rel=1e-2)
+
+
+def test_a_blow_up_is_an_error_that_gives_its_time(known):
+    """It magnifies rounding into a range in space, which must not set the steps."""
+    time, solves = apfem.Time(2, 1, 1, tolerance=1e-2), count()
+
+    def monitor(_):
+        assert next(solves) < 10_000
+
+    problem = slab(known, source=lambda grid: grid.unknown**2, time=time)
+    with pytest.raises(apfem.SolveError, match=r"t = (0\.99|1\.00).*blow up"):
+        apfem.solve(problem, "limit", monitor=monitor)
 
 
 def test_a_source_with_a_pole_is_not_passed_in_silence(known):

@@ -15,7 +15,7 @@ from apfem.drivers.tableau import GAMMA, SDIRK2, TWO_EULER_STEPS, Stage
 from apfem.errors import AccuracyWarning, InputError, SolveError
 from apfem.fem.functions import assign
 from apfem.fem.state import Pace, State
-from apfem.runtime.parallel import largest, spread
+from apfem.runtime.parallel import largest, smallest, spread
 
 FADED = 1e-3  # of its peak, below which the range of φ no longer sets the scale of errors
 CONSTANT = 1e-7  # of the size of φ: the range that the iterations leave of a constant
@@ -187,7 +187,18 @@ class ChosenSteps(Stepper):
     def _range(self, phi: np.ndarray) -> float:
         """A φ that is the same everywhere has one only in time."""
         size, in_space = largest(self.run.comm, np.abs(phi)), spread(self.run.comm, phi)
-        return in_space if in_space > CONSTANT * size else min(size, self._change(phi))
+        if in_space <= CONSTANT * size:
+            return min(size, self._change(phi))
+        if self._is_only_out_of_step(in_space):
+            return max(in_space, min(size, self._change(phi)))
+        return in_space
+
+    def _is_only_out_of_step(self, in_space: float) -> bool:
+        """A runaway magnifies rounding into a range, which every node crosses in an instant."""
+        if self.pace.slope is None or not self.run.problem.is_nonlinear:
+            return False
+        slowest = smallest(self.run.comm, np.abs(self.pace.slope))
+        return in_space < slowest * CONSTANT * self.time.end
 
     def _lasting(self, error: np.ndarray, stage: Stage, allowed: float, steps_left: int) -> float:
         """Its size at the saved time. Whatever varies along strong lines fades at every step."""
