@@ -6,15 +6,18 @@ import ufl
 
 from apfem.drivers.engine import Engine
 from apfem.errors import AccuracyWarning, OptionWarning, RoomError, SolveError
+from apfem.fem.checks import CONDUCTIVITY
 from apfem.fem.discretization import Discretization
 from apfem.fem.snapshot import Snapshot
 from apfem.model.boundary import Condition, Transfer
 from apfem.model.coefficients import substituted
-from apfem.model.field import GeneralField
+from apfem.model.field import GeneralField, SheetField
 from apfem.model.problem import Problem
 from apfem.post.solution import Solution
-from apfem.runtime.parallel import anywhere, smallest
+from apfem.runtime.parallel import anywhere, sharing_errors, smallest
 from apfem.schemes.settings import Settings
+
+STRONG_PLANES = 100  # perpendicular over parallel, from which on degree 1 locks on 10² cells
 
 
 def warn_if_zero(solution: Solution, discrete: Discretization) -> None:
@@ -24,12 +27,30 @@ def warn_if_zero(solution: Solution, discrete: Discretization) -> None:
 
 
 def may_be_silently_wrong(engine: Engine) -> bool:
-    """Unless it is Galerkin's solution on a grid that follows the field, for data with no jump."""
+    """Unless it is Galerkin's solution on a grid that follows the field, and nothing can lock it
+    or hide from its Gauss points."""
     problem = engine.discrete.problem
     if type(problem.field) is GeneralField or not engine.scheme.solves_whole_problem:
         return True
+    if has_strong_planes(engine.discrete):
+        return True
     data = [x for key, x in problem.data.items() if key != "equation.exact"]
     return any(ufl.algorithms.extract_type(x, ufl.classes.Conditional) for x in data)
+
+
+def has_strong_planes(discrete: Discretization) -> bool:
+    """Whether conduction across the field far exceeds that along it, which no scheme relieves."""
+    discrete.checks.update()
+    ranges, problem = discrete.checks.ranges, discrete.problem
+    if ranges["equation.perpendicular"][1] <= STRONG_PLANES * ranges[CONDUCTIVITY][0]:
+        return False
+    if isinstance(problem.field, SheetField):
+        return False
+    ratio = problem.perpendicular / discrete.terms.conductivity
+    scan = discrete.assembler.scan([ratio], discrete.terms.quadrature)
+    with sharing_errors(discrete.comm):
+        is_strong = any(values.max() > STRONG_PLANES for _, (values,) in scan)
+    return anywhere(discrete.comm, is_strong)
 
 
 class GrowthCheck:

@@ -18,6 +18,7 @@ from apfem.drivers.checks.rival import require_room, rival_of
 from apfem.drivers.checks.second_method import objection
 from apfem.drivers.checks.undershoot import undershoot
 from apfem.drivers.checks.unseen import unseen_data
+from apfem.drivers.doubts import has_strong_planes
 from apfem.errors import InputError, SolveError, suggestion
 from apfem.fem.jumps import jumps
 from apfem.geometry.contour_mesh import ContourMesh
@@ -211,6 +212,11 @@ class Checks:
             advice = "lower time.tolerance" if time.tolerance else "raise time.steps"
         if not self._settings.accuracy:
             advice += ", or set solver.accuracy"
+        if has_strong_planes(solution.workspace().discrete):
+            return (
+                "equation.perpendicular far exceeds equation.parallel, so φ may lock on layers "
+                f"that the mesh does not follow. Raise solver.degree, or {advice}"
+            )
         if SCHEMES[solution.scheme].is_uniform:
             return advice
         doubt = solution.state.doubt or f"'{solution.scheme}' may not be valid here"

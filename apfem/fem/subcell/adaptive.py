@@ -17,6 +17,7 @@ from apfem.geometry.domain import Domain
 from apfem.runtime.parallel import largest, sharing_errors, smallest
 
 TOLERANCE = 1e-2  # of the data's size in a cell. Gauss's rule errs by about its square.
+ABRUPT = 0.3  # the same, for a jump. A smooth change by a factor of 20 over a cell has 0.05.
 NEGLIGIBLE = 1e-9  # of the data's largest size, below which a tail is not followed
 INSET = 1e-6  # of a cell, so that a jump on its edge does not count as being inside it
 FIRST_LEVEL = 2  # four boxes to an axis integrate the polynomials of any element
@@ -132,10 +133,11 @@ class Integrator:
         moments = np.zeros((len(self.entities), element.dim))
         boxes = Boxes.covering(self.entities, rows, FIRST_LEVEL)
         sizes = np.zeros(len(self.entities))
+        tolerance = TOLERANCE**2 if self.entities.dim == 1 else TOLERANCE  # few boxes cover a line
         while self._count(boxes):
             survey = self._survey(boxes)
             np.maximum.at(sizes, boxes.rows, self._scales(boxes, survey))
-            is_open = survey.misfit > TOLERANCE * sizes[boxes.rows]
+            is_open = survey.misfit > tolerance * sizes[boxes.rows]
             children = 2**self.entities.dim * self._count(boxes.only(is_open))
             if boxes.level == LAST_LEVEL or children > MOST_BOXES:
                 is_open[:] = False

@@ -16,7 +16,7 @@ import ufl
 
 from apfem.fem.evaluator import Evaluator
 from apfem.fem.functions import assign, from_values, nodal_sum
-from apfem.fem.subcell.adaptive import Entities, Integrator
+from apfem.fem.subcell.adaptive import ABRUPT, Entities, Integrator
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain, Expr
@@ -26,7 +26,6 @@ from apfem.model.problem import Problem
 from apfem.runtime import native
 from apfem.runtime.parallel import anywhere, total
 
-ABRUPT = 0.3  # misfit of a quadratic. A smooth change by a factor of 20 over a cell has 0.05.
 LEAST_CONTRAST = 1.01  # of a cell's arithmetic mean to its harmonic one, for it to count as cut
 PASSES = 2  # of averaging, to a deviation of 0.8 cells. Half of that loses 20 % of a resistance.
 MOST_ACROSS = 0.05  # sin² of the angle between layer and field. The averaging itself leaves 0.01.

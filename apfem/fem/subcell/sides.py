@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from apfem.fem.subcell.adaptive import Entities, Integrator, lagrange_on
+from apfem.fem.subcell.adaptive import ABRUPT, TOLERANCE, Entities, Integrator, lagrange_on
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain, Expr
 from apfem.model.boundary import Flux, Patch, Transfer, Value
@@ -86,7 +86,9 @@ class RoughSide:
         self._integrators = [Integrator(Pointwise(domain, symbols, x), facets) for x in self.data]
 
     def update(self) -> None:
-        rows = np.unique(np.concatenate([each.rough() for each in self._integrators]))
+        # Lumping is only of order 1, so it is for what Gauss's rule would really get wrong.
+        tolerance = TOLERANCE if self._degree else ABRUPT
+        rows = np.unique(np.concatenate([each.rough(tolerance) for each in self._integrators]))
         for part, integrator in zip(self._parts, self._integrators, strict=True):
             if self._degree:
                 part.set(rows, integrator.projected(rows, self._degree))
@@ -96,7 +98,8 @@ class RoughSide:
 
 def needs_integrating(problem: Problem, patch: Patch) -> bool:
     """Data that depend on φ are left alone: Newton's method needs their derivatives."""
-    stated = problem.boundary.get(patch.side) or problem.boundary[WHOLE_BOUNDARY]
+    sides = {str(side): condition for side, condition in problem.boundary.items()}
+    stated = sides.get(patch.side) or sides[WHOLE_BOUNDARY]  # whose `incidence` is smooth
     data = vars(stated).values()
     if isinstance(stated, Value) or problem.domain.unknown in inputs(data):
         return False
