@@ -31,7 +31,9 @@ def solve(trial: Trial) -> tuple[apfem.Solution, list[str]]:
         solution = apfem.solve(
             trial.problem, trial.scheme, degree=degree, estimate=True, figures=figures
         )
-    return solution, [str(x.message) for x in caught if x.category is apfem.AccuracyWarning]
+    said = [str(x.message) for x in caught if x.category is apfem.AccuracyWarning]
+    # That `relaxed` has taken over from `micro-macro` says nothing of its answer.
+    return solution, [text for text in said if "which takes over" not in text]
 
 
 def judge(trial: Trial, solution: apfem.Solution) -> Row:

@@ -51,9 +51,12 @@ def quadrature_degree(domain: Domain, degree: int) -> int:
 
 
 def positive_rule(domain: Domain, least: int) -> int:
-    """Some rules for tetrahedra have a negative weight, which a steep conductivity brings out."""
-    weights = basix.make_quadrature(domain.mesh.basix_cell(), least)[1]
-    return least if weights.min() > 0 else positive_rule(domain, least + 1)
+    """Some rules for tetrahedra have a negative weight, which a steep conductivity brings out.
+
+    Others have points on the faces, which would take a jump there from the wrong side.
+    """
+    points, weights = basix.make_quadrature(domain.mesh.basix_cell(), least)
+    return least if min(weights.min(), points.min()) > 1e-9 else positive_rule(domain, least + 1)
 
 
 class Terms:

@@ -51,7 +51,7 @@ def measured(solution: Solution, figures: Figures | None) -> dict[str, Figure]:
 
 
 def of_phi(solution: Solution, value: float, is_watched: bool, nearby: float = 0.0) -> Figure:
-    """A value of φ. An iteration knows it to a share of its range, and factors to one of `nearby`."""
+    """A value of φ, where φ varies by `nearby` in a cell. An iteration errs by its whole range."""
     extent, level = solution.max - solution.min, max(solution.max, -solution.min)
     rounding = ROUNDING * level + FACTORED * nearby
     return Figure(value, is_watched, lambda tolerance: tolerance * extent + rounding)

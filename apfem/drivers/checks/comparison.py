@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apfem.drivers.checks.references import Reference
 from apfem.drivers.checks.rival import on_nodes_of, space_of
 from apfem.drivers.stepping import CONSTANT, FADED
 from apfem.fem.resample import Space, detail_by_axis, resampled, spread_by_cell
@@ -34,6 +35,9 @@ class Errors(NamedTuple):
         }
         estimate = Estimate(max(ours.phi, theirs.phi), max(ours.flux, theirs.flux), figures)
         return Errors(estimate, np.maximum(self.nodal, other.nodal))
+
+    def with_figures(self, least: Mapping[str, float]) -> "Errors":
+        return self.merged(Errors(Estimate(0, 0, least), self.nodal))
 
 
 class Yardstick:
@@ -89,10 +93,11 @@ class Yardstick:
 
 
 class Comparison:
-    """`weight` is the error over the distance. `is_finer` says that the rival has more nodes."""
+    """`values` has the rival's figures."""
 
-    def __init__(self, own: Yardstick, rival: Solution, weight: float, is_finer: bool) -> None:
-        self._own, self.rival, self._weight, self.is_finer = own, rival, weight, is_finer
+    def __init__(self, own: Yardstick, rival: Solution, reference: Reference) -> None:
+        self._own, self.rival, self.reference = own, rival, reference
+        self._weight, self._is_finer = reference.weight, reference.is_finer
         self._solution = own.solution
         extent, pace = own.range_beside(rival), rival.state.pace
         self.scale = max(extent, FADED * pace.peak if pace else 0, 1e-300)
@@ -106,7 +111,7 @@ class Comparison:
     def _nodal_errors(self) -> tuple[np.ndarray, float]:
         """They are measured at the nodes of the coarser of the two."""
         solution, rival = self._solution, self.rival
-        if self.is_finer:
+        if self._is_finer:
             given = solution.workspace().discrete.given
             theirs = np.where(given.fixed, given.values(), on_nodes_of(solution, rival))
             gap = everywhere = solution.state.phi - theirs
@@ -123,7 +128,7 @@ class Comparison:
         if gap > 1e-3 * scale:
             typical, rounding = self._own.flux_scales
             # Totals that may all be zero are measured against the flow inside the domain.
-            finer = theirs if self.is_finer else ours
+            finer = theirs if self._is_finer else ours
             may_be_zero = max(map(abs, finer.values())) <= 2 * gap
             scale = max(scale, typical * (1 if may_be_zero else 1e-6), rounding)
         return min(self._weight * gap / (faded * scale + 1e-300), 1e300)
@@ -131,12 +136,13 @@ class Comparison:
     def _figure_errors(self, theirs: Mapping[str, float]) -> dict[str, float]:
         """A figure that the rival lacks, such as a faint target's power, counts as zero there."""
         gaps = {name: abs(x.value - theirs.get(name, 0)) for name, x in self._own.figures.items()}
-        return {name: self._weight * gap for name, gap in gaps.items() if math.isfinite(gap)}
+        weight = self.reference.figure_weight
+        return {name: weight * gap for name, gap in gaps.items() if math.isfinite(gap)}
 
     def detail_by_axis(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The edges of the coarser grid's cells on an axis, and the share of φ that each misses."""
         fine, coarse = self._solution, self.rival
-        if self.is_finer:
+        if self._is_finer:
             fine, coarse = coarse, fine
         edges = coarse.domain.axes[name].points  # type: ignore[attr-defined]
         detail = detail_by_axis(fine.state.phi, space_of(fine), space_of(coarse), name)

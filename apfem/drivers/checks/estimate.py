@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from apfem.drivers.checks.advice import place_to_refine
 from apfem.drivers.checks.bounds import Bounds
 from apfem.drivers.checks.comparison import Comparison, Errors, Yardstick
+from apfem.drivers.checks.drift import unseen_drift
 from apfem.drivers.checks.references import Reference, References
 from apfem.drivers.checks.rival import require_room, rival_of
 from apfem.drivers.checks.second_method import objection
@@ -31,6 +32,8 @@ from apfem.schemes import SCHEMES
 from apfem.schemes.settings import Settings
 
 WARN_ABOVE, WARN_OF_FIGURE = 0.02, 0.05
+UNRESOLVED = 5e-4  # of the range of φ. Two zooms could grow it to a warning.
+MOST_ZOOMS = 3
 
 
 @dataclass(frozen=True)
@@ -76,17 +79,18 @@ class Checks:
 
     def assessment(self) -> Assessment:
         solution, references = self._solution, self.references
-        found = self._by_another_mesh()
-        if isinstance(found, str):
-            return _unknown(solution, found)
-        reference, comparison = found
+        comparison = self._by_another_mesh()
+        if isinstance(comparison, str):
+            return _unknown(solution, comparison)
         errors, notes = self._by_bounds(self._floored(comparison.errors))
         rival = objection(self._own, references, errors, self.compare)
         if rival:
             errors = errors.merged(rival.errors)
-            notes.append(_drift_warning(solution, rival))
+            notes.append(_objection_warning(solution, rival))
+        elif references.may_drift:
+            notes += filter(None, [unseen_drift(solution)])
         if faults := list(self._faults(errors.estimate)):
-            advice = self._advice(reference, comparison)
+            advice = self._advice(comparison)
             notes[:0] = [f"{fault}: {advice}" for fault in faults]
         notes += unseen_data(solution.workspace(), in_cells_too=not references.is_large_grid)
         notes += filter(None, [undershoot(solution)])
@@ -112,27 +116,47 @@ class Checks:
         references = self.references
         return self._compared(reference, lambda: references.stated(reference))
 
-    def _by_another_mesh(self) -> tuple[Reference, Comparison] | str:
-        best: tuple[Reference, Comparison] | None = None
+    def _by_another_mesh(self) -> Comparison | str:
+        best: Comparison | None = None
         fault = "there is no other mesh"
         for reference in self.references.in_order():
             result = self.compare(reference)
             if isinstance(result, str):
                 fault = result
                 continue
-            best = reference, result
+            best = result
             # A coarser reference errs on the high side, so its alarm is checked if it can be.
             is_enough = self.share(result.estimate) <= (self._settings.accuracy or 1e300)
-            is_quiet = not any(self._faults(self._floored(result.errors).estimate))
-            if reference.is_finer or (is_enough and is_quiet):
+            if reference.is_finer:
+                return self._zoomed_in(result)
+            if is_enough and self._is_quiet(result):
                 break
         return best or fault
+
+    def _zoomed_in(self, comparison: Comparison) -> Comparison:
+        """A finer grid may show only the foot of a peak, as on a rational surface.
+
+        So before it vouches for a solution, it is refined wherever it is itself too coarse.
+        """
+        for _ in range(MOST_ZOOMS):
+            if not self._is_quiet(comparison):
+                break
+            reference = self.references.zoomed(
+                comparison.reference, comparison.rival, UNRESOLVED * comparison.scale
+            )
+            if not reference or isinstance(closer := self.compare(reference), str):
+                break
+            comparison = closer
+        return comparison
+
+    def _is_quiet(self, comparison: Comparison) -> bool:
+        return not any(self._faults(self._floored(comparison.errors).estimate))
 
     def _by_bounds(self, errors: Errors) -> tuple[Errors, list[str]]:
         """With a note if one of them failed."""
         references, at = self.references, self._solution.workspace()
         same = Reference(self._solution.degree, haste=1, is_watchful=False)
-        same = replace(same, scheme=self._solution.scheme)
+        same = replace(same, is_bound=True, scheme=self._solution.scheme)
         for problem in Bounds(at, references.problem, references.is_large_grid).problems():
             result = self._compared(same, lambda problem=problem: problem)  # type: ignore[misc]
             if isinstance(result, str):
@@ -154,7 +178,7 @@ class Checks:
         try:
             require_room(solution, scheme, self.references.nodes(reference))
             rival = rival_of(solution, stated(), scheme, settings, reference.is_watchful)
-            comparison = Comparison(self._own, rival, reference.weight, reference.is_finer)
+            comparison = Comparison(self._own, rival, reference)
         except faults as error:
             fault = str(error).removeprefix("solver.estimate: ") or "the memory ran out"
         else:
@@ -166,7 +190,7 @@ class Checks:
 
     def _grown_in(self, comparison: Comparison) -> Iterator[str]:
         """A figure that a better solve makes larger is not zero, however large its error."""
-        for name, figure in self._own.figures.items() if comparison.is_finer else ():
+        for name, figure in self._own.figures.items() if comparison.reference.is_finer else ():
             least = max(abs(figure.value), self._least_errors[name] / WARN_OF_FIGURE)
             if abs(comparison.values.get(name, 0)) > least:
                 yield name
@@ -183,7 +207,7 @@ class Checks:
 
     def _floored(self, errors: Errors) -> Errors:
         least = {name: self._least_errors[name] for name in errors.estimate.figures}
-        return errors.merged(Errors(Estimate(0, 0, least), 0 * errors.nodal))
+        return errors.with_figures(least)
 
     def _share_of(self, name: str, estimate: Estimate) -> float:
         """No mesh could tell more of a figure that is zero to rounding."""
@@ -205,10 +229,10 @@ class Checks:
             if figure.is_watched and not is_zero and error > WARN_OF_FIGURE * abs(figure.value):
                 yield f"{name} is {figure.value:.3g}, with an estimated error of {error:.2g}"
 
-    def _advice(self, reference: Reference, comparison: Comparison) -> str:
+    def _advice(self, comparison: Comparison) -> str:
         solution, time = self._solution, self.references.problem.time
         advice = f"refine {place_to_refine(solution, comparison)}"
-        if time and self._is_mostly_time(reference, comparison):
+        if time and self._is_mostly_time(comparison):
             advice = "lower time.tolerance" if time.tolerance else "raise time.steps"
         if not self._settings.accuracy:
             advice += ", or set solver.accuracy"
@@ -222,9 +246,9 @@ class Checks:
         doubt = solution.state.doubt or f"'{solution.scheme}' may not be valid here"
         return f"{doubt}. Use the scheme 'auto', and if this warning stays, {advice}"
 
-    def _is_mostly_time(self, reference: Reference, both: Comparison) -> bool:
+    def _is_mostly_time(self, both: Comparison) -> bool:
         """Whether the gap closes when the reference takes the solution's own steps."""
-        space = self.compare(replace(reference, haste=1, is_watchful=False))
+        space = self.compare(replace(both.reference, haste=1, is_watchful=False))
         return isinstance(space, Comparison) and max(space.estimate) < max(both.estimate) / 2
 
 
@@ -233,7 +257,7 @@ def _unknown(solution: Solution, reason: str) -> Assessment:
     return Assessment((f"the error could not be estimated: {reason}{doubt}",))
 
 
-def _drift_warning(solution: Solution, comparison: Comparison) -> str:
+def _objection_warning(solution: Solution, comparison: Comparison) -> str:
     return (
         f"'{solution.scheme}' is wrong here, perhaps by more than its estimated error: two high "
         "degrees of 'galerkin' agree on another answer. Field lines may drift too slowly for "

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from apfem.drivers.engine import best_scheme
+from apfem.fem.resample import Space, detail_by_axis
 from apfem.geometry.axis import Axis
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain
@@ -16,6 +17,7 @@ from apfem.geometry.mesh import Mesh
 from apfem.model.field import GeneralField
 from apfem.model.problem import Problem
 from apfem.model.time import MOST_STEPS, Time
+from apfem.post.solution import Solution
 from apfem.schemes import SCHEMES
 from apfem.schemes.galerkin import DIRECTIONS, Galerkin
 from apfem.schemes.settings import HIGHEST_DEGREE, Settings
@@ -24,6 +26,7 @@ from apfem.schemes.settings import HIGHEST_DEGREE, Settings
 TRIFLING, CHEAP, BEARABLE = 4e4, 4e5, 8e6
 LARGE = 100_000  # nodes, from which on a grid's estimate must cost less than its solve
 SECOND_METHOD = 0.1  # of the work of a large solve
+ZOOM = 4  # pieces of a cell
 FINEST = 512  # cells to an axis, whose Gauss points find a layer a thousandth of it wide
 
 
@@ -42,6 +45,7 @@ class Reference:
     halvings: int = 0
     scale: float = 1  # of a mesh that is made again
     is_watchful: bool = True
+    is_bound: bool = False  # on the same mesh, with other data in the cells that those cut
     scheme: str | None = None
     max_iterations: int = Settings.max_iterations
 
@@ -58,6 +62,13 @@ class Reference:
         if self.is_finer:
             return self.ratio / (self.ratio - 1)
         return 1 if self.degree == 1 else 0.6
+
+    @property
+    def figure_weight(self) -> float:
+        """A figure's error can change sign from mesh to mesh, so two may be near by luck."""
+        if self.is_bound:
+            return 1.5
+        return 3 if self.is_finer else self.weight
 
 
 class References:
@@ -80,6 +91,10 @@ class References:
         self._unlocked = max(degree, problem.field.least_degree)
         self._is_large = self.domain.count_nodes(degree) >= LARGE
         self.is_large_grid = self._is_large and isinstance(self.domain, Grid)
+        is_followed = type(problem.field) is not GeneralField or isinstance(
+            self.domain, ContourMesh
+        )
+        self.may_drift = not is_followed  # across the mesh, too slowly for it to show
 
     def in_order(self) -> Iterator[Reference]:
         """A finer one if that is cheap, and else a coarser one and then those to confirm it."""
@@ -102,9 +117,8 @@ class References:
 
     def high_degrees(self) -> list[Reference]:
         """Those of `galerkin` that are worth their cost, all on one mesh, if there are two."""
-        problem, domain = self.problem, self.domain
-        may_misjudge = type(problem.field) is GeneralField and not isinstance(domain, ContourMesh)
-        if not may_misjudge or self._scheme == Galerkin.name:
+        domain = self.domain
+        if not self.may_drift or self._scheme == Galerkin.name:
             return []
         own = Reference(self._degree, haste=1, is_watchful=False)
         # Its plain steps show a drift. Extrapolating them takes long, and is for an answer.
@@ -141,6 +155,21 @@ class References:
         assert isinstance(grid, Grid)
         haste, counts = 1 + (len(names) == grid.dim), (FINEST * 0.8 ** np.arange(28)).astype(int)
         return self._finest(_split(grid, names, cells, self._unlocked, haste) for cells in counts)
+
+    def zoomed(self, reference: Reference, solution: Solution, least: float) -> Reference | None:
+        """Its grid, cut further where its solution has more detail than this in the last nodes."""
+        grid, degree = solution.domain, solution.degree
+        if not (reference.axes and isinstance(grid, Grid)):
+            return None
+        halved = Grid({name: axis.joined(2) for name, axis in grid.axes.items()}, comm=grid.comm)
+        axes = {}
+        for name, axis in grid.axes.items():
+            spaces = Space(grid, degree), Space(halved, degree)
+            detail = detail_by_axis(solution.state.phi, *spaces, name).repeat(2)[: axis.cells]
+            axes[name] = axis.split(np.where(detail > least, ZOOM, 1))
+        closer = replace(reference, axes=axes)
+        is_new = self.nodes(closer) > solution.nodes
+        return closer if is_new and self.work(closer) <= CHEAP / 2 else None
 
     def _higher(self) -> Reference:
         """Finer simplices of the same degree could lock as these do."""

@@ -87,7 +87,7 @@ class Pointwise:
         if isinstance(term, Sampled):
             self._has_table = True
             arguments = tuple(self._graph.scalar(ufl.as_ufl(x)) for x in term.arguments_at)
-            return Step(partial(_looked_up, term), arguments, frozenset())
+            return Step(partial(looked_up, term), arguments, frozenset())
         return Step(self._source(term, component), (), frozenset())
 
     def _source(self, term: Expr, component: Component) -> Callable[[Points], np.ndarray]:
@@ -159,7 +159,7 @@ def _interpolated(
     return np.einsum("rpn,rn->rp", table, nodal)
 
 
-def _looked_up(term: Sampled, *arguments: np.ndarray) -> np.ndarray:
+def looked_up(term: Sampled, *arguments: np.ndarray) -> np.ndarray:
     columns = np.broadcast_arrays(*arguments)
     rows = np.stack(columns, axis=-1).reshape(-1, len(columns))
     return np.broadcast_to(term.data(rows), len(rows)).reshape(columns[0].shape)

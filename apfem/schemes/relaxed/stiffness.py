@@ -21,7 +21,8 @@ from apfem.schemes.relaxed.relaxation import STEPS, Load, Relaxation, Result
 SLACK = 4  # by which the cap may fall short, before new factors are worth their cost
 DRAIN_ACROSS = 30  # about the most that conduction across the field shows as a drain
 FULL, CAP = 3, 0.1  # of the drain: for the full rule, by degree², and for the cap, by `reach`
-STEEP = 10  # slope × width over range, for a φ with three half waves across the domain
+STEEP = 2 * np.pi  # slope × width over range, for a φ with two waves across the domain
+RINGS = 4  # of cells that count as nearby, so that a crest of φ is not taken for a weak part
 MOST_BOOST, RETREAT = 1e3, 30  # by which the cap may rise or fall at one time
 CONDITIONS = 1e7, 1e10  # the most, where the field follows the mesh: at rest, and under a drain
 MOST_IMBALANCE, MOST_REMAINDER = 1e-7, 1e-5
@@ -204,7 +205,9 @@ class Stiffness:
         """
         values = self._rule.in_cells(phi)
         steps = np.ptp(values, axis=1) + 1e-8 * np.abs(values).max(axis=1)
-        return np.minimum(self._around(steps) * self._cells / STEEP, phi_range(self.comm, phi))
+        for _ in range(RINGS):
+            steps = self._around(steps)[:, 0]
+        return np.minimum(steps[:, None] * self._cells / STEEP, phi_range(self.comm, phi))
 
     def _flux_rate(self, result: Result) -> np.ndarray:
         """How fast the parallel flux would fill a cell."""

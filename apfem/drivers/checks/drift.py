@@ -1,0 +1,134 @@
+"""Trace field lines through the answer, to find those that only nearly close.
+
+Between two points of a line, φ differs by ∫ j/k ds. Where a line returns beside its start, the
+mesh's error in φ is the same at both ends. So this sees a drift far slower than any mesh can.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.errors import InputError
+from apfem.fem.functions import from_values
+from apfem.fem.tracer import NeedsMesh, Tracer
+from apfem.geometry.domain import Expr
+from apfem.geometry.grid import Grid
+from apfem.post.probe import common_values
+from apfem.post.solution import Solution
+
+LINES = 32
+STEP, LONGEST = 0.04, 8  # in widths of the domain
+NEAR = 0.03  # a return that misses by more is one that the mesh resolves
+FINE_STEPS = 40, 50  # to a return. Their misses must agree, or they are the tracer's own error.
+LEAST_MISS = 1e-11  # which is the rounding of so many steps
+MATTERS = 0.02  # the heat that the drift would dissipate, over that of all else on the line
+
+
+class Loops(NamedTuple):
+    """Lines that return: points along each, their length in the unit cube, and their miss."""
+
+    paths: np.ndarray
+    lengths: np.ndarray
+    misses: np.ndarray
+
+
+def unseen_drift(solution: Solution) -> str:
+    """A warning of it, or nothing."""
+    at = solution.workspace()
+    try:
+        tracer = Tracer(at.problem.field, at.discrete.assembler.symbols)
+        loops = _open_loops(tracer, *_returns(tracer))
+    except (NeedsMesh, InputError):  # the latter from a table that ends within the box
+        return ""
+    if not len(loops.paths) or not (is_wrong := _contradicted(solution, tracer, loops)).any():
+        return ""
+    line = is_wrong.argmax()
+    place = at.domain.describe(np.round(tracer.coordinates(loops.paths[line, 0]), 12))
+    miss = np.linalg.norm(loops.misses[line])
+    return (
+        f"the field line through {place} misses its start by {miss:.1e} of the domain, and this "
+        "mesh takes it for closed. At this anisotropy the drift matters, so the answer may be far "
+        "off, by more than its estimated error. Try solver.scheme = 'galerkin' with "
+        "solver.degree = 6, on a finer mesh"
+    )
+
+
+def _returns(tracer: Tracer) -> tuple[np.ndarray, np.ndarray]:
+    """The starts of the lines that come back, and about how long they take."""
+    starts = np.random.default_rng(0).uniform(0.02, 0.98, (LINES, len(tracer.periodic)))
+    normals, points = tracer.tangent(starts), starts
+    lengths, is_over = np.zeros(LINES), np.zeros(LINES, dtype=bool)
+    for length in np.arange(0, LONGEST, STEP):
+        before, points = points, tracer.advanced(points, np.full(LINES, STEP), is_fine=False)
+        old, new = (tracer.separation(x, starts) for x in (before, points))
+        behind, ahead = ((x * normals).sum(axis=1) for x in (old, new))
+        is_near = np.linalg.norm(new - ahead[:, None] * normals, axis=1) < NEAR
+        is_back = ~is_over & is_near & (behind < 0) & (ahead >= 0) & (ahead < 2 * STEP)
+        lengths[is_back] = length + STEP - ahead[is_back]
+        is_over |= is_back | (~tracer.periodic & (np.abs(points - 0.5) > 0.5)).any(axis=1)
+        if is_over.all():
+            break
+    return starts[lengths > 0], lengths[lengths > 0]
+
+
+def _open_loops(tracer: Tracer, starts: np.ndarray, lengths: np.ndarray) -> Loops:
+    """Those whose miss is real."""
+    if not len(starts):
+        return Loops(np.zeros(0), lengths, starts)
+    rough, loops = (_followed(tracer, starts, lengths, steps) for steps in FINE_STEPS)
+    size, doubt = (np.linalg.norm(x, axis=1) for x in (loops.misses, loops.misses - rough.misses))
+    is_real = (size > LEAST_MISS) & (doubt < size / 10)
+    return Loops(*(x[is_real] for x in loops))
+
+
+def _followed(tracer: Tracer, starts: np.ndarray, lengths: np.ndarray, steps: int) -> Loops:
+    path, normals = [starts], tracer.tangent(starts)
+    for _ in range(steps):
+        path.append(tracer.advanced(path[-1], lengths / steps, is_fine=True))
+    ends = path.pop()
+    for _ in range(4):  # back to the plane through the start
+        ahead = (tracer.separation(ends, starts) * normals).sum(axis=1)
+        ends = tracer.advanced(ends, -ahead, is_fine=True)
+    return Loops(np.stack(path, axis=1), lengths, tracer.separation(ends, starts))
+
+
+def _contradicted(solution: Solution, tracer: Tracer, loops: Loops) -> np.ndarray:
+    """Whether each loop needs a flux that matters, and that the solution does not have."""
+    at, extent = solution.workspace(), solution.max - solution.min
+    problem, dim = at.problem, at.domain.dim
+
+    def sampled(function: fem.Function, points: np.ndarray) -> np.ndarray:
+        places = tracer.coordinates(points.reshape(-1, dim))
+        if isinstance(at.domain, Grid) and at.domain.is_mapped:
+            places = at.domain.chart()(places)[0]
+        return common_values(at.domain, [function], places).reshape(points.shape[:-1])
+
+    def on_paths(value: Expr) -> np.ndarray:
+        means = at.fluxes.cell_means(at.own(value))
+        return sampled(from_values(at.domain.cell_constants, means), loops.paths)
+
+    offsets = 1e-3 * np.stack([np.eye(dim), -np.eye(dim)])
+    ahead, behind = sampled(solution.phi, loops.paths[:, :1, None] + offsets).transpose(1, 0, 2)
+    gradient = (ahead - behind) / 2e-3
+    rise, steepness = (
+        np.abs((gradient * loops.misses).sum(axis=1)),
+        np.linalg.norm(gradient, axis=1),
+    )
+    # A miss within a flux surface, or where φ is flat, shows only the mesh's error.
+    is_real = (rise > steepness * np.linalg.norm(loops.misses, axis=1) / 3) & (
+        steepness > extent / 20
+    )
+
+    speeds = np.linalg.norm(tracer.velocity(loops.paths.reshape(-1, dim)), axis=1) + 1e-300
+    ds = loops.lengths[:, None] / loops.paths.shape[1] / speeds.reshape(loops.paths.shape[:2])
+    flux = rise / (ds * on_paths(problem.epsilon / problem.parallel)).sum(axis=1)
+    slope = problem.field.across(at.domain.grad(at.fluxes.phi))
+    others = on_paths(problem.perpendicular * ufl.dot(slope, slope))
+    if problem.reaction is not None:
+        others += on_paths(abs(problem.reaction)) * (extent / np.pi) ** 2
+    if problem.time:
+        others += on_paths(problem.capacity) / solution.time * (extent / np.pi) ** 2
+    matters = flux * rise > MATTERS * (ds * others).sum(axis=1)
+    return is_real & matters & (flux > 3 * on_paths(abs(at.fluxes.conduction)).mean(axis=1))

@@ -1,0 +1,86 @@
+"""Follow field lines by the field's own formulas and tables, with no mesh."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import scipy
+import ufl
+from dolfinx import fem
+
+from apfem.fem.subcell.pointwise import looked_up
+from apfem.fem.tensor.graph import Component, Graph, Scalar, Step, steps_of
+from apfem.geometry.domain import Expr
+from apfem.geometry.grid import Grid
+from apfem.model.field import Field
+from apfem.model.sampled import Sampled
+from apfem.runtime.parallel import largest, smallest
+
+RK4 = np.diag([1 / 2, 1 / 2, 1], -1), np.array([1, 2, 2, 1]) / 6
+
+
+class NeedsMesh(Exception):
+    """The field has a part, such as a finite element function, that only the mesh can evaluate."""
+
+
+class Tracer:
+    """Points are rows of the domain's own coordinates, scaled so that its box is the unit cube.
+
+    Every rank can trace any line.
+    """
+
+    def __init__(self, field: Field, symbols: Mapping[Expr, Expr]) -> None:
+        domain, self._symbols = field.domain, symbols
+        columns = domain.mesh.geometry.x[:, : domain.dim].T
+        self._origin = np.array([smallest(domain.comm, x) for x in columns])
+        self._widths = np.array([largest(domain.comm, x) for x in columns]) - self._origin
+        self.periodic = np.zeros(domain.dim, dtype=bool)
+        if isinstance(domain, Grid):
+            self.periodic[:] = [axis.periodic for axis in domain.axes.values()]
+        self._graph = Graph(self._leaf)
+        self._results = [self._graph.scalar(ufl.dot(x, field.b)) for x in domain.duals]
+        self._steps = steps_of(self._results)
+
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
+        """Within the box."""
+        return self._origin + self._widths * np.where(self.periodic, points % 1, points.clip(0, 1))
+
+    def velocity(self, points: np.ndarray) -> np.ndarray:
+        """How they change along a unit of the physical line."""
+        coordinates, known = self.coordinates(points), dict[Scalar, np.ndarray]()
+        with np.errstate(all="ignore"):
+            for step in self._steps:
+                operands = [known.get(x, x) for x in step.operands] or [coordinates]
+                known[step] = step.function(*operands)
+        velocity = np.empty_like(points)
+        for i, result in enumerate(self._results):
+            velocity[:, i] = known.get(result, result)
+        return np.nan_to_num(velocity, posinf=0, neginf=0) / self._widths
+
+    def tangent(self, points: np.ndarray) -> np.ndarray:
+        velocity = self.velocity(points)
+        return velocity / (np.linalg.norm(velocity, axis=1, keepdims=True) + 1e-300)
+
+    def advanced(self, points: np.ndarray, lengths: np.ndarray, is_fine: bool) -> np.ndarray:
+        """By one Runge-Kutta step of these lengths in the cube, of order 8 or else of order 4."""
+        fine = scipy.integrate.DOP853
+        matrix, weights = (fine.A, fine.B) if is_fine else RK4
+        slopes = np.zeros((*points.shape, len(weights)))
+        for stage, row in enumerate(matrix):
+            slopes[..., stage] = lengths[:, None] * self.tangent(points + slopes @ row)
+        return points + slopes @ weights
+
+    def separation(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """From the others to the points, by the shortest way."""
+        return (points - others) - self.periodic * np.round(points - others)
+
+    def _leaf(self, node: Expr, component: Component) -> Scalar:
+        match term := self._symbols.get(node, node):
+            case Sampled():
+                arguments = tuple(self._graph.scalar(ufl.as_ufl(x)) for x in term.arguments_at)
+                return Step(partial(looked_up, term), arguments, frozenset())
+            case fem.Constant():
+                return float(term.value[component])
+            case ufl.SpatialCoordinate():
+                return Step(lambda coordinates: coordinates[:, component[0]], (), frozenset())
+        raise NeedsMesh
