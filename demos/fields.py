@@ -28,7 +28,7 @@ def sovinec(comm: MPI.Comm, cells: int, degree: int, ratio: float) -> Row:
         source=2 * pi**2 * psi,
         boundary={"boundary": apfem.Value(0)},
     )
-    (centre,) = apfem.solve(problem, degree=degree)([[0, 0]])
+    (centre,) = apfem.solve(problem, degree=degree, estimate=False)([[0, 0]])
     row = {"problem": "Sovinec", "cells": cells, "degree": degree, "ratio": ratio}
     return row | {"value": abs(1 / centre - 1), "right": 0.0}
 
@@ -44,7 +44,7 @@ def chaos(cells: int, ratio: float) -> Row:
         parallel=ratio,
         boundary={"x_min": apfem.Value(0), "x_max": apfem.Value(1)},
     )
-    flux = apfem.solve(problem).boundary_flux["x_min"] / (2 * pi) ** 2
+    flux = apfem.solve(problem, estimate=False).boundary_flux["x_min"] / (2 * pi) ** 2
     row = {"problem": "Hudson–Breslau", "cells": "x".join(map(str, counts)), "degree": 2}
     return row | {"ratio": ratio, "value": flux, "right": CHAOTIC_FLUX[ratio]}
 

@@ -27,7 +27,7 @@ def extremes(comm: MPI.Comm, scheme: str, cells: int, width: float, epsilon: flo
     hat_x, hat_z = (ufl.max_value(1 - abs(c) / a, 0) / a for c in grid.coordinates)
     walls = {"x_min": apfem.Value(0), "x_max": apfem.Value(0)}
     problem = apfem.Problem(grid, epsilon=epsilon, source=hat_x * hat_z, boundary=walls)
-    solution = apfem.solve(problem, scheme)
+    solution = apfem.solve(problem, scheme, estimate=False)
     inside = abs(solution.at_nodes(grid.coordinates[0])) < 1 - 1 / cells
     row = {"scheme": scheme, "cells": cells, "half_width": width, "epsilon": epsilon}
     least = solution.at_nodes(grid.unknown)[inside].min(initial=solution.max)

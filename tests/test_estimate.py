@@ -19,12 +19,10 @@ def test_the_gallery_of_known_answers(tmp_path):
             np.array([row[f"{kind}_{name}"] for row in rows]) for kind in ("true", "estimated")
         )
         ratios = estimated[true > 1e-7] / true[true > 1e-7]
-        assert len(ratios) >= least and ratios.min() > 0.2
-        assert np.mean((ratios > 0.5) & (ratios < 10)) >= 0.9
+        assert len(ratios) >= least and 0.75 < ratios.min() < ratios.max() < 10
     for row in rows:
         worst = np.nanmax([row["true_phi"], row["true_flux"]])
-        assert row["warned"] or worst < 0.05, row
-        assert not row["warned"] or worst > 0.002, row
+        assert row["warned"] == (worst > 0.02), row
 
 
 @pytest.mark.ranks

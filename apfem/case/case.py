@@ -66,7 +66,7 @@ class Case:
             self._scope.bind("t", self.domain.time)
         self.problem = self._problem()
         self.outputs = Outputs(self.keys.output, self._scope, self.domain)
-        self.problem.settings["figures"] = self.outputs.figures
+        self.problem.reported = self.outputs.figures
 
     def _define_names(self, place: Place, sources: Sources) -> None:
         keys, scope = self.keys, self._scope

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from apfem.errors import InputError, under
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
-from apfem.post.figures import Figure, integration_error, of_phi, variation_in_cells
+from apfem.post.figures import Figure, of_integral, of_phi, variation_in_cells
 from apfem.post.probe import common_values
 from apfem.post.profiles import side_facets
 from apfem.post.solution import Solution
@@ -96,8 +95,8 @@ class Outputs:
             name: Figure(x, False) for name, x in totals.items() if isinstance(x, float)
         }
         for name, value in numbers.get("integrals", {}).items():
-            least = partial(integration_error, solution, self._on(solution.domain)[name])
-            found[f"integrals.{name}"] = Figure(value, True, least)
+            integrand = self._on(solution.domain)[name]
+            found[f"integrals.{name}"] = of_integral(solution, integrand, value)
         if self._probes:
             functions = [solution.phi, variation_in_cells(solution)]
             points = np.array([*self._probes.values()])

@@ -149,7 +149,8 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     errors = summary.get("estimate", {}).get("figures", {})
 
     def figure(*path: str) -> str:
-        return with_error(reduce(getitem, path, summary), errors.get(".".join(path)))
+        value: Any = reduce(getitem, path, summary)
+        return with_error(value, errors.get(".".join(path)))
 
     yield "phi", f"least {figure('min')}, greatest {figure('max')}"
     if "error" in summary:

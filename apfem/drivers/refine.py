@@ -174,7 +174,8 @@ def _share(checks: Checks, reference: Reference, name: str = "") -> tuple[float,
     result = checks.compare(reference)
     if isinstance(result, str):
         raise SolveError(result)
-    return checks.share(result.estimate), result.detail_by_axis(name)[1] if name else np.zeros(0)
+    detail = result.detail_by_axis(name)[1] if name else np.zeros(0)
+    return checks.verdict.share(result.estimate), detail
 
 
 def _pieces(axis: Axis, excess: np.ndarray, degree: int) -> np.ndarray:

@@ -86,6 +86,7 @@ class Problem:
         self.domain, self.settings = domain, dict(settings or {})
         self.data: dict[str, Expr] = {}  # every scalar that was given, by its case-file key
         self._given: dict[str, Any] = {}
+        self.reported: Callable[[Any], Mapping[str, Any]] | None = None  # a case's own figures
 
         self.epsilon = self._scalar("equation.epsilon", epsilon)
         self.parallel = self._scalar("equation.parallel", parallel)
@@ -190,6 +191,7 @@ class Problem:
     def _like(self, domain: Domain, arguments: dict[str, Any], initial: Expr) -> "Problem":
         """The default initial state is a constant, which may have been given a value."""
         problem = Problem(domain, **arguments)
+        problem.reported = self.reported
         if self.exact is problem.exact is None and (problem.time and problem.time.initial) is None:
             vars(problem)["initial"] = initial
         return problem

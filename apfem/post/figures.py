@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -31,12 +32,14 @@ MOST_SEARCHED = 100_000  # nodes, beyond which a search of the cells costs more 
 class Figure(NamedTuple):
     """`is_watched` says that a large error of it is worth a warning of its own.
 
-    `least_error` is given the solver's tolerance. It returns what no second solve would show.
+    The other two return errors that no second solve would show: `noise`, from rounding and the
+    solver's tolerance, which it is given; and what the figure's own samples have `missed`.
     """
 
     value: float
     is_watched: bool = True
-    least_error: Callable[[float], float] = lambda tolerance: 0.0
+    noise: Callable[[float], float] = lambda tolerance: 0.0
+    missed: Callable[[], float] = lambda: 0.0
 
 
 def measured(solution: Solution, figures: Figures | None) -> dict[str, Figure]:
@@ -47,7 +50,9 @@ def measured(solution: Solution, figures: Figures | None) -> dict[str, Figure]:
         found[f"boundary_flux.{side}"] = Figure(
             flux, False, lambda share: (share + ROUNDING) * largest
         )
-    return found | dict(_flat(figures(solution) if figures else {}))
+    for asked in filter(None, [solution.workspace().problem.reported, figures]):
+        found.update(_flat(asked(solution)))
+    return found
 
 
 def of_phi(solution: Solution, value: float, is_watched: bool, nearby: float = 0.0) -> Figure:
@@ -62,11 +67,16 @@ def variation_in_cells(solution: Solution) -> fem.Function:
     return from_values(solution.domain.cell_constants, spread_by_cell(solution.state.phi, space))
 
 
-def integration_error(solution: Solution, integrand: Expr, tolerance: float) -> float:
-    """Of `solution.integrate`: what is left of parts that cancel, and what its points miss."""
-    error = max(tolerance, FACTORED / 10) * solution.integrate(abs(integrand))
+def of_integral(solution: Solution, integrand: Expr, value: float) -> Figure:
+    def noise(tolerance: float) -> float:
+        return max(tolerance, FACTORED / 10) * solution.integrate(abs(integrand))
+
+    return Figure(value, True, noise, partial(_missed_by_gauss, solution, integrand))
+
+
+def _missed_by_gauss(solution: Solution, integrand: Expr) -> float:
     if not may_be_rough(integrand) or solution.nodes > MOST_SEARCHED:
-        return error
+        return 0.0
     at = solution.workspace()
     domain, cells = at.domain, Entities(at.domain, at.domain.cells)
     density = at.own(integrand) * domain.volume * abs(ufl.JacobianDeterminant(domain.mesh))
@@ -77,7 +87,7 @@ def integration_error(solution: Solution, integrand: Expr, tolerance: float) -> 
     with sharing_errors(domain.comm):
         seen = values(cells.in_cells(rows, points)).values @ weights
     missed = np.nan_to_num(integrator.means(rows) * weights.sum() - seen, posinf=0, neginf=0)
-    return error + 2 * abs(total(domain.comm, missed))
+    return abs(total(domain.comm, missed))
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Figure]]:

@@ -2,7 +2,7 @@
 
 import gc
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
@@ -19,19 +19,19 @@ from apfem.drivers.checks.rival import require_room, rival_of
 from apfem.drivers.checks.second_method import objection
 from apfem.drivers.checks.undershoot import undershoot
 from apfem.drivers.checks.unseen import unseen_data
+from apfem.drivers.checks.verdict import Verdict
 from apfem.drivers.doubts import has_strong_planes
-from apfem.errors import InputError, SolveError, suggestion
+from apfem.errors import InputError, SolveError
 from apfem.fem.jumps import jumps
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.grid import Grid
 from apfem.model.problem import Problem
-from apfem.post.estimate import Assessment, Estimate
+from apfem.post.estimate import Assessment
 from apfem.post.solution import Solution
 from apfem.runtime import clock, garbage
 from apfem.schemes import SCHEMES
 from apfem.schemes.settings import Settings
 
-WARN_ABOVE, WARN_OF_FIGURE = 0.02, 0.05
 UNRESOLVED = 5e-4  # of the range of φ. Two zooms could grow it to a warning.
 MOST_ZOOMS = 3
 
@@ -58,11 +58,9 @@ class Checks:
         self._solution, self._settings = solution, settings
         with warnings.catch_warnings(action="ignore"):  # the caller's own reading gives them
             self._own = Yardstick(solution, settings.figures)
-        self._nonzero = set[str]()
-        for name in settings.accuracy_of:
-            if name not in self._own.figures:
-                hint = suggestion(name, self._own.figures)
-                raise InputError(f"solver.accuracy_of: there is no figure '{name}'; {hint}")
+        loosest = min(Settings.tolerance, (settings.accuracy or 1) / 100)
+        self._tolerance = min(settings.tolerance, loosest)
+        self.verdict = Verdict(self._own, self._tolerance, settings.accuracy_of)
 
     @cached_property
     def references(self) -> References:
@@ -82,14 +80,14 @@ class Checks:
         comparison = self._by_another_mesh()
         if isinstance(comparison, str):
             return _unknown(solution, comparison)
-        errors, notes = self._by_bounds(self._floored(comparison.errors))
+        errors, notes = self._by_bounds(self.verdict.floored(comparison.errors))
         rival = objection(self._own, references, errors, self.compare)
         if rival:
             errors = errors.merged(rival.errors)
             notes.append(_objection_warning(solution, rival))
         elif references.may_drift:
             notes += filter(None, [unseen_drift(solution)])
-        if faults := list(self._faults(errors.estimate)):
+        if faults := list(self.verdict.faults(errors.estimate)):
             advice = self._advice(comparison)
             notes[:0] = [f"{fault}: {advice}" for fault in faults]
         notes += unseen_data(solution.workspace(), in_cells_too=not references.is_large_grid)
@@ -102,14 +100,9 @@ class Checks:
             errors.estimate,
             errors.nodal,
             detail,
-            self.share(errors.estimate),
+            self.verdict.share(errors.estimate),
             degree if degree and references.can_afford(degree) else None,
         )
-
-    def share(self, estimate: Estimate) -> float:
-        """The error that `solver.accuracy` applies to."""
-        names = self._settings.accuracy_of
-        return max((self._share_of(name, estimate) for name in names), default=max(estimate))
 
     def compare(self, reference: Reference) -> Comparison | str:
         """The comparison, or why it failed."""
@@ -126,10 +119,10 @@ class Checks:
                 continue
             best = result
             # A coarser reference errs on the high side, so its alarm is checked if it can be.
-            is_enough = self.share(result.estimate) <= (self._settings.accuracy or 1e300)
+            is_enough = self.verdict.share(result.estimate) <= (self._settings.accuracy or 1e300)
             if reference.is_finer:
                 return self._zoomed_in(result)
-            if is_enough and self._is_quiet(result):
+            if is_enough and self.verdict.is_quiet(result):
                 break
         return best or fault
 
@@ -139,7 +132,7 @@ class Checks:
         So before it vouches for a solution, it is refined wherever it is itself too coarse.
         """
         for _ in range(MOST_ZOOMS):
-            if not self._is_quiet(comparison):
+            if not self.verdict.is_quiet(comparison):
                 break
             reference = self.references.zoomed(
                 comparison.reference, comparison.rival, UNRESOLVED * comparison.scale
@@ -148,9 +141,6 @@ class Checks:
                 break
             comparison = closer
         return comparison
-
-    def _is_quiet(self, comparison: Comparison) -> bool:
-        return not any(self._faults(self._floored(comparison.errors).estimate))
 
     def _by_bounds(self, errors: Errors) -> tuple[Errors, list[str]]:
         """With a note if one of them failed."""
@@ -172,7 +162,7 @@ class Checks:
         scheme = self.references.scheme(reference)
         settings = Settings(
             degree=reference.degree,
-            tolerance=min(self._tolerance, Settings.tolerance),
+            tolerance=self._tolerance,
             max_iterations=reference.max_iterations,
         )
         try:
@@ -182,52 +172,11 @@ class Checks:
         except faults as error:
             fault = str(error).removeprefix("solver.estimate: ") or "the memory ran out"
         else:
-            self._nonzero.update(self._grown_in(comparison))
+            self.verdict.learn_from(comparison)
             return comparison
         gc.collect()
         garbage.collect(comm)
         return f"the solve to compare with failed: {fault}"
-
-    def _grown_in(self, comparison: Comparison) -> Iterator[str]:
-        """A figure that a better solve makes larger is not zero, however large its error."""
-        for name, figure in self._own.figures.items() if comparison.reference.is_finer else ():
-            least = max(abs(figure.value), self._least_errors[name] / WARN_OF_FIGURE)
-            if abs(comparison.values.get(name, 0)) > least:
-                yield name
-
-    @property
-    def _tolerance(self) -> float:
-        return min(self._settings.tolerance, (self._settings.accuracy or 1) / 100)
-
-    @cached_property
-    def _least_errors(self) -> dict[str, float]:
-        tolerance = min(self._tolerance, Settings.tolerance)  # a rival shows a looser one
-        tolerance = tolerance if self._solution.history else 0.0
-        return {name: x.least_error(tolerance) for name, x in self._own.figures.items()}
-
-    def _floored(self, errors: Errors) -> Errors:
-        least = {name: self._least_errors[name] for name in errors.estimate.figures}
-        return errors.with_figures(least)
-
-    def _share_of(self, name: str, estimate: Estimate) -> float:
-        """No mesh could tell more of a figure that is zero to rounding."""
-        size, error = abs(self._own.figures[name].value), estimate.figures.get(name, 1e300)
-        if max(size, error) <= self._own.figures[name].least_error(0) + 1e-300:
-            return 0.0
-        return error / (size + 1e-300 * max(error, 1))
-
-    def _faults(self, estimate: Estimate) -> Iterator[str]:
-        if max(estimate) > WARN_ABOVE:
-            phi, flux = (f"{x:.1%}" if x < 1 else "over 100%" for x in estimate)
-            yield (
-                f"the estimated error is {phi} of the range of φ, and {flux} of the largest flux "
-                "through a side"
-            )
-        for name, error in estimate.figures.items():
-            figure = self._own.figures[name]
-            is_zero = abs(figure.value) <= error and name not in self._nonzero
-            if figure.is_watched and not is_zero and error > WARN_OF_FIGURE * abs(figure.value):
-                yield f"{name} is {figure.value:.3g}, with an estimated error of {error:.2g}"
 
     def _advice(self, comparison: Comparison) -> str:
         solution, time = self._solution, self.references.problem.time

@@ -76,8 +76,8 @@ class Pointwise:
                 if step in given:
                     known[step] = given[step]
                     continue
-                operands = [known.get(x, x) for x in step.operands] or [points]
-                known[step] = np.broadcast_to(step.function(*operands), shape)
+                operands = [known.get(x, x) for x in step.operands]
+                known[step] = np.broadcast_to(step.function(*operands or [points]), shape)
         if not isinstance(self._result, Step):
             known[self._result] = np.full(shape, self._result)
         return known
