@@ -113,11 +113,13 @@ def test_a_source_that_no_gauss_point_meets_is_warned_of(known):
     "condition",
     [
         {"value": "where(abs(y - 0.5137) < 1e-4, 1e3, 0) + 1e-3"},
-        {"flux": "where(abs(y - 0.5137) < 1e-4, -1e3 * (1 + phi^2), 0) - 1e-3"},
+        {"flux": "where(abs(y - 0.5137) < 1e-4, -1e3 * (1 + phi), 0) - 1e-3"},
+        {"transfer": "where(abs(y - 0.5137) < 1e-4, 1e6, 0)", "ambient": 1},
     ],
 )
 def test_a_patch_that_cannot_be_integrated_is_named(condition):
-    problem = textbook("boundary_patch", {"boundary.x_min": condition, "grid.*.cells": 8})
+    keys = {"boundary.x_min": condition, "grid.*.cells": 8, "equation.parallel": 10}
+    problem = textbook("boundary_patch", keys)
     with pytest.warns(apfem.AccuracyWarning, match=r"boundary\.x_min.*near x = 0.0625, y = 0.5625"):
         apfem.solve(problem)
 
@@ -133,9 +135,9 @@ def folded(ratio):
 
 
 def test_strong_planes_that_lock_are_named():
-    assert apfem.solve(folded(10)).errors.linf < 1e-3
+    assert apfem.solve(folded(10), degree=2).errors.linf < 1e-3
     with pytest.warns(apfem.AccuracyWarning, match="perpendicular far exceeds.*lock"):
-        assert apfem.solve(folded(1e8)).errors.linf > 0.5
+        assert apfem.solve(folded(1e8), degree=2).errors.linf > 0.5
 
 
 @ranks

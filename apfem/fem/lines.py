@@ -110,9 +110,19 @@ class LineSystem:
         load[0] = self.by_line(discrete.load.vector(floating))
         if self._parallel_load_form is not None:
             load[1] = self.by_line(discrete.assembler.vector(self._parallel_load_form, self.S))
+            self._drop_idle(load[1])
         if operator.tangent:
             load += operator.tangent(self.by_line(owned(discrete.iterate)))
         return load
+
+    def _drop_idle(self, drives: np.ndarray) -> None:
+        """What a drive sends round a line, or from one held end to the other, loads no node.
+
+        It would cancel only to rounding, which may be all that there is of φ.
+        """
+        if self.line.periodic or all(self.line.fixed_ends):
+            along = drives if self.line.periodic else drives[:, :-1]
+            along -= np.take_along_axis(along, np.abs(along).argmin(axis=1, keepdims=True), axis=1)
 
     def cycle(self, operator: PairOperator, floating: bool) -> VCycle | HallCycle:
         levels = interpolations(section_matrix(self.discrete, self.grid), ~self.walls)

@@ -1,6 +1,7 @@
 """Follow field lines by the field's own formulas and tables, with no mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -37,9 +38,20 @@ class Tracer:
         self.periodic = np.zeros(domain.dim, dtype=bool)
         if isinstance(domain, Grid):
             self.periodic[:] = [axis.periodic for axis in domain.axes.values()]
+        self._is_followed = np.ones(domain.dim, dtype=bool)
         self._graph = Graph(self._leaf)
         self._results = [self._graph.scalar(ufl.dot(x, field.b)) for x in domain.duals]
         self._steps = steps_of(self._results)
+
+    def sections(self) -> Iterator["Tracer"]:
+        """In 3D, one that stays in a plane for each periodic axis that the field is even along."""
+        points = np.random.default_rng(0).uniform(size=(16, len(self.periodic)))
+        for axis in np.flatnonzero(self.periodic) if len(self.periodic) == 3 else ():
+            here, there = (self.velocity(points + x * np.eye(3)[axis]) for x in (0, 0.37))
+            if np.abs(here - there).max() <= 1e-12 * np.abs(here).max():
+                section = copy(self)
+                section._is_followed = np.arange(3) != axis
+                yield section
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
         """Within the box."""
@@ -55,7 +67,7 @@ class Tracer:
         velocity = np.empty_like(points)
         for i, result in enumerate(self._results):
             velocity[:, i] = known.get(result, result)
-        return np.nan_to_num(velocity, posinf=0, neginf=0) / self._widths
+        return np.nan_to_num(velocity, posinf=0, neginf=0) * self._is_followed / self._widths
 
     def tangent(self, points: np.ndarray) -> np.ndarray:
         velocity = self.velocity(points)

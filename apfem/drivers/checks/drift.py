@@ -4,6 +4,7 @@ Between two points of a line, φ differs by ∫ j/k ds. Where a line returns bes
 mesh's error in φ is the same at both ends. So this sees a drift far slower than any mesh can.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from dolfinx import fem
 from apfem.errors import InputError
 from apfem.fem.functions import from_values
 from apfem.fem.tracer import NeedsMesh, Tracer
-from apfem.geometry.domain import Expr
+from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.grid import Grid
 from apfem.post.probe import common_values
 from apfem.post.solution import Solution
@@ -37,20 +38,23 @@ class Loops(NamedTuple):
 def unseen_drift(solution: Solution) -> str:
     """A warning of it, or nothing."""
     at = solution.workspace()
-    try:
-        tracer = Tracer(at.problem.field, at.discrete.assembler.symbols)
-        loops = _open_loops(tracer, *_returns(tracer))
-    except (NeedsMesh, InputError):  # the latter from a table that ends within the box
-        return ""
-    if not len(loops.paths) or not (is_wrong := _contradicted(solution, tracer, loops)).any():
-        return ""
-    line = is_wrong.argmax()
-    place = at.domain.describe(np.round(tracer.coordinates(loops.paths[line, 0]), 12))
+    # A table may end within the box.
+    with suppress(NeedsMesh, InputError):
+        whole = Tracer(at.problem.field, at.discrete.assembler.symbols)
+        for tracer in whole, *whole.sections():
+            loops = _open_loops(tracer, *_returns(tracer))
+            if len(loops.paths) and (is_wrong := _contradicted(solution, tracer, loops)).any():
+                return _warning(at.domain, tracer, loops, int(is_wrong.argmax()))
+    return ""
+
+
+def _warning(domain: Domain, tracer: Tracer, loops: Loops, line: int) -> str:
+    place = domain.describe(np.round(tracer.coordinates(loops.paths[line, 0]), 12))
     miss = np.linalg.norm(loops.misses[line])
     return (
         f"the field line through {place} misses its start by {miss:.1e} of the domain, and this "
         "mesh takes it for closed. At this anisotropy the drift matters, so the answer may be far "
-        "off, by more than its estimated error. Try solver.scheme = 'galerkin' with "
+        "off. Try solver.scheme = 'galerkin' with "
         "solver.degree = 6, on a finer mesh"
     )
 

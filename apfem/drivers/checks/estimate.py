@@ -2,7 +2,6 @@
 
 import gc
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from apfem.drivers.checks.advice import place_to_refine
 from apfem.drivers.checks.bounds import Bounds
 from apfem.drivers.checks.comparison import Comparison, Errors, Yardstick
 from apfem.drivers.checks.drift import unseen_drift
-from apfem.drivers.checks.references import Reference, References
+from apfem.drivers.checks.references import CHEAP, Reference, References
 from apfem.drivers.checks.rival import require_room, rival_of
 from apfem.drivers.checks.second_method import objection
 from apfem.drivers.checks.undershoot import undershoot
@@ -80,13 +79,13 @@ class Checks:
         comparison = self._by_another_mesh()
         if isinstance(comparison, str):
             return _unknown(solution, comparison)
-        errors, notes = self._by_bounds(self.verdict.floored(comparison.errors))
+        errors, notes = self._by_bounds(comparison)
         rival = objection(self._own, references, errors, self.compare)
         if rival:
             errors = errors.merged(rival.errors)
             notes.append(_objection_warning(solution, rival))
-        elif references.may_drift:
-            notes += filter(None, [unseen_drift(solution)])
+        elif references.may_drift and (drift := unseen_drift(solution)):
+            return _unknown(solution, drift)
         if faults := list(self.verdict.faults(errors.estimate)):
             advice = self._advice(comparison)
             notes[:0] = [f"{fault}: {advice}" for fault in faults]
@@ -103,11 +102,6 @@ class Checks:
             self.verdict.share(errors.estimate),
             degree if degree and references.can_afford(degree) else None,
         )
-
-    def compare(self, reference: Reference) -> Comparison | str:
-        """The comparison, or why it failed."""
-        references = self.references
-        return self._compared(reference, lambda: references.stated(reference))
 
     def _by_another_mesh(self) -> Comparison | str:
         best: Comparison | None = None
@@ -142,19 +136,24 @@ class Checks:
             comparison = closer
         return comparison
 
-    def _by_bounds(self, errors: Errors) -> tuple[Errors, list[str]]:
-        """With a note if one of them failed."""
-        references, at = self.references, self._solution.workspace()
-        same = Reference(self._solution.degree, haste=1, is_watchful=False)
-        same = replace(same, is_bound=True, scheme=self._solution.scheme)
-        for problem in Bounds(at, references.problem, references.is_large_grid).problems():
-            result = self._compared(same, lambda problem=problem: problem)  # type: ignore[misc]
+    def _by_bounds(self, comparison: Comparison) -> tuple[Errors, list[str]]:
+        """With a note if one of them failed. They are closest on a finer mesh, if that is cheap."""
+        references, errors = self.references, self.verdict.floored(comparison.errors)
+        reference, at = comparison.reference, comparison.rival.workspace()
+        problem = at.problem
+        if not (reference.axes and reference.is_finer and references.work(reference) <= CHEAP):
+            solution, problem = self._solution, references.problem
+            reference = Reference(solution.degree, haste=1, is_watchful=False)
+            reference, at = replace(reference, scheme=solution.scheme), solution.workspace()
+        for bound in Bounds(at, problem, references.is_large_grid).problems():
+            result = self.compare(replace(reference, is_bound=True), bound)
             if isinstance(result, str):
                 return errors, [f"the data cut the cells, with an error that is unknown: {result}"]
             errors = errors.merged(result.errors)
         return errors, []
 
-    def _compared(self, reference: Reference, stated: Callable[[], Problem]) -> Comparison | str:
+    def compare(self, reference: Reference, problem: Problem | None = None) -> Comparison | str:
+        """The comparison, or why it failed. By default the problem is the solution's, restated."""
         solution, comm = self._solution, self._solution.domain.comm
         faults: tuple[type[Exception], ...] = InputError, SolveError
         if comm.size == 1:  # with more, one rank may meet these alone
@@ -167,7 +166,8 @@ class Checks:
         )
         try:
             require_room(solution, scheme, self.references.nodes(reference))
-            rival = rival_of(solution, stated(), scheme, settings, reference.is_watchful)
+            problem = problem or self.references.stated(reference)
+            rival = rival_of(solution, problem, scheme, settings, reference.is_watchful)
             comparison = Comparison(self._own, rival, reference)
         except faults as error:
             fault = str(error).removeprefix("solver.estimate: ") or "the memory ran out"

@@ -45,7 +45,7 @@ class Reference:
     halvings: int = 0
     scale: float = 1  # of a mesh that is made again
     is_watchful: bool = True
-    is_bound: bool = False  # on the same mesh, with other data in the cells that those cut
+    is_bound: bool = False  # with other data in the cells that those cut
     scheme: str | None = None
     max_iterations: int = Settings.max_iterations
 

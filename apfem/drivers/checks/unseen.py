@@ -1,43 +1,63 @@
 """Name the data of which the mesh misses a part, where no second solve can make up for that."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import basix
 import numpy as np
+import ufl
 
 from apfem.drivers.checks.bounds import MEANS
 from apfem.fem.checks import POSITIVE
 from apfem.fem.subcell.adaptive import Entities, Integrator, lagrange_on
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
+from apfem.fem.subcell.sides import needs_integrating
 from apfem.geometry.domain import Expr
-from apfem.model.boundary import Value
+from apfem.model.boundary import Transfer, Value
 from apfem.model.coefficients import inputs, substituted
+from apfem.model.problem import Problem
 from apfem.post.replica import Workspace
 from apfem.runtime.parallel import sharing_errors, total
 
 MOST_MISSED = 0.1  # of how much a datum varies. A step between two nodes misses under 0.05.
+STRONG = 0.3  # a transfer, over the conductance of its cell
 BOUNDED = {*POSITIVE, *(f"equation.{name}" for name in MEANS)}
 
 
+class Suspect(NamedTuple):
+    """A datum on some cells or facets. It counts only where its mean is at least `least`."""
+
+    key: str
+    datum: Expr
+    entities: np.ndarray
+    is_nodal: bool = False
+    least: float = -np.inf
+
+
 def unseen_data(at: Workspace, in_cells_too: bool) -> Iterator[str]:
-    for key, datum, entities, is_nodal in _suspects(at, in_cells_too):
-        datum = substituted(datum, at.domain, {at.domain.unknown: at.fluxes.phi})
-        share, place = _missed(at, datum, Entities(at.domain, entities), is_nodal)
+    for suspect in _suspects(at, in_cells_too):
+        share, place = _missed(at, suspect)
         if share > MOST_MISSED:
             yield (
-                f"{key}: it has a feature near {place} that is too narrow for the mesh, which the "
-                "estimated error does not cover. Refine there, or put cell edges on its ends"
+                f"{suspect.key}: it has a feature near {place} that is too narrow for the mesh, "
+                "which the estimated error does not cover. Refine there, or put cell edges on its "
+                "ends"
             )
 
 
-def _suspects(at: Workspace, in_cells_too: bool) -> Iterator[tuple[str, Expr, np.ndarray, bool]]:
+def _suspects(at: Workspace, in_cells_too: bool) -> Iterator[Suspect]:
     """Values, which are taken at nodes, and what is neither integrated adaptively nor bounded."""
     problem, domain = at.problem, at.domain
-    for side, condition, facets in problem.patches:
+    for patch in problem.patches:
+        side, condition, facets = patch
         is_value = isinstance(condition, Value)
         for name, datum in vars(condition).items():
             if (is_value or domain.unknown in inputs([datum])) and may_be_rough(datum):
-                yield f"boundary.{side}.{name}", datum, facets, is_value
+                yield Suspect(f"boundary.{side}.{name}", datum, facets, is_value)
+        if isinstance(condition, Transfer) and needs_integrating(problem, patch):
+            # A strong one holds its whole facet, however little of that it covers.
+            biot = condition.transfer / _spreading(problem)
+            yield Suspect(f"boundary.{side}.transfer", biot, facets, least=STRONG)
     if not in_cells_too:
         return
     for key, datum in problem.data.items():
@@ -45,17 +65,28 @@ def _suspects(at: Workspace, in_cells_too: bool) -> Iterator[tuple[str, Expr, np
         is_used = key.startswith("equation") and key != "equation.exact"
         if is_used and not is_bounded and may_be_rough(datum):
             for each in (datum, 1 / datum) if key in POSITIVE else (datum,):
-                yield key, each, domain.cells, False
+                yield Suspect(key, each, domain.cells)
     if problem.time and may_be_rough(problem.initial) and problem.initial is not problem.exact:
-        yield "time.initial", problem.initial, domain.cells, True
+        yield Suspect("time.initial", problem.initial, domain.cells, is_nodal=True)
 
 
-def _missed(at: Workspace, datum: Expr, entities: Entities, is_nodal: bool) -> tuple[float, str]:
+def _spreading(problem: Problem) -> Expr:
+    """The conductance per area with which a cell spreads heat from a spot: √det K over its size."""
+    gradients, along = problem.domain.cell_gradients(), problem.field.in_cell()
+    across = problem.perpendicular
+    rate = across * ufl.inner(gradients, gradients)
+    rate += problem.parallel / problem.epsilon * ufl.dot(along, along)
+    return ufl.sqrt(across * rate)
+
+
+def _missed(at: Workspace, suspect: Suspect) -> tuple[float, str]:
     """The share of the datum's variation that its samples miss, and where they miss most."""
     domain, comm = at.domain, at.domain.comm
+    datum = substituted(suspect.datum, domain, {domain.unknown: at.fluxes.phi})
+    entities = Entities(domain, suspect.entities)
     values = Pointwise(domain, at.discrete.assembler.symbols, datum)
     points, weights = basix.make_quadrature(entities.shape, at.discrete.terms.quadrature)
-    if is_nodal:
+    if suspect.is_nodal:
         element = lagrange_on(entities, at.discrete.degree)
         points, weights = element.points, weights @ element.tabulate(0, points)[0, :, :, 0]
     everything = np.arange(len(entities))
@@ -68,7 +99,7 @@ def _missed(at: Workspace, datum: Expr, entities: Entities, is_nodal: bool) -> t
 
     sizes = entities.sizes()
     mean = total(comm, sizes * true) / total(comm, sizes)
-    missed = sizes * np.abs(true - seen)
+    missed = sizes * np.abs(true - seen) * (true >= suspect.least)
     variation = total(comm, sizes * (np.abs(true - mean) + 1e-9 * abs(mean))) / 2
     centres = domain.coordinates_in(entities.cells, domain.vertices).mean(axis=1)
     worst = [(missed.max(), [*centres[missed.argmax()]])] if len(missed) else []

@@ -5,6 +5,7 @@ its Gauss points misses the data at its corners, or a switch or a ridge of the f
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -115,23 +116,23 @@ class Integrator:
         self._to_corners = np.ones((1, 1))
         for _ in range(dim):
             self._to_corners = np.kron(self._to_corners, to_ends)
+        boxes = TABLE_BOXES / max(self._comm.allreduce(len(entities)), 1) if datum.has_table else 1
+        self._search_level = max(math.ceil(math.log2(boxes) / dim), 0)
 
     def rough(self, tolerance: float = TOLERANCE) -> np.ndarray:
         """The rows of the entities in which the datum is not near a quadratic."""
         everything = np.arange(len(self.entities))
-        boxes = Boxes.covering(self.entities, everything, 0)
         is_rough = np.zeros(len(everything), dtype=bool)
-        while True:
+        for level in range(self._search_level + 1):
+            boxes = Boxes.covering(self.entities, everything, level)
             survey = self._survey(boxes)
             is_rough[boxes.rows[survey.misfit > tolerance * self._scales(boxes, survey)]] = True
-            if not self._datum.has_table or not 0 < self._count(boxes) < TABLE_BOXES:
-                return everything[is_rough]
-            boxes = boxes.halved()
+        return everything[is_rough]
 
     def moments(self, rows: np.ndarray, element: basix.finite_element.FiniteElement) -> np.ndarray:
         """Its integral with each basis function of an element, over each reference shape."""
         moments = np.zeros((len(self.entities), element.dim))
-        boxes = Boxes.covering(self.entities, rows, FIRST_LEVEL)
+        boxes = Boxes.covering(self.entities, rows, max(FIRST_LEVEL, self._search_level))
         sizes = np.zeros(len(self.entities))
         tolerance = TOLERANCE**2 if self.entities.dim == 1 else TOLERANCE  # few boxes cover a line
         while self._count(boxes):

@@ -76,7 +76,7 @@ class Pointwise:
                 if step in given:
                     known[step] = given[step]
                     continue
-                operands = [known.get(x, x) for x in step.operands]
+                operands: list = [known.get(x, x) for x in step.operands]
                 known[step] = np.broadcast_to(step.function(*operands or [points]), shape)
         if not isinstance(self._result, Step):
             known[self._result] = np.full(shape, self._result)
