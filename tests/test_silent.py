@@ -49,6 +49,16 @@ def test_a_choice_of_the_users_stands_and_is_warned_of(choice):
     assert solution.estimate.figures["max"] > solution.max - DRIFTING > 0.1
 
 
+@pytest.mark.parametrize("k", ["1e16", "1e14 * (1 + 9 * z)"])
+def test_a_flow_beyond_the_second_methods_reach_is_not_disputed(k):
+    keys = {"grid.*": {"range": [0, 1], "cells": 16}, "field": {"direction": [0, 1]}}
+    keys["boundary"] = {"z_min": {"value": 1}, "z_max": {"value": 0}}
+    solution = apfem.solve(case(keys | {"equation": {"parallel": k}}))
+    right = 1e16 if k == "1e16" else 9e14 / np.log(10)
+    assert solution.scheme == "relaxed"
+    assert solution.boundary_flux["z_max"] == pytest.approx(right, rel=1e-3)
+
+
 def test_the_checks_can_be_left_out():
     solution = apfem.solve(textbook("slow_drift"), estimate=False)
     assert solution.seconds["estimate"] == 0 and solution.scheme == "relaxed"

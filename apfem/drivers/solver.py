@@ -193,7 +193,7 @@ class Solver:
             is_wanted = is_suspect or settings.accuracy
             if is_wanted if settings.estimate is None else settings.estimate:
                 _ = solution.estimate
-            elif state.doubt:
+            elif state.doubt and state.scheme != Galerkin.name:  # which has said so itself
                 message = f"{state.doubt}. Use the scheme 'auto'"
                 warnings.warn(message, AccuracyWarning, stacklevel=4)
         return solution

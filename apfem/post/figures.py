@@ -22,6 +22,7 @@ from apfem.runtime.parallel import sharing_errors, total
 
 type Figures = Callable[[Solution], Mapping[str, Any]]
 
+OF_A_SIDE = "boundary_flux."
 ERROR_OF = "estimate.figures."  # before a figure's name, in a table
 MOST_DIGITS = 6
 ROUNDING = 1e-13
@@ -47,9 +48,7 @@ def measured(solution: Solution, figures: Figures | None) -> dict[str, Figure]:
     largest = max(map(abs, solution.boundary_flux.values()))
     found = {name: of_phi(solution, getattr(solution, name), False) for name in ("min", "max")}
     for side, flux in solution.boundary_flux.items():
-        found[f"boundary_flux.{side}"] = Figure(
-            flux, False, lambda share: (share + ROUNDING) * largest
-        )
+        found[OF_A_SIDE + side] = Figure(flux, False, lambda share: (share + ROUNDING) * largest)
     for asked in filter(None, [solution.workspace().problem.reported, figures]):
         found.update(_flat(asked(solution)))
     return found

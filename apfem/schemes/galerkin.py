@@ -5,6 +5,7 @@ error. On a smooth field a high degree does not lock, which makes it a check on 
 """
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,8 +24,8 @@ from apfem.schemes.settings import Settings
 # The most by which the matrix's fastest rate, over one cell, exceeds its slowest, over the domain.
 # With the 30-fold spread within an element of degree 5, the factors keep two digits.
 CONDITION = 1e13
-SETTLED = 1e-5  # of the range of φ, as the change in one step
-DIRECTIONS, MOST_RESTARTS = 25, 4
+SETTLED = 1e-5  # of the range of φ and of the flow, as the change in one step
+DIRECTIONS, MOST_RESTARTS = 25, 4  # about one for each node across the lines, on a small grid
 
 
 class Galerkin(Scheme):
@@ -47,17 +48,22 @@ class Galerkin(Scheme):
             if self._is_settled(result):
                 break
             result = self.relaxation.solve(load, self._extrapolated(result))
-        if not self._is_settled(result):
-            warnings.warn(
-                "'galerkin' has not reached the true anisotropy, so the answer may be far off. It "
-                "may be locking, or field lines may drift at too small an angle",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        return flux_state(self.name, self.relaxation, load, result)
+        state = flux_state(self.name, self.relaxation, load, result)
+        if self._is_settled(result):
+            return state
+        doubt = "'galerkin' has not reached the true anisotropy"
+        message = f"{doubt}, so the answer may be far off. Use the scheme 'auto'"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return replace(state, doubt=doubt)
 
     def _is_settled(self, result: Result) -> bool:
-        return spread(self.comm, result.change) <= SETTLED * phi_range(self.comm, result.phi)
+        """Between two held sides the flux may go on growing, while φ stays as it is."""
+        comm, relaxation = self.comm, self.relaxation
+        growth = relaxation.full.loss(result.flows[0].j - result.earlier[0].j)
+        through_sides = sum(abs(total(comm, growth[x])) for x in self.discrete.given.nodes.values())
+        flow = total(comm, np.abs(result.loss) + np.abs(relaxation.loss_across(result.phi)))
+        is_still = spread(comm, result.change) <= SETTLED * phi_range(comm, result.phi)
+        return is_still and through_sides <= SETTLED * flow
 
     def _extrapolated(self, result: Result) -> np.ndarray:
         """The flux to which the steps lead, by conjugate residuals.

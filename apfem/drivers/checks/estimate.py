@@ -29,6 +29,7 @@ from apfem.post.estimate import Assessment
 from apfem.post.solution import Solution
 from apfem.runtime import clock, garbage
 from apfem.schemes import SCHEMES
+from apfem.schemes.galerkin import Galerkin
 from apfem.schemes.settings import Settings
 
 UNRESOLVED = 5e-4  # of the range of φ. Two zooms could grow it to a warning.
@@ -190,6 +191,8 @@ class Checks:
                 "equation.perpendicular far exceeds equation.parallel, so φ may lock on layers "
                 f"that the mesh does not follow. Raise solver.degree, or {advice}"
             )
+        if solution.scheme == Galerkin.name:
+            return f"'galerkin' may lock here. Raise solver.degree, or {advice}"
         if SCHEMES[solution.scheme].is_uniform:
             return advice
         doubt = solution.state.doubt or f"'{solution.scheme}' may not be valid here"

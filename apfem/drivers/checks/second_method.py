@@ -13,8 +13,10 @@ from apfem.drivers.checks.comparison import Comparison, Errors, Yardstick
 from apfem.drivers.checks.references import Reference, References
 from apfem.drivers.checks.rival import on_nodes_of, space_of
 from apfem.fem.resample import spread_by_cell
+from apfem.post.figures import OF_A_SIDE
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import total
+from apfem.schemes.settings import Settings
 
 LEAST = 3e-3  # of the range of φ or of a figure, for a difference to count
 BEYOND = 3  # times the estimate so far, which allows for the error of that estimate
@@ -33,23 +35,36 @@ def objection(
         if isinstance(higher, str) or not (disputed := _disputed(own, higher, known)):
             return None
         if lower and _agree(own, lower, higher, disputed):
-            if reference.axes:  # then its own grid may be to blame
-                control = compare(replace(reference, scheme=None, degree=own.solution.degree))
-                known = known if isinstance(control, str) else known.merged(control.errors)
-            return higher if _disputed(own, higher, known) else None
+            return _confirmed(own, higher, known, compare)
         lower = higher
     return None
+
+
+def _confirmed(
+    own: Yardstick, comparison: Comparison, known: Errors, compare: Compare
+) -> Comparison | None:
+    """The two degrees may share a fault: too few steps, or a grid that is coarser than ours."""
+    reference = comparison.reference
+    if comparison.rival.state.doubt:
+        settled = compare(replace(reference, max_iterations=Settings.max_iterations))
+        if isinstance(settled, str) or settled.rival.state.doubt:
+            return None
+        comparison = settled
+    if reference.axes:
+        control = compare(replace(reference, scheme=None, degree=own.solution.degree))
+        known = known if isinstance(control, str) else known.merged(control.errors)
+    return comparison if _disputed(own, comparison, known) else None
 
 
 def _disputed(own: Yardstick, comparison: Comparison, known: Errors) -> list[str]:
     """The names of the figures, and "" for φ as a whole."""
     found, covered = comparison.estimate, known.estimate
     names = [""] if found.phi > max(LEAST, BEYOND * covered.phi) else []
+    are_fluxes_off = found.flux > LEAST and not comparison.rival.state.doubt
     for name, error in found.figures.items():
         figure = own.figures[name]
         least = max(LEAST * abs(figure.value), BEYOND * covered.figures.get(name, np.inf))
-        is_flux = name.startswith("boundary_flux.") and found.flux > LEAST
-        if error > least and (figure.is_watched or is_flux):
+        if error > least and (figure.is_watched or (are_fluxes_off and name.startswith(OF_A_SIDE))):
             names.append(name)
     return names
 

@@ -21,7 +21,7 @@ from apfem.schemes.relaxed.stiffness import Stiffness
 from apfem.schemes.scheme import Scheme
 from apfem.schemes.settings import Settings
 
-MOST_FACTORISATIONS = 50
+MOST_FACTORISATIONS = 50  # twice as many as a flux of order k takes at a ratio of 1e30
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,8 @@ from apfem.fem.rule import TINY
 from apfem.runtime.parallel import largest, spread, total
 from apfem.schemes.relaxed.relaxation import Flow, Part, Relaxation, Result
 
-FAST = 0.1  # of a contraction
-ROUNDING = 1e-13  # of a difference of φ
+FAST = 0.1  # a contraction with which the steps leave a millionth of a slope
+ROUNDING = 1e-13  # of φ, in a difference: its last digit, as the factors magnify it
 # Of the smooth energy to the rough. The mesh's error has 0.03 or less, and a true slope has 0.5 or
 # more, even if it is all within one cell.
 MOST_FROM_MESH = 0.2
@@ -20,20 +20,14 @@ def phi_range(comm: MPI.Comm, phi: np.ndarray) -> float:
     return spread(comm, phi) + 1e-8 * largest(comm, np.abs(phi))
 
 
-def remainder(comm: MPI.Comm, result: Result, contraction: float) -> float:
-    """What further steps would change of φ, as a share of its range, if they converge fast."""
-    scale = phi_range(comm, result.phi) + TINY
-    return (contraction <= FAST) * contraction * spread(comm, result.change) / scale
-
-
-def resolved_defect(relaxation: Relaxation, result: Result, contraction: float) -> float:
+def resolved_defect(relaxation: Relaxation, result: Result) -> float:
     """The energy of the slope that j does not account for, over what a mesh may cause.
 
     The mesh's error changes sign within a cell, and so averages out round each vertex. The result
     is zero if the slope is still falling fast.
     """
     comm, full, parts = relaxation.comm, relaxation.full, relaxation.parts
-    if contraction <= FAST:
+    if _last_contraction(relaxation, result) <= FAST:
         return 0.0
     # As fluxes, which stay smooth where r jumps.
     smooth = at_points = stiffness = np.zeros((len(full.volumes), 1))
@@ -50,7 +44,7 @@ def resolved_defect(relaxation: Relaxation, result: Result, contraction: float) 
     return signal / (MOST_FROM_MESH * noise + 1e-16 * signal + TINY)
 
 
-def last_contraction(relaxation: Relaxation, result: Result) -> float:
+def _last_contraction(relaxation: Relaxation, result: Result) -> float:
     """By which the last step multiplied the defect."""
     left, before = (
         sum(total(relaxation.comm, energy) for energy in map(_energy, relaxation.parts, flows))

@@ -26,9 +26,9 @@ from apfem.runtime import garbage, native
 from apfem.runtime.parallel import anywhere, norm, total
 from apfem.schemes.relaxed.inverse import Inverse
 
-STEPS, REFINEMENTS = 6, 3  # the latter only take out rounding, and only while there is any
-ROUNDING = 1e-11  # of the residual
-NEAR = 30  # the factor above the cap up to which the matrix holds all of k
+STEPS = 6  # each shrinks a true slope by the same factor, and leaks as the cap does once more
+REFINEMENTS = 3  # only take out rounding, and only while there is any
+ROUNDING = 1e-11  # of the residual, which then leaves the sides' totals right to ten digits
 
 
 class Part(NamedTuple):
@@ -106,7 +106,7 @@ class Relaxation:
         may_lock = full_rate <= cap_rate
         share = np.where(may_lock, full_rate / np.maximum(fastest, full_rate), 1)
         self.parts = [
-            Part(rule, k, _held(cap_rate / np.maximum(k * rule.rate_along, cap_rate), may_lock))
+            Part(rule, k, cap_rate / np.maximum(k * rule.rate_along, cap_rate))
             for rule, fraction in ((full, share), (self.reduced, 1 - share))
             for k in [fraction * rule.conductivity]
         ]
@@ -156,7 +156,7 @@ class Relaxation:
         for step in range(steps + REFINEMENTS + 1):
             if step <= 1:  # after this, φ itself would round the changes away
                 slopes = [p.rule.slopes(phi) - e for p, e in zip(parts, load.emfs, strict=True)]
-                supply = load.nodal - times(self._non_parallel, phi)
+                supply = load.nodal - self.loss_across(phi)
                 scale = norm(comm, supply[self._free])
             if 1 < step < steps:
                 earlier = flows()
@@ -167,10 +167,14 @@ class Relaxation:
                 break
             change = self._change(supply - loss, phi, load.nodal)
             last_change = change if 1 < step < steps else last_change
-            phi, supply = phi + change, supply - times(self._non_parallel, change)
+            phi, supply = phi + change, supply - self.loss_across(change)
             slopes = [s + part.rule.slopes(change) for part, s in zip(parts, slopes, strict=True)]
         imbalance = residual / (flux + scale + TINY)
         return Result(phi, flows(), earlier or flows(), last_change, loss, imbalance)
+
+    def loss_across(self, phi: np.ndarray) -> np.ndarray:
+        """What each node loses by all but the parallel flux."""
+        return times(self._non_parallel, phi)
 
     def _residual(self, lacking: np.ndarray) -> float:
         if (sinks := self._sinks) is not None:  # the total is that of `_change`
@@ -184,12 +188,3 @@ class Relaxation:
         assert self._factors
         change = self._factors.solve(lacking)
         return change + self.discrete.load.missing_level(self._sinks, load, phi + change)
-
-
-def _held(capped: np.ndarray, may_lock: np.ndarray) -> np.ndarray:
-    """Near the cap the steps would lock about as much as the whole of k does, yet leave a slope.
-
-    The share rises to 1 without a jump, on which a nonlinear iteration could hang. In a cell that
-    cannot lock, the cap is there to keep rounding out, and stays.
-    """
-    return np.minimum(1, capped + may_lock * (NEAR * capped) ** 3)

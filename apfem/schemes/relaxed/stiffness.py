@@ -15,17 +15,22 @@ from apfem.fem.functions import facets_at_nodes
 from apfem.fem.rule import TINY, Rule
 from apfem.model.boundary import Flux
 from apfem.runtime.parallel import anywhere, largest, spread, total
-from apfem.schemes.relaxed.defect import last_contraction, phi_range, remainder, resolved_defect
-from apfem.schemes.relaxed.relaxation import STEPS, Load, Relaxation, Result
+from apfem.schemes.relaxed.defect import phi_range, resolved_defect
+from apfem.schemes.relaxed.relaxation import Load, Relaxation, Result
 
 SLACK = 4  # by which the cap may fall short, before new factors are worth their cost
-DRAIN_ACROSS = 30  # about the most that conduction across the field shows as a drain
-FULL, CAP = 3, 0.1  # of the drain: for the full rule, by degree², and for the cap, by `reach`
+DRAIN_ACROSS = 30  # about the most that conduction across the field shows as a drain: 3 π²
+# Of the drain. The full rule takes enough, by degree², to hold down the modes that the reduced one
+# cannot see. The cap, by `reach`, is low enough that a cell's error locks no φ that drains so fast.
+FULL, CAP = 3, 0.1
 STEEP = 2 * np.pi  # slope × width over range, for a φ with two waves across the domain
 RINGS = 4  # of cells that count as nearby, so that a crest of φ is not taken for a weak part
-MOST_BOOST, RETREAT = 1e3, 30  # by which the cap may rise or fall at one time
-CONDITIONS = 1e7, 1e10  # the most, where the field follows the mesh: at rest, and under a drain
-MOST_IMBALANCE, MOST_REMAINDER = 1e-7, 1e-5
+MOST_BOOST = 1e3  # of the cap at one time, so that a rise into rounding overshoots but little
+RETREAT = 30  # by which it then falls: two falls undo the largest rise
+# The most, where the field follows the mesh. At rest 9 digits of φ stay; under a drain, which
+# itself holds each line, 6.
+CONDITIONS = 1e7, 1e10
+MOST_IMBALANCE = 1e-7  # of the fluxes. The steps aim at 1e-11, so more means failing factors.
 ROUNDING = 1e-10  # of a slope, with a margin that keeps six digits of the flux
 
 
@@ -93,30 +98,26 @@ class Stiffness:
 
     def update(self) -> None:
         """Start from what the coefficients alone say."""
-        problem, stage = self.discrete.problem, self.discrete.terms.stage
+        problem = self.discrete.problem
         if self._is_outdated:
             self._reset()
         # What leaks across the field goes as its angle to the cell, squared. So where it follows
         # the mesh, the full rule may take more.
+        # These are the sin² up to which the full rule leaks no more than the reduced one.
         aligned = 1e-8 if problem.domain.is_simplicial else 1e-3
         self._alignment = np.maximum(1, aligned / (self.relaxation.full.misalignment() + 1e-40))
-        self._least_cap = np.zeros_like(self._cells)
-        if stage:  # the cap must also even out a line within one step, as far as the mesh can bear
-            self._capacity = self._rule.cell_means(problem.capacity)
-            rate = np.minimum(float(stage.rate), self._reach / stage.duration)
-            self._least_cap = self._cells**2 * self._capacity * rate
         self._across = rate_across(self._rule, self._cells)
         self._factor(self._drain)
 
     def rise_for(self, result: Result) -> bool:
         """Make new factors, and say so, if this result was too soft to be right."""
         if result.imbalance > MOST_IMBALANCE:
-            self._is_at_limit, self.is_held_back = True, self._boost < RETREAT**-2.5
+            self._is_at_limit = True
+            self.is_held_back = self._boost < RETREAT**-2.5  # after three falls below the start
             return not self.is_held_back and self._boosted(1 / RETREAT, self._drain)
         flux_rate = self._flux_rate(result)
         drain = np.maximum(self._probed, self._source_drain(result, flux_rate))
-        contraction = last_contraction(self.relaxation, result)
-        resolved = resolved_defect(self.relaxation, result, contraction)
+        resolved = resolved_defect(self.relaxation, result)
         fastest = largest(self.comm, flux_rate)
         if resolved <= 1 and (variation := self._variation_on_a_side(result.phi, self._sides)):
             # Values that vary along a side differ at the ends of a line by the mesh's error at
@@ -132,13 +133,10 @@ class Stiffness:
             self._suits_one_load |= self._is_soft(drain, np.maximum(self._drain, self._probed))
             self._factor(drain)
             return True
-        # The remainder goes as the cap to the power of the steps.
-        left = remainder(self.comm, result, contraction)
-        lack = max(resolved, (left / MOST_REMAINDER) ** (1 / STEPS))
-        self.is_held_back = lack > 1 and self._is_at_limit
-        if lack <= 1 or self.is_held_back:
+        self.is_held_back = resolved > 1 and self._is_at_limit
+        if resolved <= 1 or self.is_held_back:
             return False
-        return self._boosted(min(max(lack, SLACK), MOST_BOOST), drain)
+        return self._boosted(min(max(resolved, SLACK), MOST_BOOST), drain)
 
     def _boosted(self, factor: float, drain: np.ndarray) -> bool:
         self._boost, self._suits_one_load = self._boost * factor, True
@@ -159,7 +157,7 @@ class Stiffness:
         return FULL * self.discrete.degree**2 * drain
 
     def _cap(self, drain: np.ndarray) -> np.ndarray:
-        reduced = self._reach * (self._across + CAP * drain) + self._least_cap
+        reduced = self._reach * (self._across + CAP * drain)
         full = sum(
             np.minimum(self._alignment, np.maximum(1, condition / self._cells**2)) * rate
             for condition, rate in zip(CONDITIONS, (self._across, self._full(drain)), strict=True)
@@ -184,9 +182,10 @@ class Stiffness:
         tau = np.abs(rule.in_cells(relaxation.solve(Load(nodal, 0 * nodal)).phi))
         # Beside a cold wall τ is short, yet steep: nothing drains faster there than elsewhere.
         tau = self._around(tau.max(axis=1) + np.ptp(tau, axis=1) * self._cells[:, 0] / 4) + TINY
-        return self._cells**2 * (
-            self._capacity * (1 / tau - float(stage.rate)) if stage else 1 / tau
-        )
+        if not stage:
+            return self._cells**2 / tau
+        capacity = rule.cell_means(discrete.problem.capacity)
+        return self._cells**2 * capacity * (1 / tau - float(stage.rate))
 
     def _source_drain(self, result: Result, flux_rate: np.ndarray) -> np.ndarray:
         """Strong sources and sinks on one line need a drain too, though no heat leaves the line."""
