@@ -71,8 +71,9 @@ def measure(comm: MPI.Comm, seed: int) -> Row:
     try:
         solution, said = solve(trial)
     except (apfem.InputError, apfem.SolveError) as refusal:
-        return row | {"error": np.nan, "ratios": "", "warning": str(refusal)}
+        return row | {"error": np.nan, "ratios": "", "knows_fluxes": False, "warning": str(refusal)}
     row |= {"solved_by": solution.scheme} | judge(trial, solution)
+    row["knows_fluxes"] = bool(trial.fluxes or not trial.problem.boundary)
     return row | {"warning": " ".join(said), "description": trial.description}
 
 
@@ -83,13 +84,15 @@ def ratios_of(rows: Sequence[Row]) -> np.ndarray:
 def tally(rows: Sequence[Row]) -> dict[str, int]:
     errors, warned = np.array(select(rows, "error")), np.array(select(rows, "warning")) != ""
     ratios = ratios_of(rows)
+    # A warning may be of a side's total, so it can be called false only where those are known.
+    is_right = (errors < RIGHT) & np.array(select(rows, "knows_fluxes"))
     return {
         "problems": len(rows),
         "refused": int(np.isnan(errors).sum()),
         "over 5 % off": int((errors > WRONG).sum()),
         "of those, silent": int((~warned & (errors > WRONG)).sum()),
-        "within 0.5 %": int((errors < RIGHT).sum()),
-        "of those, warned": int((warned & (errors < RIGHT)).sum()),
+        "within 0.5 %": int(is_right.sum()),
+        "of those, warned": int((warned & is_right).sum()),
         "figures": len(ratios),
         "error 1 to 10 times the truth": int(((ratios >= 1) & (ratios <= 10)).sum()),
     }

@@ -20,9 +20,9 @@ from apfem.runtime.parallel import largest, sharing_errors, smallest
 TOLERANCE = 1e-2  # of the data's size in a cell. Gauss's rule errs by about its square.
 ABRUPT = 0.3  # the same, for a jump. A smooth change by a factor of 20 over a cell has 0.05.
 NEGLIGIBLE = 1e-9  # of the data's largest size, below which a tail is not followed
-INSET = 1e-6  # of a cell, so that a jump on its edge does not count as being inside it
+INSET = 1e-6  # of a box, so that a jump on its edge does not count as being inside it
 FIRST_LEVEL = 2  # four boxes to an axis integrate the polynomials of any element
-LAST_LEVEL = 20  # whose boxes are as small as the inset
+LAST_LEVEL = 20  # whose boxes are a millionth of their entity
 MOST_BOXES = 2**15  # at one level: a curve through 100 cells is found to 1/200 of a cell
 TABLE_BOXES = 2**11  # at least, in which a table is searched
 RUN = 4096  # boxes at a time
@@ -63,7 +63,8 @@ class Entities:
         """Points of the reference shape, by Duffy's map for a simplex, and that map's Jacobian."""
         if not self._is_simplex:
             return points, np.ones(points.shape[:-1])
-        left = np.cumprod(1 - points, axis=-1) / (1 - points)
+        left = np.ones_like(points)
+        left[..., 1:] = np.cumprod(1 - points[..., :-1], axis=-1)
         return points * left, left.prod(axis=-1)
 
 
@@ -111,6 +112,7 @@ class Integrator:
         x, weights = basix.make_quadrature(basix.CellType.interval, 5)
         x, dim = x.ravel(), entities.dim
         self._gauss, self._weights = _lattice(x, dim), _lattice(weights, dim).prod(axis=1)
+        self._centre = basix.geometry(entities.shape).mean(axis=0)
         self._corners = _lattice([0, 1], dim)
         to_ends = polynomial.polyvander([0, 1], 2) @ np.linalg.inv(polynomial.polyvander(x, 2))
         self._to_corners = np.ones((1, 1))
@@ -192,7 +194,8 @@ class Integrator:
     def _survey_run(self, boxes: Boxes) -> Survey:
         width, count = 0.5**boxes.level, len(self._gauss)
         in_box = width * (boxes.indices[:, None] + np.vstack([self._gauss, self._corners]))
-        points, jacobians = self.entities.from_box(in_box.clip(INSET, 1 - INSET))
+        points, jacobians = self.entities.from_box(in_box)
+        points[:, count:] += max(INSET * width, 1e-9) * (self._centre - points[:, count:])
         samples = self._datum(self.entities.in_cells(boxes.rows, points))
         inside, at_corners = samples.values[:, :count], samples.values[:, count:]
         # A datum may be singular at a corner or on a ridge, and still have an integral.
