@@ -182,7 +182,7 @@ def test_histories_sweeps_and_refined_runs_have_the_numbers(tmp_path):
 
 @pytest.mark.parametrize("name", ["steady", "transient", "mesh"])
 def test_results_of_the_first_format_open(name, tmp_path):
-    folder = copy(f"stored/{name}", tmp_path / name)
+    folder = copy(ROOT / "tests/releases/ef2ac2b/stored" / name, tmp_path / name)
     data, arrays = apfem.open(folder), np.load(folder / "solution.npz")
     axes = data.phi.dims if "mesh" not in data else data.mesh.node_coordinates.split()
     rows = np.stack([x.values.ravel() for x in xarray.broadcast(data.phi, *map(data.get, axes))], 1)

@@ -1,5 +1,7 @@
 """Problems that can fool a scheme and a finer mesh alike. Each is right, or is warned of."""
 
+import re
+
 import hostile_problems
 import numpy as np
 import pytest
@@ -12,6 +14,12 @@ pytestmark = pytest.mark.checked
 ranks = pytest.mark.ranks
 
 DRIFTING = 0.001383  # the right max of `slow_drift`, and of any with k δ² = 100
+
+
+def warned_of(problem, **settings):
+    with pytest.warns(apfem.AccuracyWarning) as caught:
+        solution = apfem.solve(problem, **settings)
+    return solution, "\n".join(str(x.message) for x in caught)
 
 
 @ranks
@@ -130,8 +138,7 @@ def test_a_source_that_no_gauss_point_meets_is_warned_of(known):
 def test_a_patch_that_cannot_be_integrated_is_named(condition):
     keys = {"boundary.x_min": condition, "grid.*.cells": 8, "equation.parallel": 10}
     problem = textbook("boundary_patch", keys)
-    with pytest.warns(apfem.AccuracyWarning, match=r"boundary\.x_min.*near x = 0.0625, y = 0.5625"):
-        apfem.solve(problem)
+    assert re.search(r"boundary\.x_min.*near x = 0.0625, y = 0.5625", warned_of(problem)[1])
 
 
 def folded(ratio):
@@ -146,8 +153,8 @@ def folded(ratio):
 
 def test_strong_planes_that_lock_are_named():
     assert apfem.solve(folded(10), degree=2).errors.linf < 1e-3
-    with pytest.warns(apfem.AccuracyWarning, match="perpendicular far exceeds.*lock"):
-        assert apfem.solve(folded(1e8), degree=2).errors.linf > 0.5
+    solution, said = warned_of(folded(1e8), degree=2)
+    assert solution.errors.linf > 0.5 and re.search("perpendicular far exceeds.*lock", said)
 
 
 @ranks

@@ -213,6 +213,6 @@ def _objection_warning(solution: Solution, comparison: Comparison) -> str:
     return (
         f"'{solution.scheme}' is wrong here, perhaps by more than its estimated error: two high "
         "degrees of 'galerkin' agree on another answer. Field lines may drift too slowly for "
-        f"this mesh to show. Set solver.scheme = 'galerkin' and solver.degree = "
+        f"this mesh to show, or φ may have locked. Set solver.scheme = 'galerkin' and solver.degree = "
         f"{comparison.rival.degree}"
     )

@@ -17,9 +17,10 @@ from apfem.model.boundary import Transfer, Value
 from apfem.model.coefficients import inputs, substituted
 from apfem.model.problem import Problem
 from apfem.post.replica import Workspace
-from apfem.runtime.parallel import sharing_errors, total
+from apfem.runtime.parallel import largest, sharing_errors, total
 
 MOST_MISSED = 0.1  # of how much a datum varies. A step between two nodes misses under 0.05.
+ROUNDING = 1e-9  # of a datum, or of φ if it is a value of φ, as sin(π) leaves it
 STRONG = 0.3  # a transfer, over the conductance of its cell
 BOUNDED = {*POSITIVE, *(f"equation.{name}" for name in MEANS)}
 
@@ -100,7 +101,8 @@ def _missed(at: Workspace, suspect: Suspect) -> tuple[float, str]:
     sizes = entities.sizes()
     mean = total(comm, sizes * true) / total(comm, sizes)
     missed = sizes * np.abs(true - seen) * (true >= suspect.least)
-    variation = total(comm, sizes * (np.abs(true - mean) + 1e-9 * abs(mean))) / 2
+    level = largest(comm, np.abs(at.fluxes.state.phi)) if suspect.is_nodal else abs(mean)
+    variation = total(comm, sizes * (np.abs(true - mean) + ROUNDING * level)) / 2
     centres = domain.coordinates_in(entities.cells, domain.vertices).mean(axis=1)
     worst = [(missed.max(), [*centres[missed.argmax()]])] if len(missed) else []
     place = np.round(max(comm.allreduce(worst))[1], 12)
