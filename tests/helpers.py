@@ -75,7 +75,9 @@ def textbook(name, changes=None):
 
 def demo(name, folder, *arguments, ranks=1):
     """Run a demo, and return what it printed and the rows of its table."""
-    run = python(ROOT / "demos" / f"{name}.py", "--output", folder, *arguments, ranks=ranks)
+    run = python(
+        ROOT / "demos" / f"{name}.py", "--output", folder, *arguments, ranks=ranks, timeout=900
+    )
     assert run.returncode == 0, run.stderr
     assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     return run.stdout, read_csv(folder / f"{name}.csv")

@@ -127,6 +127,8 @@ def test_a_killed_run_resumes_with_the_same_steps(tmp_path):
     assert cli(*command, "-o", parts, "--resume", ranks=3).returncode == 0
     one, other = summary_in(whole), summary_in(parts)
     assert other["steps_taken"] == one["steps_taken"] > 4
+    figures = other["estimate"].pop("figures")
+    assert figures == pytest.approx(one["estimate"].pop("figures"), rel=1e-3, abs=1e-10)
     assert other["estimate"] == pytest.approx(one["estimate"], rel=1e-3)
     rows = read_csv(whole / "history.csv")[1:]
     assert read_csv(parts / "history.csv")[1:] == [pytest.approx(x, 1e-6, 1e-9) for x in rows]

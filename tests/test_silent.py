@@ -141,6 +141,22 @@ def test_a_patch_that_cannot_be_integrated_is_named(condition):
     assert re.search(r"boundary\.x_min.*near x = 0.0625, y = 0.5625", warned_of(problem)[1])
 
 
+@pytest.mark.parametrize("key", ["field.direction", "equation.source"])
+def test_a_narrow_kink_of_the_field_and_a_spot_that_acts_early_are_named(key, known):
+    grid = known.box(6, along=None if key == "field.direction" else "y")
+    x, y = grid.coordinates
+    ridge = ufl.exp(-(((x - 0.4037) / 3e-4) ** 2))
+    if key == "field.direction":
+        terms = {"direction": [1 - ridge, ridge], "parallel": 1e6}
+    else:
+        source = x + ufl.conditional(grid.time < 0.2, 1e4 * y * ridge, 0)
+        terms = {"source": source, "time": apfem.Time(1, 5)}
+    sides = {"x_min": apfem.Value(0), "x_max": apfem.Value(1)}
+    assert re.search(
+        f"{key}.*too narrow", warned_of(apfem.Problem(grid, boundary=sides, **terms))[1]
+    )
+
+
 def folded(ratio):
     """φ is constant on folded layers, in which it is `perpendicular` that conducts."""
     psi = "(y + 0.3 * y * (1 - y) * cos(2*pi*x))"

@@ -44,7 +44,8 @@ def has_strong_planes(discrete: Discretization) -> bool:
     ranges, problem = discrete.checks.ranges, discrete.problem
     if ranges["equation.perpendicular"][1] <= STRONG_PLANES * ranges[CONDUCTIVITY][0]:
         return False
-    if isinstance(problem.field, SheetField):
+    # Conduction that grows with φ vanishes at a cold edge, where next to nothing flows.
+    if isinstance(problem.field, SheetField) or "equation.parallel" in problem.nonlinear_keys:
         return False
     ratio = problem.perpendicular / discrete.terms.conductivity
     scan = discrete.assembler.scan([ratio], discrete.terms.quadrature)

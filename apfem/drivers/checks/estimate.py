@@ -87,16 +87,18 @@ class Checks:
             notes.append(_objection_warning(solution, rival))
         elif references.may_drift and (drift := unseen_drift(solution)):
             return _unknown(solution, drift)
-        if faults := list(self.verdict.faults(errors.estimate)):
-            advice = self._advice(comparison)
-            notes[:0] = [f"{fault}: {advice}" for fault in faults]
         notes += unseen_data(solution.workspace(), in_cells_too=not references.is_large_grid)
         notes += filter(None, [undershoot(solution)])
+        notes = list(dict.fromkeys(notes))
+        if faults := list(self.verdict.faults(errors.estimate)):
+            advice = self._advice(comparison)
+            first, *others = (f"{fault}: {advice}" for fault in faults)
+            notes = [". Also, ".join([first, *notes]), *others]  # which are signs of one fault
         is_bisected = not isinstance(solution.domain, Grid | ContourMesh)
         detail = comparison.detail_by_cell() if self._settings.accuracy and is_bisected else None
         degree = rival.rival.degree if rival else None
         return Assessment(
-            tuple(dict.fromkeys(notes)),
+            tuple(notes),
             errors.estimate,
             errors.nodal,
             detail,
@@ -213,6 +215,6 @@ def _objection_warning(solution: Solution, comparison: Comparison) -> str:
     return (
         f"'{solution.scheme}' is wrong here, perhaps by more than its estimated error: two high "
         "degrees of 'galerkin' agree on another answer. Field lines may drift too slowly for "
-        f"this mesh to show, or φ may have locked. Set solver.scheme = 'galerkin' and solver.degree = "
-        f"{comparison.rival.degree}"
+        "this mesh to show, or φ may have locked. Set solver.scheme = 'galerkin' and "
+        f"solver.degree = {comparison.rival.degree}"
     )

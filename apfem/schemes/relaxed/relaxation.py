@@ -29,6 +29,7 @@ from apfem.schemes.relaxed.inverse import Inverse
 STEPS = 6  # each shrinks a true slope by the same factor, and leaks as the cap does once more
 REFINEMENTS = 3  # only take out rounding, and only while there is any
 ROUNDING = 1e-11  # of the residual, which then leaves the sides' totals right to ten digits
+NEAR = 30  # the factor above the cap up to which the matrix holds all of k: five times the steps
 
 
 class Part(NamedTuple):
@@ -106,7 +107,7 @@ class Relaxation:
         may_lock = full_rate <= cap_rate
         share = np.where(may_lock, full_rate / np.maximum(fastest, full_rate), 1)
         self.parts = [
-            Part(rule, k, cap_rate / np.maximum(k * rule.rate_along, cap_rate))
+            Part(rule, k, _held(cap_rate / np.maximum(k * rule.rate_along, cap_rate), may_lock))
             for rule, fraction in ((full, share), (self.reduced, 1 - share))
             for k in [fraction * rule.conductivity]
         ]
@@ -188,3 +189,12 @@ class Relaxation:
         assert self._factors
         change = self._factors.solve(lacking)
         return change + self.discrete.load.missing_level(self._sinks, load, phi + change)
+
+
+def _held(capped: np.ndarray, may_lock: np.ndarray) -> np.ndarray:
+    """Near the cap the steps would lock about as much as the whole of k does, yet leave a slope.
+
+    The share rises to 1 without a jump, on which a nonlinear iteration could hang. In a cell that
+    cannot lock, the cap is there to keep rounding out, and stays.
+    """
+    return np.minimum(1, capped + may_lock * (NEAR * capped) ** 3)

@@ -98,7 +98,7 @@ class Stiffness:
 
     def update(self) -> None:
         """Start from what the coefficients alone say."""
-        problem = self.discrete.problem
+        problem, stage = self.discrete.problem, self.discrete.terms.stage
         if self._is_outdated:
             self._reset()
         # What leaks across the field goes as its angle to the cell, squared. So where it follows
@@ -106,6 +106,10 @@ class Stiffness:
         # These are the sin² up to which the full rule leaks no more than the reduced one.
         aligned = 1e-8 if problem.domain.is_simplicial else 1e-3
         self._alignment = np.maximum(1, aligned / (self.relaxation.full.misalignment() + 1e-40))
+        self._least_cap = np.zeros_like(self._cells)
+        if stage:  # the cap must also even out a line within one step, as far as the mesh can bear
+            rate = np.minimum(float(stage.rate), self._reach / stage.duration)
+            self._least_cap = self._cells**2 * self._rule.cell_means(problem.capacity) * rate
         self._across = rate_across(self._rule, self._cells)
         self._factor(self._drain)
 
@@ -157,7 +161,7 @@ class Stiffness:
         return FULL * self.discrete.degree**2 * drain
 
     def _cap(self, drain: np.ndarray) -> np.ndarray:
-        reduced = self._reach * (self._across + CAP * drain)
+        reduced = self._reach * (self._across + CAP * drain) + self._least_cap
         full = sum(
             np.minimum(self._alignment, np.maximum(1, condition / self._cells**2)) * rate
             for condition, rate in zip(CONDITIONS, (self._across, self._full(drain)), strict=True)
