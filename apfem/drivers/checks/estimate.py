@@ -145,9 +145,9 @@ class Checks:
         reference, at = comparison.reference, comparison.rival.workspace()
         problem = at.problem
         if not (reference.axes and reference.is_finer and references.work(reference) <= CHEAP):
-            solution, problem = self._solution, references.problem
-            reference = Reference(solution.degree, haste=1, is_watchful=False)
-            reference, at = replace(reference, scheme=solution.scheme), solution.workspace()
+            problem, at = references.problem, self._solution.workspace()
+            degree = max(self._solution.degree, problem.field.least_degree)
+            reference = Reference(degree, haste=1, is_watchful=False)
         for bound in Bounds(at, problem, references.is_large_grid).problems():
             result = self.compare(replace(reference, is_bound=True), bound)
             if isinstance(result, str):
