@@ -18,6 +18,7 @@ from apfem.post.solution import Solution
 MOST = 0.05  # of the values nearby, as for any figure
 FAINT = 1e-4  # of the peak. A tokamak's wall is at about 5e-4 of its core.
 RINGS = 2  # of cells that are nearby
+SAMPLE = 97  # one cell in so many is looked at first
 TIMES = 33  # at which data that change are looked at
 
 
@@ -26,6 +27,8 @@ def undershoot(solution: Solution) -> str:
     if not solution.min < -FAINT * abs(solution.max):
         return ""
     at = solution.workspace()
+    if not _keeps_positive(at.problem, SAMPLE):  # as with most that are negative
+        return ""
     domain = at.domain
     in_cells = at.fluxes.phi.x.array[at.discrete.V.dofmap.list[domain.cells]]
     least, nearby = in_cells.min(axis=1), _nearby(domain, in_cells.max(axis=1).clip(0))
@@ -33,7 +36,7 @@ def undershoot(solution: Solution) -> str:
     centres = cell_centres(domain)
     cells = np.flatnonzero(matters)
     own = [(least[i], nearby[i], [*centres[i]]) for i in cells[np.argsort(least[cells])[:1]]]
-    if not (found := domain.comm.allreduce(own)) or not _keeps_positive(at.problem):
+    if not (found := domain.comm.allreduce(own)) or not _keeps_positive(at.problem, 1):
         return ""
     value, beside, centre = min(found)
     return (
@@ -54,15 +57,15 @@ def _nearby(domain: Domain, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _keeps_positive(problem: Problem) -> bool:
-    """Whether nothing would take heat from a place at φ = 0."""
+def _keeps_positive(problem: Problem, stride: int) -> bool:
+    """Whether nothing would take heat from a place at φ = 0, by one cell or facet in so many."""
     if problem.drive is not None or problem.is_manufactured:
         return False
     domain = problem.domain
     time, zero = (fem.Constant(domain.ufl_domain, 0.0) for _ in range(2))
     for gain, entities, end in _gains(problem):
         datum = Pointwise(domain, {domain.time: time, domain.unknown: zero}, gain)
-        integrator = Integrator(datum, Entities(domain, entities))
+        integrator = Integrator(datum, Entities(domain, entities[::stride]))
         for time.value in np.linspace(0, end, TIMES) if domain.time in inputs([gain]) else [0]:
             least, size = integrator.least_and_size()
             if least < -1e-12 * size:  # as sin(π) is, by rounding

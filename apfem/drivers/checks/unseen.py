@@ -69,8 +69,12 @@ def _suspects(at: Workspace, in_cells_too: bool) -> Iterator[Suspect]:
         is_used = not key.startswith(("boundary", "equation.exact"))
         is_used &= not (key.startswith("field") and isinstance(domain, ContourMesh))  # its own
         if is_used and not is_bounded and may_be_rough(datum):
-            for each in (datum, 1 / datum) if key in POSITIVE else (datum,):
-                yield Suspect(key, each, domain.cells)
+            yield Suspect(key, datum, domain.cells)
+            if key in POSITIVE:
+                # A barrier. One that φ itself makes is none: there the plain mean is right.
+                peak = fem.Constant(domain.ufl_domain, largest(domain.comm, at.fluxes.state.phi))
+                resistivity = 1 / substituted(datum, domain, {domain.unknown: peak})
+                yield Suspect(key, resistivity, domain.cells)
     if problem.time and may_be_rough(problem.initial) and problem.initial is not problem.exact:
         yield Suspect("time.initial", problem.initial, domain.cells, is_nodal=True)
 
