@@ -14,7 +14,7 @@ def test_the_gallery_of_known_answers(tmp_path):
     _, rows = demo("estimates", tmp_path)
     rows = [row | {"warned": row["warned"] == "True"} for row in rows]
     assert len(rows) >= 40 and sum(row["warned"] for row in rows) >= len(rows) / 2
-    for name, least in ("phi", 40), ("flux", 15):
+    for name, least in ("phi", 50), ("flux", 18):  # other totals are unknown, or exact
         true, estimated = (
             np.array([row[f"{kind}_{name}"] for row in rows]) for kind in ("true", "estimated")
         )

@@ -91,8 +91,7 @@ class Checks:
         notes += filter(None, [undershoot(solution)])
         notes = list(dict.fromkeys(notes))
         if faults := list(self.verdict.faults(errors.estimate)):
-            advice = self._advice(comparison)
-            first, *others = (f"{fault}: {advice}" for fault in faults)
+            first, *others = (f"{text}: {self._advice(comparison, name)}" for name, text in faults)
             notes = [". Also, ".join([first, *notes]), *others]  # which are signs of one fault
         is_bisected = not isinstance(solution.domain, Grid | ContourMesh)
         detail = comparison.detail_by_cell() if self._settings.accuracy and is_bisected else None
@@ -181,7 +180,9 @@ class Checks:
         garbage.collect(comm)
         return f"the solve to compare with failed: {fault}"
 
-    def _advice(self, comparison: Comparison) -> str:
+    def _advice(self, comparison: Comparison, figure: str) -> str:
+        if figure:  # whose error need not come from where that of φ is largest
+            return f'refine, or set solver.accuracy with solver.accuracy_of = ["{figure}"]'
         solution, time = self._solution, self.references.problem.time
         advice = f"refine {place_to_refine(solution, comparison)}"
         if time and self._is_mostly_time(comparison):

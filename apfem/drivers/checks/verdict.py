@@ -40,18 +40,17 @@ class Verdict:
     def is_quiet(self, comparison: Comparison) -> bool:
         return not any(self.faults(self.floored(comparison.errors).estimate))
 
-    def faults(self, estimate: Estimate) -> Iterator[str]:
+    def faults(self, estimate: Estimate) -> Iterator[tuple[str, str]]:
+        """Each with its figure's name, or with none if it is of the whole solution."""
         if max(estimate) > WARN_ABOVE:
             phi, flux = (f"{x:.1%}" if x < 1 else "over 100%" for x in estimate)
-            yield (
-                f"the estimated error is {phi} of the range of φ, and {flux} of the largest flux "
-                "through a side"
-            )
+            shares = f"{phi} of the range of φ, and {flux} of the largest flux through a side"
+            yield "", f"the estimated error is {shares}"
         for name, error in estimate.figures.items():
             figure = self._figures[name]
             is_zero = abs(figure.value) <= error and name not in self._nonzero
             if figure.is_watched and not is_zero and error > WARN_OF_FIGURE * abs(figure.value):
-                yield f"{name} is {figure.value:.3g}, with an estimated error of {error:.2g}"
+                yield name, f"{name} is {figure.value:.3g}, with an estimated error of {error:.2g}"
 
     def _share_of(self, name: str, estimate: Estimate) -> float:
         size, error = abs(self._figures[name].value), estimate.figures.get(name, 1e300)
