@@ -210,6 +210,11 @@ def test_a_hostile_problem_is_right_or_warned_of(seed):
     assert row["error"] > 0.005 or not row["warning"]
 
 
+def test_a_right_answer_is_kept_where_the_second_method_disputes_only_a_flux():
+    row = hostile_problems.measure(WORLD, 264)
+    assert row["solved_by"] == "relaxed" and row["error"] < 1e-6
+
+
 def test_the_command_takes_the_second_methods_answer(tmp_path):
     path = ROOT / "tests/data/fields/slow_drift.toml"
     run = cli("solve", path, "-o", tmp_path)

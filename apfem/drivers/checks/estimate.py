@@ -15,7 +15,7 @@ from apfem.drivers.checks.comparison import Comparison, Errors, Yardstick
 from apfem.drivers.checks.drift import unseen_drift
 from apfem.drivers.checks.references import CHEAP, Reference, References
 from apfem.drivers.checks.rival import require_room, rival_of
-from apfem.drivers.checks.second_method import objection
+from apfem.drivers.checks.second_method import LEAST, objection
 from apfem.drivers.checks.undershoot import undershoot
 from apfem.drivers.checks.unseen import unseen_data
 from apfem.drivers.checks.verdict import Verdict
@@ -95,7 +95,8 @@ class Checks:
             notes = [". Also, ".join([first, *notes]), *others]  # which are signs of one fault
         is_bisected = not isinstance(solution.domain, Grid | ContourMesh)
         detail = comparison.detail_by_cell() if self._settings.accuracy and is_bisected else None
-        degree = rival.rival.degree if rival else None
+        # Only for φ: where two held sides meet, all degrees may share a flux out wrongly.
+        degree = rival.rival.degree if rival and rival.estimate.phi > LEAST else None
         return Assessment(
             tuple(notes),
             errors.estimate,
