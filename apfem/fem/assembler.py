@@ -18,6 +18,7 @@ from apfem.fem.tensor.integrals import CellIntegral, LineElement
 from apfem.fem.tensor.scanner import Scanner
 from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.grid import Grid
+from apfem.linalg import kernels
 from apfem.model.sampled import Sampled, sampled_in, with_chain_rule
 from apfem.runtime import clock, compiler, native
 from apfem.runtime.parallel import anywhere
@@ -114,6 +115,16 @@ class Assembler:
                 fem.assemble_vector(vector.array, self.form(form))
             vector.scatter_reverse(la.InsertMode.add)
         return vector.array[:size]
+
+    def by_facet(self, form: ufl.Form, space: fem.FunctionSpace, facets: int) -> np.ndarray:
+        """For one integral over so many facets, a row to each, by the unknowns of its cell."""
+        rows, geometry = np.zeros((facets, space.ufl_element().dim)), self.domain.mesh.geometry
+        mesh = geometry.x, geometry.dofmaps[0], geometry.dofmaps[0].shape[1]
+        with clock.phase("assemble"):
+            for kernel in () if form.empty() else native.kernels(self.form(form)):
+                address = kernels.pointer("Kernel", kernel.address)
+                kernels.call("tabulate_facets", address, *kernel.data, *mesh, rows.shape[1], rows)
+        return rows
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
         rows, columns = (argument.ufl_function_space() for argument in form.arguments())

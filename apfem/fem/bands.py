@@ -41,9 +41,6 @@ class BandAssembler:
         places = line_of.astype(np.int32), offsets[grid.line_index].astype(np.int32), self._places
         mesh = geometry.x, geometry.dofmaps[0], 2**grid.dim
         layout = element.layers(grid, is_matrix=True), int(line_of.max()) + 1, *places
-        for address, cells, facets, coefficients, constants in native.kernels(
-            self._assembler.form(form)
-        ):
-            kernel = kernels.pointer("Kernel", address)
-            data = len(cells), cells, facets, coefficients, coefficients.shape[-1], constants
-            kernels.call("assemble_facets", kernel, *data, *mesh, *layout, bands)
+        for kernel in native.kernels(self._assembler.form(form)):
+            address = kernels.pointer("Kernel", kernel.address)
+            kernels.call("assemble_facets", address, *kernel.data, *mesh, *layout, bands)

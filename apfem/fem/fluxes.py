@@ -42,9 +42,7 @@ class Fluxes:
 
     def through_sides(self) -> dict[str, float]:
         """The outward total of each side. They balance the sources as well as the solve does."""
-        totals = {
-            side: total(self.comm, self._held_flow(side, x)) for side, x in self.sides.items()
-        }
+        totals = {side: total(self.comm, self._held_flow(x)) for side, x in self.sides.items()}
         for patch in self._free:
             for side, facets in self.sides.items():
                 shared = facets[among(facets, patch.facets)]
@@ -70,11 +68,11 @@ class Fluxes:
 
     def _from_nodes(self, side: str, facets: np.ndarray, areas: np.ndarray) -> np.ndarray:
         """What leaves at each held node, shared among the facets there by their areas."""
-        V, left, flows = self.discrete.V, self._held_flow(side, facets), np.zeros(len(facets))
+        V, left, flows = self.discrete.V, self._held_flow(facets), np.zeros(len(facets))
         # J·n shows how the flux slopes at a side's ends, but off the grid it also has noise.
         if self.discrete.field.is_aligned:
             flows = self._over_facets(self._outward, (side, self._held_sides), facets)
-            left = left - self._at_nodes(side, facets)
+            left = left - self._at_nodes(facets)
         if not self.discrete.field.may_end_on(self._held_sides):
             left = left - self._share(facets) * self._parallel_loss
         nodes, weights = (
@@ -85,17 +83,10 @@ class Fluxes:
         return flows + (density.x.array[nodes] * weights).sum(axis=1)
 
     def _over_facets(self, value: Expr, key: tuple, facets: np.ndarray) -> np.ndarray:
-        """Integrals over each. A cell may have several, so each of its facets takes a turn."""
-        space, integrals = self.domain.cell_constants, np.zeros(len(facets))
-        for number in range(2 * self.domain.dim):
-            if anywhere(self.comm, turn := facets[:, 1] == number):
-                form = (
-                    value
-                    * ufl.TestFunction(space)
-                    * self.terms.on_facets((*key, number), facets[turn])
-                )
-                integrals[turn] = self.assembler.vector(form, space)[facets[turn, 0]]
-        return integrals
+        """The integral over each."""
+        space, ds = self.domain.cell_constants, self.terms.on_facets(key, facets)
+        form = value * ufl.TestFunction(space) * ds
+        return self.assembler.by_facet(form, space, len(facets))[:, 0]
 
     @cached_property
     def _free(self) -> list[Patch]:
@@ -136,7 +127,7 @@ class Fluxes:
         }
         return left | named or {WHOLE_BOUNDARY: domain.boundary}
 
-    def _held_flow(self, side: str, facets: np.ndarray) -> np.ndarray:
+    def _held_flow(self, facets: np.ndarray) -> np.ndarray:
         """What leaves at a held node is what its equation lacks.
 
         Where sides share a node, each gets its own integral of J·n there, and a share of the
@@ -147,9 +138,7 @@ class Fluxes:
             return np.zeros(1)
         flow = (share := self._share(part)) * self._residual
         if anywhere(self.comm, is_shared := (share > 0) & (share < 1)):
-            flow += is_shared * (
-                self._at_nodes(side, part) - share * self._at_nodes(None, everywhere)
-            )
+            flow += is_shared * (self._at_nodes(part) - share * self._at_nodes(everywhere))
         return flow
 
     def _share(self, facets: np.ndarray) -> np.ndarray:
@@ -161,16 +150,23 @@ class Fluxes:
     def _outward(self) -> Expr:
         return ufl.dot(self.J, self.domain.normal)
 
-    def _at_nodes(self, side: str | None, facets: np.ndarray) -> np.ndarray:
-        """∮ J·n v."""
-        ds = self.terms.on_facets((side, self._held_sides), facets)
-        return self.assembler.vector(self._outward * self.discrete.v * ds, self.discrete.V)
+    def _at_nodes(self, facets: np.ndarray) -> np.ndarray:
+        """∮ J·n v, over some of the held facets."""
+        V, chosen = self.discrete.V, among(self._held_facets, facets)
+        return nodal_sum(V, V.dofmap.list[self._held_facets[chosen, 0]], self._by_facet[chosen])
+
+    @cached_property
+    def _by_facet(self) -> np.ndarray:
+        facets, discrete = self._held_facets, self.discrete
+        ds = self.terms.on_facets((None, self._held_sides), facets)
+        return self.assembler.by_facet(self._outward * discrete.v * ds, discrete.V, len(facets))
 
     @cached_property
     def _residual(self) -> np.ndarray:
         held = self._held_sides
         discrete, terms, v = self.discrete, self.terms.without(held), self.discrete.v
-        lacking = self.assembler.vector(terms.load(v) - terms.non_parallel(self.phi, v), discrete.V)
+        lacking = self.assembler.vector(terms.load(v), discrete.V)
+        lacking -= self.assembler.vector(terms.non_parallel(self.phi, v), discrete.V)
         # The parallel flux cancels over a whole line, and leaving it out keeps its rounding out.
         if discrete.field.may_end_on(held):
             return lacking - self._parallel_loss

@@ -77,6 +77,7 @@ class Terms:
             for (side, angle), ds in zip(collapsed, rings, strict=True)
         ]
         self._measures: dict[Hashable, Measure] = {}
+        self._manufactured: dict[Expr, ufl.Form] = {}  # kept, so that each is analysed once
 
         self.conductivity = problem.parallel / problem.epsilon
         self.field, self.b = problem.field, problem.field.b
@@ -123,7 +124,9 @@ class Terms:
         """∫ source v + ∫ drive⊥·∇v + ∮ (transfer ambient − flux) v."""
         form = sum(s.gain * v * s.measure for s in self.sinks if s.gain is not None)
         if self.problem.is_manufactured:
-            return form + self._manufactured_load(v)
+            if v not in self._manufactured:
+                self._manufactured[v] = self._manufactured_load(v)
+            return form + self._manufactured[v]
         if (drive := self.problem.drive) is not None:
             form += ufl.dot(self.field.across(drive), self.domain.grad(v)) * self.dx
         return form

@@ -63,6 +63,11 @@ void integrate(const Layers *l, int terms, int columns, int lines, int points, i
     }
 }
 
+static void gather(const double *x, const int32_t *vertices, int corners, double *coordinates) {
+    for (int i = 0; i < corners; i++)
+        memcpy(coordinates + 3 * i, x + 3 * (int64_t)vertices[i], 3 * sizeof(double));
+}
+
 /* Add the element matrices of an FFCx kernel for facets. `line_of` and `layer_of` place each of the
    element's unknowns in its column. */
 void assemble_facets(Kernel *kernel, int64_t count, const int32_t *cells, const int32_t *facets,
@@ -77,8 +82,7 @@ void assemble_facets(Kernel *kernel, int64_t count, const int32_t *cells, const 
         const int64_t cell = cells[e];
         const int32_t *slot = slots + cell / l->cells * lines * lines;
         const int first = cell % l->cells * l->degree;
-        for (int i = 0; i < corners; i++)
-            memcpy(coordinates + 3 * i, x + 3 * (int64_t)vertices[cell * corners + i], 24);
+        gather(x, vertices + cell * corners, corners, coordinates);
         memset(local, 0, sizeof local);
         kernel(local, coefficients + e * stride, constants, coordinates, facets + e, &in_order, 0);
         for (int i = 0; i < size; i++) {
@@ -90,5 +94,19 @@ void assemble_facets(Kernel *kernel, int64_t count, const int32_t *cells, const 
                     bands[(entry * (2 * l->width + 1) + band) * l->n + k] += local[i * size + j];
             }
         }
+    }
+}
+
+/* Write the element vectors of an FFCx kernel for facets, each into a row of its own. */
+void tabulate_facets(Kernel *kernel, int64_t count, const int32_t *cells, const int32_t *facets,
+                     const double *coefficients, int stride, const double *constants,
+                     const double *x, const int32_t *vertices, int corners, int size,
+                     double *rows) {
+    double coordinates[3 * corners];
+    const uint8_t in_order = 0;
+    for (int64_t e = 0; e < count; e++) {
+        gather(x, vertices + (int64_t)cells[e] * corners, corners, coordinates);
+        kernel(rows + e * size, coefficients + e * stride, constants, coordinates, facets + e,
+               &in_order, 0);
     }
 }

@@ -5,6 +5,7 @@ never written to, and the solver is not needed.
 """
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 import ufl
@@ -24,15 +25,18 @@ MOST_BUILT = 4
 
 
 class Replica:
-    """The solutions of one solver share it. It is built when first needed."""
+    """The solutions of one solver share it. It is built when first needed.
 
-    def __init__(self, discrete: Discretization) -> None:
+    A discretization that `is_spent` will solve no more, and so serves as its own copy.
+    """
+
+    def __init__(self, discrete: Discretization, is_spent: bool = False) -> None:
         self.problem = problem = discrete.problem
         self._inputs = inputs = settable(problem.expressions())
-        degree = discrete.degree
-        self._built = Rebuildable(
-            discrete.comm, lambda: Workspace(problem, degree, inputs), "replica", MOST_BUILT
-        )
+        build = partial(_copied, problem, discrete.degree, inputs)
+        if is_spent:
+            build = partial(Workspace, problem, discrete, {term: term for term in inputs}, inputs)
+        self._built = Rebuildable(discrete.comm, build, "replica", MOST_BUILT)
 
     def record(self, discrete: Discretization) -> list[np.ndarray]:
         """All the values that a state was computed from."""
@@ -46,17 +50,18 @@ class Replica:
 class Workspace:
     fluxes: Fluxes
 
-    def __init__(self, problem: Problem, degree: int, inputs: list[Expr]) -> None:
-        old, self.domain = problem.domain, copy(problem.domain)
-        self.domain.time = fem.Constant(old.ufl_domain, 0.0)
-        translate = Translation(old, self.domain, problem.expressions())
-        translate.carry_map()
-        self.problem = problem.translated(translate)
-        self.discrete = Discretization(self.problem, degree)
-        self._settable = [*(translate.copies[term] for term in inputs), *self.discrete.variables]
+    def __init__(
+        self,
+        problem: Problem,
+        discrete: Discretization,
+        copies: dict[Expr, Expr],
+        inputs: list[Expr],
+    ) -> None:
+        self.domain, self.problem, self.discrete = problem.domain, problem, discrete
+        self._settable = [*(copies[term] for term in inputs), *discrete.variables]
         self.state: State | None = None
         # Sampled data that the problem has too must take φ, and not its iterate.
-        self._own = {k: v for k, v in translate.copies.items() if not isinstance(k, Sampled)}
+        self._own = {k: v for k, v in copies.items() if not isinstance(k, Sampled)}
 
     def take(self, state: State, values: list[np.ndarray]) -> None:
         if state is not self.state:
@@ -71,3 +76,12 @@ class Workspace:
         """An expression of the user's, as it was at the solve, with φ for the unknown."""
         self._own[self.domain.unknown] = self.fluxes.phi
         return substituted(with_chain_rule(ufl.as_ufl(expression)), self.domain, self._own)
+
+
+def _copied(problem: Problem, degree: int, inputs: list[Expr]) -> Workspace:
+    domain = copy(problem.domain)
+    domain.time = fem.Constant(domain.ufl_domain, 0.0)
+    translate = Translation(problem.domain, domain, problem.expressions())
+    translate.carry_map()
+    problem = problem.translated(translate)
+    return Workspace(problem, Discretization(problem, degree), translate.copies, inputs)

@@ -110,6 +110,12 @@ class Kernel(NamedTuple):
     coefficients: np.ndarray
     constants: np.ndarray
 
+    @property
+    def data(self) -> tuple[Any, ...]:
+        """As the C loops over facets take them."""
+        coefficients = self.coefficients, self.coefficients.shape[-1]
+        return len(self.cells), self.cells, self.facets, *coefficients, self.constants
+
 
 def kernels(form: fem.Form) -> Iterator[Kernel]:
     """The integrals of a form, for an assembler of our own."""

@@ -36,7 +36,7 @@ def rival_of(
         run = Run(problem, scheme, settings)
         state = _last_state(run, is_watchful) if problem.time else _steady_state(run, solution)
     step = problem.time.steps if problem.time else None
-    parts = run.discrete, Replica(run.discrete), state, dict[str, float](), step
+    parts = run.discrete, Replica(run.discrete, is_spent=True), state, dict[str, float](), step
     return Solution(problem, *parts, lambda _: Assessment())
 
 
