@@ -10,6 +10,7 @@ from apfem.drivers.tableau import Tableau
 from apfem.fem.discretization import Discretization
 from apfem.fem.evaluator import BLOCK
 from apfem.fem.functions import side_nodes
+from apfem.fem.nodes import scattered
 from apfem.geometry.domain import Expr
 from apfem.geometry.elements import lagrange
 from apfem.model.coefficients import inputs
@@ -69,9 +70,8 @@ def _probes(discrete: Discretization) -> Iterator[Callable[[], np.ndarray]]:
         return domain.time in inputs([datum]) and not has_normal
 
     def few(cells: np.ndarray) -> np.ndarray:
-        """Scattered by the golden ratio, and few enough for one call of a sampler."""
-        order = np.asarray(domain.mesh.topology.original_cell_index)[cells] * 0.6180339887 % 1
-        chosen = np.flatnonzero(order * domain.comm.allreduce(len(cells)) < MOST_CELLS)
+        """Few enough for one call of a sampler."""
+        chosen = scattered(domain, cells, MOST_CELLS)
         return chosen[np.unique(cells[chosen] % BLOCK, return_index=True)[1]]
 
     centre = domain.vertices.mean(axis=0, keepdims=True)

@@ -49,3 +49,10 @@ class Nodes:
 
 def cell_centres(domain: Domain) -> np.ndarray:
     return domain.coordinates_in(domain.cells, domain.vertices.mean(axis=0, keepdims=True))[:, 0]
+
+
+def scattered(domain: Domain, cells: np.ndarray, count: float) -> np.ndarray:
+    """The places in `cells` of about so many, which are the same on any number of ranks."""
+    numbers = np.asarray(domain.mesh.topology.original_cell_index)[cells]
+    shares = numbers * 0.6180339887 % 1  # by the golden ratio, which shares no period with a grid
+    return np.flatnonzero(shares * domain.comm.allreduce(len(cells)) < count)

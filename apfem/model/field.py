@@ -7,6 +7,7 @@ from typing import ClassVar
 import ufl
 
 from apfem.errors import InputError
+from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain, Expr, length
 from apfem.geometry.grid import Grid
 
@@ -20,6 +21,11 @@ class Field(ABC):
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
+
+    @property
+    def crosses_mesh(self) -> bool:
+        """Whether its lines run through the cells, and not along their edges."""
+        return False
 
     @abstractmethod
     def slope(self, u: Expr) -> Expr:
@@ -80,6 +86,10 @@ class GeneralField(Field):
         super().__init__(domain)
         self.b = direction / ufl.max_value(length(direction), 1e-150)
 
+    @property
+    def crosses_mesh(self) -> bool:
+        return not isinstance(self.domain, ContourMesh)
+
     def slope(self, u: Expr) -> Expr:
         return ufl.dot(self.b, self.domain.grad(u))
 
@@ -96,7 +106,7 @@ class GeneralField(Field):
 class SheetField(GeneralField):
     """Through a thin layer, over which the equation is integrated. φ has no slope along it."""
 
-    least_degree = 1
+    least_degree, crosses_mesh = 1, False
 
     def slope(self, u: Expr) -> Expr:
         return ufl.zero()

@@ -10,6 +10,7 @@ from copy import copy
 import numpy as np
 import ufl
 
+from apfem.fem.nodes import scattered
 from apfem.fem.subcell.adaptive import Entities, Integrator, lagrange_on
 from apfem.fem.subcell.barriers import PASSES, Barriers, CutCells, Layer, field_in_cells
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
@@ -99,11 +100,9 @@ class Bounds:
         return cut
 
     def _sample(self) -> np.ndarray:
-        """Scattered by the golden ratio, and the same on any number of ranks."""
         domain = self._domain
-        numbers = np.asarray(domain.mesh.topology.original_cell_index)[domain.cells]
-        share = max(1 / SCREENED, 500 / domain.comm.allreduce(len(numbers)))
-        return domain.cells[numbers * 0.6180339887 % 1 < share]
+        count = max(domain.comm.allreduce(len(domain.cells)) / SCREENED, 500)
+        return domain.cells[scattered(domain, domain.cells, count)]
 
     def _is_fixed(self, datum: Expr) -> bool:
         return not inputs([datum]) & {self._domain.time, self._domain.unknown}

@@ -85,7 +85,7 @@ class Checks:
         if rival:
             errors = errors.merged(rival.errors)
             notes.append(_objection_warning(solution, rival))
-        elif references.may_drift and (drift := unseen_drift(solution)):
+        elif references.problem.field.crosses_mesh and (drift := unseen_drift(solution)):
             return _unknown(solution, drift)
         notes += unseen_data(solution.workspace(), in_cells_too=not references.is_large_grid)
         notes += filter(None, [undershoot(solution)])

@@ -14,7 +14,6 @@ from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.geometry.mesh import Mesh
-from apfem.model.field import GeneralField
 from apfem.model.problem import Problem
 from apfem.model.time import MOST_STEPS, Time
 from apfem.post.solution import Solution
@@ -91,10 +90,6 @@ class References:
         self._unlocked = max(degree, problem.field.least_degree)
         self._is_large = self.domain.count_nodes(degree) >= LARGE
         self.is_large_grid = self._is_large and isinstance(self.domain, Grid)
-        is_followed = type(problem.field) is not GeneralField or isinstance(
-            self.domain, ContourMesh
-        )
-        self.may_drift = not is_followed  # across the mesh, too slowly for it to show
 
     def in_order(self) -> Iterator[Reference]:
         """A finer one if that is cheap, and else a coarser one and then those to confirm it."""
@@ -118,7 +113,7 @@ class References:
     def high_degrees(self) -> list[Reference]:
         """Those of `galerkin` that are worth their cost, all on one mesh, if there are two."""
         domain = self.domain
-        if not self.may_drift or self._scheme == Galerkin.name:
+        if not self.problem.field.crosses_mesh or self._scheme == Galerkin.name:
             return []
         own = Reference(self._degree, haste=1, is_watchful=False)
         # Its plain steps show a drift. Extrapolating them takes long, and is for an answer.

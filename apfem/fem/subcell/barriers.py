@@ -18,10 +18,8 @@ from apfem.fem.evaluator import Evaluator
 from apfem.fem.functions import assign, from_values, nodal_sum
 from apfem.fem.subcell.adaptive import ABRUPT, Entities, Integrator
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
-from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.coefficients import inputs
-from apfem.model.field import GeneralField
 from apfem.model.problem import Problem
 from apfem.runtime import native
 from apfem.runtime.parallel import anywhere, total
@@ -133,6 +131,7 @@ def field_in_cells(problem: Problem, evaluate: Evaluator) -> np.ndarray:
 def may_have_barriers(problem: Problem) -> bool:
     """A cut mesh and an aligned grid follow the field, so φ can bend at any of their lines."""
     domain, conductivity = problem.domain, problem.perpendicular
-    is_crossed = type(problem.field) is GeneralField and not isinstance(domain, ContourMesh)
     is_known = domain.unknown not in inputs([conductivity, problem.field.b])
-    return domain.dim == 2 and is_crossed and is_known and may_be_rough(conductivity)
+    return (
+        domain.dim == 2 and problem.field.crosses_mesh and is_known and may_be_rough(conductivity)
+    )
