@@ -72,6 +72,12 @@ def test_a_period_may_start_anywhere(hours, kind, tmp_path):
     assert q[y > 1.5] == pytest.approx(expected[y > 1.5])
 
 
+def test_a_period_has_no_gap_at_its_seam(tmp_path):
+    data = xarray.DataArray(np.array([[1], [3], [2], [7]]) + 0 * Y, {"px": [0, 6, 12, 18], "py": Y})
+    table = {"at": AT | {"px": "7e-9 * (14*x - 7)"}, "period": {"px": 24}}
+    assert looked_up(tmp_path, data, table)[2] == pytest.approx(1)
+
+
 def test_outside_it_has_the_edge_or_a_number(tmp_path):
     x, y, q = looked_up(tmp_path, PLANE[:3], {"outside": "edge"})
     assert q == pytest.approx(1 + (2 + 3 * y) * x.clip(0, 0.5))

@@ -73,7 +73,8 @@ class Extent:
         if not (period := self.periods[axis]):
             return x
         start = (self.low[axis] + self.high[axis] - period) / 2
-        is_there = (x >= start - 1e-9 * period) & (x <= start + period * (1 + 1e-9))
+        below, above = np.minimum(self.slack[:, axis], 1e-9 * period)
+        is_there = (x >= start - below) & (x <= start + period + above)
         return np.where(is_there, x, start + (x - start) % period)
 
     def place(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
