@@ -24,6 +24,7 @@ DRAIN_ACROSS = 30  # about the most that conduction across the field shows as a 
 # cannot see. The cap, by `reach`, is low enough that a cell's error locks no φ that drains so fast.
 FULL, CAP = 3, 0.1
 STEEP = 2 * np.pi  # slope × width over range, for a φ with two waves across the domain
+WEAK = 0.1  # of φ's range. One load alone leaves slopes this uneven, and more stiffness only locks.
 RINGS = 4  # of cells that count as nearby, so that a crest of φ is not taken for a weak part
 MOST_BOOST = 1e3  # of the cap at one time, so that a rise into rounding overshoots but little
 RETREAT = 30  # by which it then falls: two falls undo the largest rise
@@ -202,7 +203,7 @@ class Stiffness:
         return rate / (self._range_nearby(result.phi) + TINY)
 
     def _range_nearby(self, phi: np.ndarray) -> np.ndarray:
-        """That which φ would have, were it everywhere as steep as round each cell.
+        """In a weak part, that which φ would have, were it everywhere as steep as round the cell.
 
         A strong load elsewhere must not make the flux here look small.
         """
@@ -210,7 +211,8 @@ class Stiffness:
         steps = np.ptp(values, axis=1) + 1e-8 * np.abs(values).max(axis=1)
         for _ in range(RINGS):
             steps = self._around(steps)[:, 0]
-        return np.minimum(steps[:, None] * self._cells / STEEP, phi_range(self.comm, phi))
+        nearby, whole = steps[:, None] * self._cells / STEEP, phi_range(self.comm, phi)
+        return np.where(nearby < WEAK * whole, nearby, whole)
 
     def _flux_rate(self, result: Result) -> np.ndarray:
         """How fast the parallel flux would fill a cell."""
