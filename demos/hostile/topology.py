@@ -131,9 +131,11 @@ def island_profile(p: Parameters) -> Model:
     def flux(p: Parameters, x: Field, y: Field) -> Field:
         return (x - p.centre) ** 2 / 2 + p.half_width**2 / 4 * (1 + cos(2 * pi * y + p.phase))
 
+    def slopes(p: Parameters, x: Field, y: Field) -> tuple[Field, Field]:
+        return x - p.centre, -pi / 2 * p.half_width**2 * sin(2 * pi * y + p.phase)
+
     def terms(p: Parameters, x: Field, y: Field) -> dict[str, Any]:
-        psi_x = x - p.centre
-        psi_y = -pi / 2 * p.half_width**2 * sin(2 * pi * y + p.phase)
+        psi_x, psi_y = slopes(p, x, y)
         laplacian = 1 - pi**2 * p.half_width**2 * cos(2 * pi * y + p.phase)
         T = tanh(flux(p, x, y) / p.depth)
         source = (1 - T**2) / p.depth * (2 * T * (psi_x**2 + psi_y**2) / p.depth - laplacian)
@@ -147,9 +149,18 @@ def island_profile(p: Parameters) -> Model:
 
     points, weights = gauss(np.linspace(0, 1, 51), 8)
     integral = weights @ profile(p, points[:, None], points) @ weights
+
+    def total(axis: int, x: Field, y: Field) -> float:
+        """Of −∇φ along an axis, through a side."""
+        return (
+            -weights @ (slopes(p, x, y)[axis] * (1 - tanh(flux(p, x, y) / p.depth) ** 2)) / p.depth
+        )
+
+    totals = -total(0, 0, points), total(0, 1, points), -total(1, points, 0), total(1, points, 1)
+    truth = Truth(lambda x, y: profile(p, x, y), integral, dict(zip(SIDES, totals, strict=True)))
     height = 0.5 - p.phase / (2 * pi)
     probes = {"o_point": (p.centre, height), "slope": (p.centre + min(p.depth**0.5, 0.3), height)}
-    return Model(p, terms, boundary, Truth(lambda x, y: profile(p, x, y), integral, {}), probes)
+    return Model(p, terms, boundary, truth, probes)
 
 
 def draw_island(sampler: Sampler) -> Model:
