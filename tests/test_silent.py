@@ -203,7 +203,7 @@ def test_a_drive_without_a_divergence_gives_no_alarm(field):
 
 
 @ranks
-@pytest.mark.parametrize("seed", [51, 3, 4, 17, 19, 24, 41, 46])
+@pytest.mark.parametrize("seed", [51, 3, 4, 17, 19, 24, 41, 46, 337])
 def test_a_hostile_problem_is_right_or_warned_of(seed):
     row = hostile_problems.measure(WORLD, seed)
     assert row["error"] < 0.05 or (row["warning"] and np.isfinite(row["error"]))

@@ -18,6 +18,7 @@ from apfem.post.solution import Solution
 from apfem.runtime.parallel import largest, spread, total
 
 IDLE = 1e-6  # of the φ that a drive would raise, below which it has raised none
+FALLEN = 2 / 3  # halved cells leave half of an error of first order, and this has a margin
 
 
 class Errors(NamedTuple):
@@ -127,9 +128,10 @@ class Comparison:
         scale = max(map(abs, ours.values()))
         if gap > 1e-3 * scale:
             typical, rounding = self._own.flux_scales
-            # Totals that may all be zero are measured against the flow inside the domain.
-            finer = theirs if self._is_finer else ours
-            may_be_zero = max(map(abs, finer.values())) <= 2 * gap
+            # Totals that fall with the cells' size may all be zero. Their scale is the flow inside.
+            other = max(map(abs, theirs.values()))
+            finer, coarser = (other, scale) if self._is_finer else (scale, other)
+            may_be_zero = finer <= FALLEN * coarser
             scale = max(scale, typical * (1 if may_be_zero else 1e-6), rounding)
         return min(self._weight * gap / (faded * scale + 1e-300), 1e300)
 
