@@ -118,7 +118,6 @@ def test_unusual_but_sound_files(name):
     [
         ("folded", r"folded.msh: it folds over at x = 0\.\d+, y"),
         ("tangled", "tangled.msh: the cell at .* is tangled"),
-        *((f"periodic_{x}", r"\$Periodic") for x in ("22", "22_binary", "41", "41_binary")),
     ],
 )
 def test_a_faulty_mesh_is_refused(name, message):

@@ -65,7 +65,7 @@ class Case:
         if self.keys.time:
             self._scope.bind("t", self.domain.time)
         self.problem = self._problem()
-        self.outputs = Outputs(self.keys.output, self._scope, self.domain)
+        self.outputs = Outputs(self.keys.output, self._scope, self.problem.domain)
         self.problem.reported = self.outputs.figures
 
     def _define_names(self, place: Place, sources: Sources) -> None:

@@ -175,7 +175,8 @@ class Assembler:
         """At the Gauss points for integrals over cells, and at the nodes for those over facets."""
         domain, key = self.domain, (term, rule)
         if key not in self._samples:
-            space = domain.space(self.degree) if rule is None else domain.gauss_space(rule)
+            # The components of a vector differ at the two ends of a sector.
+            space = domain.unrolled_space(self.degree) if rule is None else domain.gauss_space(rule)
             self._samples[key] = native.function(space)
         sample = self._samples[key]
         if self.is_stale(self._sampled_at.get(key)):

@@ -31,6 +31,7 @@ class Discretization:
         self.degree, self.field = degree, problem.field
         self.domain = domain = problem.domain
         self.comm, self.V = domain.comm, domain.space(degree)
+        self.pieces = domain.pieces_of_nodes(degree)
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         garbage.collect(self.comm)
         for comm in domain.comm, domain.mesh.comm:
@@ -53,7 +54,7 @@ class Discretization:
 
         self.checks = DataChecks(problem, self.assembler)
         self.given = GivenValues(problem, self.assembler, self.V)
-        self.load = Load(self.terms, self.assembler, self.checks, self.v)
+        self.load = Load(self.terms, self.assembler, self.checks, self.v, self.given.fixed)
         trust = native.function(domain.cell_constants) if problem.is_nonlinear else 0
         self.tangent = Tangent(self.terms, constant(), trust)
         self.non_parallel_form = self.terms.non_parallel(self.u, self.v)

@@ -8,8 +8,8 @@ import ufl
 from apfem.fem.discretization import Discretization
 from apfem.fem.functions import facet_nodes, facets_at_nodes, from_values, nodal_sum
 from apfem.fem.state import State
-from apfem.geometry.domain import WHOLE_BOUNDARY, Expr
-from apfem.model.boundary import Patch, Transfer, Value, among
+from apfem.geometry.domain import WHOLE_BOUNDARY, Expr, among
+from apfem.model.boundary import Patch, Transfer, Value
 from apfem.runtime.parallel import anywhere, total
 
 

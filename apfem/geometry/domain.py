@@ -17,6 +17,7 @@ from dolfinx.mesh import Mesh
 from apfem.errors import InputError, suggestion
 from apfem.geometry.elements import lagrange
 from apfem.geometry.measures import Measure
+from apfem.geometry.pieces import Pieces
 from apfem.geometry.placement import Placement
 from apfem.runtime import native
 
@@ -65,7 +66,6 @@ class Domain(ABC):
     # has the number of the periodic axis that goes round it.
     collapsed: Sequence[tuple[str, int]] = ()
     along: str | None = None
-    paired = np.zeros((0, 2), np.int32)  # facets that a file calls periodic, which are not joined
 
     def __init__(
         self, comm: MPI.Intracomm, symbol: ufl.Mesh, names: Sequence[str], cells: int
@@ -245,8 +245,22 @@ class Domain(ABC):
         """The continuous Lagrange space."""
 
     def unrolled_space(self, degree: int) -> fem.FunctionSpace:
-        """The same with both ends of a periodic axis kept apart, as a picture needs them."""
+        """The same with both ends of a period kept apart, as a picture needs them."""
         return self.space(degree)
+
+    @property
+    def pieces(self) -> Pieces:
+        """Those of the cells."""
+        return Pieces(self.comm)
+
+    def pieces_of_nodes(self, degree: int) -> Pieces:
+        """The same for the nodes of `space(degree)` that this rank owns."""
+        if (pieces := self.pieces).number == 1:
+            return pieces
+        dofmap = self.space(degree).dofmap
+        of_nodes = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dtype=int)
+        of_nodes[dofmap.list[self.cells]] = pieces.column(np.arange(pieces.number))
+        return pieces._replace(of=of_nodes[: dofmap.index_map.size_local])
 
     @abstractmethod
     def count_nodes(self, degree: int) -> int:
@@ -270,3 +284,9 @@ def vector(components: Sequence[Expr | float]) -> Expr:
 
 def length(v: Expr) -> Expr:
     return ufl.sqrt(ufl.dot(v, v))
+
+
+def among(facets: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which of the (cell, facet) pairs are also among the others."""
+    key = np.array([8, 1], dtype=np.int64)
+    return np.isin(facets @ key, others @ key)

@@ -138,6 +138,8 @@ class Grid(Domain):
         return next((key[0] for key, kept in self._store().items() if kept is space), None)
 
     def unrolled_space(self, degree: int) -> fem.FunctionSpace:
+        if not any(axis.periodic for axis in self._axes):
+            return self.space(degree)
         lines = Lines(self.tiling, degree, periodic=False)
         return self._lagrange("unrolled", lines, degree * self.line_axis.cells + 1)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
 
 from mpi4py import MPI
@@ -11,9 +12,11 @@ from dolfinx import fem, geometry
 from dolfinx import mesh as meshes
 
 from apfem.errors import InputError, OptionWarning, suggestion
-from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
+from apfem.geometry.domain import WHOLE_BOUNDARY, Domain, among
 from apfem.geometry.elements import lagrange
-from apfem.geometry.mesh_check import cell_facets, check_mesh
+from apfem.geometry.mesh_check import cell_facets, check_mesh, facet_corners
+from apfem.geometry.periodic import Paired, cut_evenly, everywhere, joined_space
+from apfem.geometry.pieces import Pieces, find_pieces
 from apfem.geometry.placement import Placement
 from apfem.runtime import garbage
 from apfem.runtime.communicators import shared
@@ -46,6 +49,10 @@ class Mesh(Domain):
         1.0
     """
 
+    paired: Paired | None = None  # the facets that a file calls periodic
+    seams: Paired | None = None  # those of them that are joined, and so are no boundary
+    _joined_pairs = b""  # their numbers, on all ranks
+
     def __init__(
         self,
         mesh: meshes.Mesh,
@@ -70,12 +77,12 @@ class Mesh(Domain):
         pairs = fem.compute_integration_domains(
             fem.IntegralType.exterior_facet, mesh.topology, self._outside
         )
-        self.boundary = np.array(pairs, dtype=np.int32).reshape(-1, 2)
+        self.boundary = self._outer_pairs = np.array(pairs, dtype=np.int32).reshape(-1, 2)
         check_mesh(self)
 
-        self.sides, self._by_key, self._inner = (dict[str, np.ndarray]() for _ in range(3))
         self._groups, self._names = _by_tag(self.comm, facet_tags), dict(names or {})
-        self._name_sides(self._groups, self._names)
+        self._name_sides()
+        self._warn_of_partial_boundary()
         self._regions, self._region_names = _by_tag(self.comm, cell_tags), dict(region_names or {})
 
     def region(self, name: str | int) -> fem.Function:
@@ -99,33 +106,62 @@ class Mesh(Domain):
         indicator.x.scatter_forward()
         return indicator
 
-    def _name_sides(self, groups: Mapping[int, np.ndarray], names: Mapping[str, int]) -> None:
+    def _name_sides(self) -> None:
         """A name outranks a number, and a group that loses its number to one goes by #number."""
+        self.sides, self._by_key, self._inner = (dict[str, np.ndarray]() for _ in range(3))
+        self._joined_sides, names = set[str](), self._names
         name_of = {tag: name for name, tag in names.items() if name != WHOLE_BOUNDARY}
-        for tag, facets in groups.items():
+        for tag, facets in self._groups.items():
             keys = [name_of[tag]] if tag in name_of else []
             keys += [str(tag)] * (names.get(str(tag), tag) == tag) + [f"#{tag}"]
             outer, inner = self.on_boundary(facets), np.setdiff1d(facets, self._outside)
+            is_joined = ~among(outer, self.boundary)
+            if anywhere(self.comm, is_joined):
+                self._joined_sides.update(keys)
+                outer = outer[~is_joined]
             if anywhere(self.comm, len(outer) > 0):
                 self.sides[keys[0]] = outer
                 self._by_key |= dict.fromkeys(keys, outer)
             if anywhere(self.comm, len(inner) > 0):
                 pairs = np.argwhere(np.isin(cell_facets(self), inner)).astype(np.int32)
                 self._inner |= dict.fromkeys(keys, pairs)
-            is_part = anywhere(self.comm, len(outer) < len(self.boundary))
-            if names.get(WHOLE_BOUNDARY) == tag and is_part:
-                warnings.warn(
-                    f"the group '{WHOLE_BOUNDARY}' is only a part of the boundary, and goes by its "
-                    f"number, {tag}. That name stands for all that has no other condition",
-                    OptionWarning,
-                    stacklevel=3,
-                )
+
+    def _warn_of_partial_boundary(self) -> None:
+        tag = self._names.get(WHOLE_BOUNDARY)
+        if tag in self._groups and anywhere(self.comm, ~np.isin(self._outside, self._groups[tag])):
+            warnings.warn(
+                f"the group '{WHOLE_BOUNDARY}' is only a part of the boundary, and goes by its "
+                f"number, {tag}. That name stands for all that has no other condition",
+                OptionWarning,
+                stacklevel=3,
+            )
+
+    def joined(self, seams: Paired | None) -> "Mesh":
+        """The same mesh and symbols, with these of its paired facets joined and no others."""
+        numbers = np.unique(everywhere(self.comm, seams.numbers)).tobytes() if seams else b""
+        if numbers == self._joined_pairs:
+            return self
+        twin = copy(self)
+        vars(twin).pop("_ds", None)  # which has the sides in it
+        twin.seams, twin._joined_pairs = seams if numbers else None, numbers
+        twin.boundary = self._outer_pairs
+        if twin.seams:
+            twin.boundary = twin.boundary[~among(twin.boundary, twin.seams.facets)]
+        twin._name_sides()
+        return twin
+
+    @property
+    def pieces(self) -> Pieces:
+        key = "pieces", self._joined_pairs
+        return self.kept(key, lambda: find_pieces(self.comm, self.space(1), self.cells))
 
     @property
     def can_refine(self) -> bool:
-        """DOLFINx refines only simplices, and would straighten curved ones."""
+        """DOLFINx refines only simplices, and would straighten curved ones. In 3D it may cut two
+        joined faces in different ways."""
         element = self.ufl_domain.ufl_coordinate_element()
-        return self.is_simplicial and element.embedded_superdegree == 1
+        is_straight = self.is_simplicial and element.embedded_superdegree == 1
+        return is_straight and (self.dim == 2 or not self.seams)
 
     def refined(self, cells: np.ndarray) -> "Mesh":
         """With every edge of these cells halved, and as many others as keep the cells in shape."""
@@ -133,19 +169,15 @@ class Mesh(Domain):
         old.topology.create_entities(1)
         old.topology.create_connectivity(dim, 1)
         edges = meshes.compute_incident_entities(old.topology, cells.astype(np.int32), dim, 1)
-        garbage.count_mesh(len(self.cells) * 2**dim)
-        option = meshes.RefinementOption.parent_cell_and_facet
-        new, parents, parent_facets = meshes.refine(old, edges, None, option)
-        outer_facets(new)
-        # DOLFINx's own transfer of tags refuses a mesh with ghost cells.
-        rows = new.topology.original_cell_index - new.topology.index_map(dim).local_range[0]
-        parents, within = parents[rows], parent_facets.reshape(-1, dim + 1)[rows]
-        origins = np.where(within < 0, -1, cell_facets(self)[parents[:, None], within])
+        new, parents, origins = self._cut(edges)
+        while anywhere(self.comm, len(behind := self._left_behind(origins)) > 0):
+            edges = np.union1d(edges, behind)
+            new, parents, origins = self._cut(edges)
         facets = new.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
         groups = {tag: np.unique(facets[np.isin(origins, x)]) for tag, x in self._groups.items()}
         regions = {tag: np.flatnonzero(np.isin(parents, x)) for tag, x in self._regions.items()}
         with warnings.catch_warnings(action="ignore", category=OptionWarning):  # as before
-            return Mesh(
+            finer = Mesh(
                 new,
                 groups,
                 self._names,
@@ -154,10 +186,42 @@ class Mesh(Domain):
                 cell_tags=regions,
                 region_names=self._region_names,
             )
+        if self.seams:
+            finer.paired = self._seams_on(finer, self.seams, origins)
+        return finer.joined(finer.paired)
+
+    def _cut(self, edges: np.ndarray) -> tuple[meshes.Mesh, np.ndarray, np.ndarray]:
+        """The new mesh, each cell's parent, and the old facet on which each of its facets lies."""
+        dim, option = self.dim, meshes.RefinementOption.parent_cell_and_facet
+        garbage.count_mesh(len(self.cells) * 2**dim)
+        new, parents, parent_facets = meshes.refine(self.mesh, edges, None, option)
+        outer_facets(new)
+        # DOLFINx's own transfer of tags refuses a mesh with ghost cells.
+        rows = new.topology.original_cell_index - new.topology.index_map(dim).local_range[0]
+        parents, within = parents[rows], parent_facets.reshape(-1, dim + 1)[rows]
+        return new, parents, np.where(within < 0, -1, cell_facets(self)[parents[:, None], within])
+
+    def _left_behind(self, origins: np.ndarray) -> np.ndarray:
+        """The joined edges that are whole, although their partners have been cut."""
+        if not self.seams:
+            return np.zeros(0, np.int32)
+        edges = cell_facets(self)[*self.seams.facets.T]
+        found, children = np.unique(origins, return_counts=True)
+        is_cut = np.isin(edges, found[children > 1])
+        return edges[self.seams.with_partners(self.comm, is_cut) & ~is_cut]
+
+    def _seams_on(self, finer: "Mesh", seams: Paired, origins: np.ndarray) -> Paired:
+        edges = cell_facets(self)[*seams.facets.T]
+        facets = np.argwhere(np.isin(origins, edges)).astype(np.int32)
+        order = np.argsort(edges)
+        parents = seams.only(order[np.searchsorted(edges, origins[*facets.T], sorter=order)])
+        ends, old_ends = facet_corners(finer, facets), facet_corners(self, parents.facets)
+        distances = np.linalg.norm(ends[:, :, None] - old_ends[:, None], axis=3)
+        return cut_evenly(self.comm, parents, facets, distances[..., 0] / distances.sum(axis=2))
 
     def on_boundary(self, facets: np.ndarray) -> np.ndarray:
-        """The (cell, facet of that cell) pairs of those local facets that are on the boundary."""
-        return self.boundary[np.isin(self._outside, facets)]
+        """The (cell, facet of that cell) pairs of those local facets that have only one cell."""
+        return self._outer_pairs[np.isin(self._outside, facets)]
 
     @property
     def mesh(self) -> meshes.Mesh:
@@ -173,7 +237,9 @@ class Mesh(Domain):
         return self._inner.get(name)
 
     def hint_for_side(self, name: str) -> str:
-        if self.sides:
+        if name in self._joined_sides:
+            return "it is joined to its periodic partner, and so lies inside the domain"
+        if self.sides or self._joined_sides:
             return super().hint_for_side(name)
         return (
             f"this mesh has no groups on its boundary, only the side '{WHOLE_BOUNDARY}'. "
@@ -181,6 +247,12 @@ class Mesh(Domain):
         )
 
     def space(self, degree: int) -> fem.FunctionSpace:
+        plain, seams = self.unrolled_space(degree), self.seams
+        if not seams:
+            return plain
+        return self.kept(("V", degree, self._joined_pairs), lambda: joined_space(plain, seams))
+
+    def unrolled_space(self, degree: int) -> fem.FunctionSpace:
         element = lagrange(self.cell_name, degree)
         return self.kept(("V", degree), lambda: fem.functionspace(self.mesh, element))
 

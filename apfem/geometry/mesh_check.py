@@ -1,18 +1,23 @@
-"""Refuse a mesh whose cells fold over, and warn of a seam in it."""
+"""Refuse a mesh whose cells fold over, and warn of a seam in it, or of pieces that touch."""
 
 import warnings
 
 import basix
 import numpy as np
 import scipy
-from dolfinx import la
+from dolfinx import geometry, la
 
 from apfem.errors import InputError, OptionWarning
 from apfem.geometry.domain import Domain
+from apfem.geometry.periodic import everywhere
 from apfem.runtime.parallel import gathered, on_root, sharing_errors
 
 RUN = 20_000  # cells at a time
 GAP, OVERLAP = 1e-3, 0.05  # within which two facets touch, as shares of their cells' depth
+
+
+class ContactWarning(OptionWarning):
+    """Of pieces that touch or overlap."""
 
 
 def check_mesh(domain: Domain) -> None:
@@ -21,13 +26,21 @@ def check_mesh(domain: Domain) -> None:
         for cells in runs:
             _require_untangled(domain, cells)
     _require_unfolded(domain, runs)
-    _warn_of_seams(domain)
+    if (contact := _contact(domain)) is None:
+        return _warn_of_seams(domain)
+    warnings.warn(
+        f"the mesh has a seam at {domain.describe(contact)}, where pieces touch or overlap but "
+        "share no nodes, so nothing would flow between them. Join them with Gmsh's Coherence or "
+        "BooleanFragments, or move them apart",
+        ContactWarning,
+        stacklevel=3,
+    )
 
 
 def cell_facets(domain: Domain) -> np.ndarray:
     """The local facets of each cell that this rank owns."""
     facets = domain.mesh.topology.connectivity(domain.dim, domain.dim - 1).array
-    return facets.reshape(-1, len(_facet_corners(domain)))[domain.cells]
+    return facets.reshape(-1, len(_reference_corners(domain)))[domain.cells]
 
 
 def _require_untangled(domain: Domain, cells: np.ndarray) -> None:
@@ -64,15 +77,40 @@ def _require_unfolded(domain: Domain, runs: list[np.ndarray]) -> None:
     is_folded = (rows[:, dim] > 1) & (np.linalg.norm(rows[:, :dim], axis=1) > 0.5)
     with sharing_errors(domain.comm):
         if len(folds := np.argwhere(is_folded[facets])):
-            where = domain.describe(_corners(domain, folds[:1]).mean(axis=1)[0])
+            where = domain.describe(facet_corners(domain, folds[:1]).mean(axis=1)[0])
             raise InputError(f"it folds over at {where}: cells overlap there; mesh it again")
+
+
+def _contact(domain: Domain) -> np.ndarray | None:
+    """A point on the boundary of one piece that is in a cell of another, or all but in it."""
+    mesh, dim, pieces = domain.mesh, domain.dim, domain.pieces
+    if isinstance(pieces.of, int):
+        return None
+    corners, sizes = facet_corners(domain, domain.boundary), mesh.h(dim, domain.cells)
+    points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
+    cells = domain.boundary[:, 0].repeat(points.shape[1])
+    points = np.pad(points.reshape(-1, dim), [(0, 0), (0, 3 - dim)])
+    points, their_sizes, their_pieces = (
+        everywhere(domain.comm, x) for x in (points, sizes[cells], pieces.of[cells])
+    )
+    found = []
+    for piece in np.unique(pieces.of):
+        own, others = domain.cells[pieces.of == piece], np.flatnonzero(their_pieces != piece)
+        tree = geometry.bb_tree(mesh, dim, padding=GAP * sizes[own].max(), entities=own)
+        near = geometry.compute_collisions_points(tree, points[others])
+        rows = others.repeat(np.diff(near.offsets))
+        gaps = geometry.squared_distance(mesh, dim, near.array, points[rows]) ** 0.5
+        is_touching = gaps < GAP * np.minimum(sizes[near.array], their_sizes[rows])
+        found += points[rows[is_touching], :dim].tolist()
+    found = domain.comm.allreduce(sorted(found)[:1])
+    return np.array(min(found)) if found else None
 
 
 def _warn_of_seams(domain: Domain) -> None:
     """Facets of the boundary that lie face to face, whether or not their nodes match."""
     cells, local = domain.boundary.T
     normals, depths = (x[np.arange(len(cells)), local] for x in _normals(domain, cells))
-    corners = _corners(domain, domain.boundary)
+    corners = facet_corners(domain, domain.boundary)
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     parts = [gathered(domain.comm, x) for x in (centres, normals, depths, radii)]
@@ -97,12 +135,13 @@ def _touching(
     return centres[touch.any(axis=1)]
 
 
-def _facet_corners(domain: Domain) -> np.ndarray:
+def _reference_corners(domain: Domain) -> np.ndarray:
     """Those of the reference cell, with shape (facets, corners, dim)."""
     return domain.vertices[basix.topology(domain.mesh.basix_cell())[domain.dim - 1]]
 
 
-def _corners(domain: Domain, pairs: np.ndarray) -> np.ndarray:
+def facet_corners(domain: Domain, pairs: np.ndarray) -> np.ndarray:
+    """The coordinates, for (cell, facet) pairs, with shape (facets, corners, dim)."""
     corners = np.array(basix.topology(domain.mesh.basix_cell())[domain.dim - 1])[pairs[:, 1]]
     in_cells = domain.coordinates_in(pairs[:, 0], domain.vertices)
     return np.take_along_axis(in_cells, corners[:, :, None], axis=1)
@@ -110,7 +149,7 @@ def _corners(domain: Domain, pairs: np.ndarray) -> np.ndarray:
 
 def _normals(domain: Domain, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At the middle of each facet of these cells: the outward normal, and the cell's depth."""
-    jacobians = _jacobians(domain, cells, _facet_corners(domain).mean(axis=1))
+    jacobians = _jacobians(domain, cells, _reference_corners(domain).mean(axis=1))
     outward = basix.cell.facet_outward_normals(domain.mesh.basix_cell())
     normals = np.linalg.solve(jacobians.swapaxes(2, 3), outward[None, :, :, None])[..., 0]
     depths = 1 / np.linalg.norm(normals, axis=2)
@@ -119,7 +158,7 @@ def _normals(domain: Domain, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def _jacobians(domain: Domain, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     """With shape (cells, points, coordinate, reference coordinate)."""
-    geometry, element = domain.mesh.geometry, domain.ufl_domain.ufl_coordinate_element()
+    mesh, element = domain.mesh, domain.ufl_domain.ufl_coordinate_element()
     slopes = element.basix_element.tabulate(1, points)[1:, :, :, 0]
-    nodes = geometry.x[geometry.dofmaps[0][cells], : domain.dim]
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : domain.dim]
     return np.einsum("rpn,cnx->cpxr", slopes, nodes - nodes[:, :1], optimize=True)

@@ -2,6 +2,8 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,11 +14,12 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import mesh as meshes
-from scipy import sparse
 
 from apfem.errors import InputError, OptionWarning, under
-from apfem.geometry.mesh import LOST_GROUPS, Mesh, outer_facets
-from apfem.io.msh import SHAPES, Block, Contents, Shape, read_msh
+from apfem.geometry.mesh import LOST_GROUPS, Mesh
+from apfem.geometry.mesh_check import ContactWarning
+from apfem.geometry.periodic import Paired
+from apfem.io.msh import SHAPES, Block, Contents, Link, Shape, read_msh
 from apfem.runtime import native
 from apfem.runtime.parallel import sharing_errors
 
@@ -36,7 +39,7 @@ class _Arrays:
     names: dict[str, int]
     regions: dict[int, np.ndarray]  # the rows in `cells` of each group
     region_names: dict[str, int]
-    periodic: list[np.ndarray]  # the nodes of each side that has a partner
+    periodic: list[Link]  # by the rows in `points`
     notes: list[str]
 
 
@@ -44,6 +47,8 @@ def read_mesh(
     path: str | Path, *, axisymmetric: bool = False, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> Mesh:
     """Read a Gmsh file. Its sides and regions are the physical groups.
+
+    A `Problem` joins the sides that `$Periodic` pairs, unless it gives them conditions.
 
     Args:
         path: An MSH 2.2 or 4.1 file, with coordinates in m.
@@ -71,7 +76,7 @@ def read_mesh(
     corners = _facet_corners(mesh)
     tags = {tag: _find(group, corners) for tag, group in sorted(data.groups.items())}
     rows = mesh.topology.original_cell_index
-    with under(path.name):
+    with under(path.name), _refusing_contact():
         domain = Mesh(
             mesh,
             tags,
@@ -81,11 +86,8 @@ def read_mesh(
             cell_tags={tag: np.flatnonzero(np.isin(rows, x)) for tag, x in data.regions.items()},
             region_names=data.region_names,
         )
-    outer = outer_facets(mesh)
-    is_paired = np.zeros(len(outer), dtype=bool)
-    for nodes in data.periodic:
-        is_paired |= np.isin(corners[outer], nodes).all(axis=1)
-    domain.paired = domain.on_boundary(outer[is_paired])
+    if data.periodic:
+        domain.paired = _paired(domain, data.periodic)
 
     labels, facets = (
         {tag: name for name, tag in data.names.items()},
@@ -104,6 +106,38 @@ def read_mesh(
 
 def axes_in(path: Path) -> str:
     return _arrays(path.name, read_msh(path)).axes
+
+
+@contextmanager
+def _refusing_contact() -> Iterator[None]:
+    """In a file, pieces that touch are nearly always parts that Gmsh was not told to join."""
+    with warnings.catch_warnings(action="error", category=ContactWarning):
+        try:
+            yield
+        except ContactWarning as contact:
+            raise InputError(str(contact)) from None
+
+
+def _paired(domain: Mesh, links: list[Link]) -> Paired:
+    """A corner's label is its row among the pairs of all links, which its partner shares."""
+    reference = np.array(basix.topology(domain.mesh.basix_cell())[domain.dim - 1])
+    cells, local = domain.boundary.T
+    geometry = domain.mesh.geometry
+    corners = geometry.input_global_indices[geometry.dofmaps[0][cells[:, None], reference[local]]]
+    rows, labels, first = [np.zeros(0, int)], [corners[:0]], 0
+    for pairs in (link.pairs for link in links if link.dim == domain.dim - 1):
+        for nodes in pairs.T:
+            order = np.argsort(nodes)
+            rows.append(np.flatnonzero(np.isin(corners, nodes).all(axis=1)))
+            labels.append(first + order[np.searchsorted(nodes, corners[rows[-1]], sorter=order)])
+        first += len(pairs)
+    return Paired.by_labels(domain.comm, domain.boundary[np.concatenate(rows)], np.vstack(labels))
+
+
+def _among_used(link: Link, used: np.ndarray) -> Link:
+    """By the rows in `points`, without the nodes that no cell uses."""
+    pairs = np.unique(link.pairs[np.isin(link.pairs, used).all(axis=1)], axis=0)
+    return Link(link.dim, np.searchsorted(used, pairs))
 
 
 def _facet_corners(mesh: meshes.Mesh) -> np.ndarray:
@@ -164,10 +198,9 @@ def _arrays(name: str, contents: Contents) -> _Arrays:
         for group in block.groups:
             groups[same.get(group, group)].update(map(frozenset, corners.tolist()))
     plane, cells = "".join("xyz"[i] for i in axes), np.searchsorted(used, cells)
-    _require_one_piece(name, cells, points)
     notes = [f"it is flat, and its plane is taken as ({', '.join(plane)})"] * (plane != "xyz"[:dim])
     notes += [f"it names groups, but none has elements. {LOST_GROUPS}"] * bool(names and not groups)
-    periodic = [np.flatnonzero(np.isin(used, x)) for pairs in contents.periodic for x in pairs.T]
+    periodic = [_among_used(link, used) for link in contents.periodic]
     cell_groups = {tag: np.concatenate(regions[tag]) for tag in sorted(regions)}, region_names
     sides = dict(groups), names
     return _Arrays(shape, plane, points[:, axes], cells, *sides, *cell_groups, periodic, notes)
@@ -201,16 +234,3 @@ def _one_kind(name: str, blocks: list[Block]) -> tuple[Shape, list[np.ndarray]]:
         kinds = " and ".join(sorted(f"{shape.nodes}-node {shape.name}" for shape in shapes))
         raise InputError(f"{name}: it mixes {kinds} cells; mesh it with one kind")
     return shapes.pop(), [block.elements for block in blocks]
-
-
-def _require_one_piece(name: str, cells: np.ndarray, points: np.ndarray) -> None:
-    """Parts that touch but share no nodes would be insulated from each other, unseen."""
-    where = np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()
-    links = sparse.coo_array((np.ones(cells.size), where), shape=(len(points),) * 2)
-    count, piece = sparse.csgraph.connected_components(links, directed=False)
-    if count > 1:
-        place = ", ".join(f"{x:g}" for x in points[piece == 1][0])
-        raise InputError(
-            f"{name}: it is in {count} pieces that share no nodes, one of them at ({place}). "
-            "Join them with Gmsh's Coherence, or solve them apart"
-        )

@@ -47,13 +47,20 @@ class Block(NamedTuple):
     elements: np.ndarray
 
 
+class Link(NamedTuple):
+    """Two periodic entities of this dimension, by a row for each node and its partner."""
+
+    dim: int
+    pairs: np.ndarray
+
+
 @dataclass
 class Contents:
     numbers: np.ndarray
     points: np.ndarray
     blocks: list[Block]
     names: dict[tuple[int, int], str]  # (dimension, number): name
-    periodic: list[np.ndarray]  # the pairs of nodes of each two entities
+    periodic: list[Link]
 
 
 def read_msh(path: Path) -> Contents:
@@ -135,7 +142,7 @@ def _parse(data: bytes) -> Contents:
         parametric = section("ParametricNodes", required=False)
         nodes = _nodes_2(parametric or section("Nodes"), is_binary, bool(parametric))
         blocks = _elements_2(section("Elements"), is_binary)
-        return Contents(*nodes, blocks, names, _periodic_2(links))
+        return Contents(*nodes, blocks, names, list(_periodic_2(links)))
     entities = section("Entities", required=False)
     groups = dict(_entities_4(_Numbers(entities, is_binary))) if entities else {}
     nodes = _nodes_4(_Numbers(section("Nodes"), is_binary))
@@ -201,17 +208,19 @@ def _elements_2(data: bytes, is_binary: bool) -> list[Block]:
     ]
 
 
-def _periodic_2(data: bytes) -> list[np.ndarray]:
-    """This section is always text, and only its pairs of nodes stand two to a line."""
-    runs = re.findall(rb"(?m)(?:^ *\d+ +\d+[ \r]*\n)+", data)
-    return [np.array(run.split(), dtype=int).reshape(-1, 2) for run in runs]
-
-
-def _periodic_4(numbers: _Numbers) -> Iterator[np.ndarray]:
+def _periodic_2(data: bytes) -> Iterator[Link]:
+    """This section is always text."""
+    numbers = _Numbers(re.sub(rb"Affine(\s+\S+){16}", b"", data) or b"0", is_binary=False)
     for _ in range(*numbers.sizes(1)):
-        numbers.ints(3)
+        dim, _, _ = numbers.ints(3)
+        yield Link(dim, numbers.take("<i8", 2 * numbers.sizes(1)[0]).reshape(-1, 2))
+
+
+def _periodic_4(numbers: _Numbers) -> Iterator[Link]:
+    for _ in range(*numbers.sizes(1)):
+        dim, _, _ = numbers.ints(3)
         numbers.take("<f8", *numbers.sizes(1))
-        yield numbers.take("<i8", 2 * numbers.sizes(1)[0]).reshape(-1, 2)
+        yield Link(dim, numbers.take("<i8", 2 * numbers.sizes(1)[0]).reshape(-1, 2))
 
 
 def _entities_4(numbers: _Numbers) -> Iterator[tuple[tuple[int, int], tuple[int, ...]]]:

@@ -1,16 +1,18 @@
 """Boundary conditions. A side without one has no flux."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from apfem.errors import AccuracyWarning, InputError, OptionWarning
-from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
+from apfem.geometry.domain import WHOLE_BOUNDARY, Domain, among
+from apfem.geometry.mesh import Mesh
+from apfem.geometry.mesh_check import facet_corners
 from apfem.model.coefficients import Coefficient, as_expression
-from apfem.runtime.parallel import anywhere
+from apfem.runtime.parallel import anywhere, sharing_errors
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,6 @@ def patches(domain: Domain, boundary: Mapping[str, Condition]) -> list[Patch]:
                 raise InputError(f"boundary.{patch.side}: it overlaps boundary.{other.side}")
         defaults = [d._replace(facets=d.facets[~among(d.facets, patch.facets)]) for d in defaults]
     defaults = [patch for patch in defaults if anywhere(domain.comm, len(patch.facets) > 0)]
-    _check_paired(domain, named, bool(defaults))
     return defaults + named
 
 
@@ -130,22 +131,42 @@ def _patch(domain: Domain, side: str, condition: Condition) -> Patch:
     raise InputError(f"boundary.{side}: there is no such side; {domain.hint_for_side(side)}")
 
 
-def _check_paired(domain: Domain, named: list[Patch], has_default: bool) -> None:
-    left = domain.paired
-    for patch in named:
-        left = left[~among(left, patch.facets)]
-    if anywhere(domain.comm, len(left) > 0):
-        fault = "the mesh file pairs periodic sides in $Periodic, and apfem does not join them"
-        if not has_default:
-            raise InputError(
-                f"boundary: {fault}. Use a [grid] with a periodic axis, or give those sides "
-                "conditions, such as flux = 0"
+def joined(domain: Domain, sides: Collection[str]) -> Domain:
+    """With those periodic facets joined on which, and on whose partners, no condition holds."""
+    if not isinstance(domain, Mesh) or not (paired := domain.paired):
+        return domain
+    apart, is_free = domain.joined(None), np.ones(len(paired.facets), dtype=bool)
+    for side in sides:
+        if side != WHOLE_BOUNDARY and (facets := apart.side(str(side))) is not None:
+            is_free &= ~among(paired.facets, facets)
+    if WHOLE_BOUNDARY in sides:
+        if anywhere(domain.comm, is_free):
+            warnings.warn(
+                f"the sides that the mesh file pairs in $Periodic take the condition of "
+                f"'{WHOLE_BOUNDARY}', and are not joined. To join them, name the other sides",
+                AccuracyWarning,
+                stacklevel=3,
             )
-        message = f"{fault}: they take the condition of '{WHOLE_BOUNDARY}'"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return apart
+    _refuse_sides(
+        apart,
+        paired.facets[is_free & paired.with_partners(domain.comm, ~is_free)],
+        "its partner in $Periodic has one. Give both a condition, such as flux = 0, or give "
+        "neither, to join them",
+    )
+    _refuse_sides(
+        apart,
+        paired.facets[is_free & (paired.numbers < 0)],
+        "cannot be joined: $Periodic pairs its nodes, but its facets match none on the boundary. "
+        "Mesh both sides alike, or give them conditions",
+    )
+    return domain.joined(paired.only(is_free))
 
 
-def among(facets: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Which of the (cell, facet) pairs are also among the others."""
-    key = np.array([8, 1], dtype=np.int64)
-    return np.isin(facets @ key, others @ key)
+def _refuse_sides(domain: Domain, facets: np.ndarray, fault: str) -> None:
+    with sharing_errors(domain.comm):
+        if len(facets):
+            names = [f" '{name}'" for name, x in domain.sides.items() if among(facets[:1], x)[0]]
+            place = domain.describe(facet_corners(domain, facets[:1]).mean(axis=1)[0])
+            side = f"the side{''.join(names[:1])} at {place}"
+            raise InputError(f"boundary: {side} has no condition, and {fault}")

@@ -13,7 +13,7 @@ from apfem.errors import InputError
 from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Domain, Expr, vector
 from apfem.geometry.grid import Grid
-from apfem.model.boundary import Condition, Flux, Transfer, Value, checked, patches
+from apfem.model.boundary import Condition, Flux, Transfer, Value, checked, joined, patches
 from apfem.model.coefficients import Coefficient, as_expression, inputs, substituted
 from apfem.model.components import Components, in_order
 from apfem.model.field import field_on
@@ -39,7 +39,7 @@ class Problem:
     the old one's place in other coefficients.
 
     Args:
-        domain: A `Grid` or a `Mesh`.
+        domain: A `Grid` or a `Mesh`. A mesh's periodic sides are joined if they have no condition.
         epsilon: Divides `parallel`. It has no unit.
         parallel: The conductivity along the field, in W/(m K).
         perpendicular: The conductivity across the field.
@@ -83,6 +83,7 @@ class Problem:
     ) -> None:
         if not isinstance(domain, Domain):
             raise InputError(f"expected a Grid or a Mesh, not {domain!r:.60}")
+        domain = joined(domain, boundary or {})
         self.domain, self.settings = domain, dict(settings or {})
         self.data: dict[str, Expr] = {}  # every scalar that was given, by its case-file key
         self._given: dict[str, Any] = {}

@@ -67,7 +67,7 @@ def of_solution(domain: Domain, fields: Mapping[str, fem.Function], degree: int)
     arrays = dict(arrays_of(domain, fields))
     if isinstance(domain, Grid):
         return on_grid(domain.comm, arrays, domain.names)
-    cells = Nodes(domain, domain.space(degree)).cells
+    cells = Nodes(domain, domain.unrolled_space(degree)).cells
     order = native.vtk_order(domain.mesh, cells.shape[1])[: len(domain.vertices)]
     places = domain.coordinates_in(domain.cells, domain.vertices[order])
     return on_mesh(domain.comm, arrays, domain.names, oriented(cells[:, order], places))

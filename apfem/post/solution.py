@@ -214,7 +214,8 @@ class Solution:
         if shape and (painter := shape.painter(self)):
             return draw_own(self.domain.comm, painter, style, path)
         functions = [(f"{s.scheme} scheme" * bool(beside), s.phi) for s in (self, *beside)]
-        b = None if at.problem.field.is_aligned else at.at_nodes(at.problem.field.b)
+        field, space = at.problem.field, at.domain.unrolled_space(self.degree)
+        b = None if field.is_aligned else at.discrete.assembler.evaluate.at_nodes(field.b, space)
         return draw(at.domain, functions, style, b, path)
 
     def stored(self, *places: Place) -> list[Quantity]:

@@ -34,13 +34,14 @@ def draw(
     b: np.ndarray | None = None,
     path: str | Path | None = None,
 ) -> Figure | None:
-    """The first function sets the colours. `b`, at the nodes, adds field lines in 2D."""
+    """The first function sets the colours. `b`, at the unrolled nodes, adds field lines in 2D."""
     drawn = [function for _, function in functions]
     phi = drawn[0]
     if isinstance(domain, ContourMesh):
         drawn.append(open_nodes(domain, phi.function_space))
     elif b is not None and len(domain.position) == 2:
-        drawn += [from_values(phi.function_space, np.nan_to_num(b[:, i])) for i in range(2)]
+        space = domain.unrolled_space(phi.ufl_element().degree)
+        drawn += [from_values(space, np.nan_to_num(b[:, i])) for i in range(2)]
     tori = nested_tori(domain)
     windows = close_views(domain) if isinstance(domain, ContourMesh) else []
     parts = sheets(domain, drawn, tori, windows)

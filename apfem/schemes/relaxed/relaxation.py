@@ -23,7 +23,7 @@ from apfem.fem.terms import positive_rule
 from apfem.linalg.direct import times
 from apfem.linalg.options import Options
 from apfem.runtime import garbage, native
-from apfem.runtime.parallel import anywhere, norm, total
+from apfem.runtime.parallel import anywhere, norm
 from apfem.schemes.relaxed.inverse import Inverse
 
 STEPS = 6  # each shrinks a true slope by the same factor, and leaks as the cap does once more
@@ -179,7 +179,8 @@ class Relaxation:
 
     def _residual(self, lacking: np.ndarray) -> float:
         if (sinks := self._sinks) is not None:  # the total is that of `_change`
-            lacking = lacking - sinks * (total(self.comm, lacking) / total(self.comm, sinks))
+            excess = self.discrete.pieces.totals(lacking)
+            lacking = lacking - sinks * self.discrete.load.level_for(sinks, excess)
         return norm(self.comm, lacking[self._free])
 
     def _loss(self, flows: list[Flow]) -> np.ndarray:

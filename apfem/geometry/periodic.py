@@ -1,0 +1,116 @@
+"""The facets that a periodic mesh pairs, and the space in which their nodes are one.
+
+The mesh itself stays as it is, with a place for each end of the period, as a grid's does.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import scipy
+from dolfinx import fem
+from scipy import sparse
+
+from apfem.geometry.elements import lagrange
+from apfem.runtime import native
+
+
+class Paired(NamedTuple):
+    """This rank's periodic facets. A facet's partner may be on any rank.
+
+    `facets` are (cell, facet of that cell) pairs. `labels` has a number for each corner, which
+    the matching corner of the partner has too. `numbers` are those of the pairs, or -1 for a
+    facet that has no partner.
+    """
+
+    facets: np.ndarray
+    labels: np.ndarray
+    numbers: np.ndarray
+
+    @classmethod
+    def by_labels(cls, comm: MPI.Comm, facets: np.ndarray, labels: np.ndarray) -> "Paired":
+        every = everywhere(comm, np.sort(labels, axis=1))
+        _, numbers, counts = np.unique(every, axis=0, return_inverse=True, return_counts=True)
+        numbers = np.where(counts[numbers] == 2, numbers, -1).ravel()
+        end = MPI.Intracomm(comm).scan(len(labels))
+        return cls(facets, labels, numbers[end - len(labels) : end])
+
+    def only(self, chosen: np.ndarray) -> "Paired":
+        return Paired(self.facets[chosen], self.labels[chosen], self.numbers[chosen])
+
+    def with_partners(self, comm: MPI.Comm, chosen: np.ndarray) -> np.ndarray:
+        """The mask of the chosen facets and of their partners."""
+        numbers = everywhere(comm, self.numbers[chosen])
+        return chosen | np.isin(self.numbers, numbers[numbers >= 0])
+
+    def side_by_side(self, comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From a row for each facet, those of one facet of every pair and those of the other."""
+        order = np.argsort(everywhere(comm, self.numbers), kind="stable")
+        rows = everywhere(comm, rows)[order]
+        return rows[0::2], rows[1::2]
+
+
+def cut_evenly(comm: MPI.Comm, parents: Paired, facets: np.ndarray, places: np.ndarray) -> Paired:
+    """The edges of a refined 2D mesh that lie on paired ones, each of which is given its parent.
+
+    `places` are those of their two ends, as shares of the way along the parent.
+    """
+    is_reversed = parents.labels[:, :1] > parents.labels[:, 1:]
+    halves = np.rint(2 * np.where(is_reversed, 1 - places, places)).astype(int)
+    return Paired.by_labels(comm, facets, 3 * parents.numbers[:, None] + halves)
+
+
+def joined_space(plain: fem.FunctionSpace, paired: Paired) -> fem.FunctionSpace:
+    """A Lagrange space with one unknown for all the copies of a node."""
+    comm, nodes = plain.mesh.comm, plain.dofmap.index_map
+    cells = nodes.local_to_global(plain.dofmap.list.ravel()).reshape(plain.dofmap.list.shape)
+    on_facets = cells[paired.facets[:, :1], _in_matching_order(plain, paired)]
+    copies, originals = _copies(*paired.side_by_side(comm, on_facets))
+
+    is_copy = np.isin(cells, copies)
+    cells[is_copy] = originals[np.searchsorted(copies, cells[is_copy])]
+    # The gaps that the copies leave in the numbers are closed.
+    cells -= np.searchsorted(copies, cells)
+    starts = np.array([*comm.allgather(nodes.local_range[0]), nodes.size_global])
+    starts -= np.searchsorted(copies, starts)
+
+    start, end = starts[comm.rank : comm.rank + 2]
+    is_ghost = (cells < start) | (cells >= end)
+    ghosts = np.unique(cells[is_ghost])
+    owners = np.searchsorted(starts, ghosts, side="right") - 1
+    local = np.where(is_ghost, end - start + np.searchsorted(ghosts, cells), cells - start)
+    unknowns = native.index_map(comm, int(end - start), ghosts, owners)
+    return native.space(plain.mesh, plain.ufl_element(), unknowns, local)
+
+
+def _in_matching_order(space: fem.FunctionSpace, paired: Paired) -> np.ndarray:
+    """Each facet's nodes within its cell, in an order that does not depend on how it is turned.
+
+    A node is known by its weights on the facet's corners, taken in the order of their labels.
+    """
+    element, topology = space.ufl_element(), space.mesh.topology
+    facet = paired.facets[:, 1]
+    nodes = np.array(element.entity_closure_dofs[-2])[facet]
+    corners = np.array(basix.topology(space.mesh.basix_cell())[topology.dim - 1])[facet]
+    corners = np.take_along_axis(corners, np.argsort(paired.labels, axis=1), axis=1)
+    linear = lagrange(topology.cell_name(), 1).basix_element
+    weights = linear.tabulate(0, element.basix_element.points)[0, :, :, 0]
+    weights = np.rint(weights * element.degree**2).astype(int)  # whole numbers, on a facet
+    keys = weights[nodes[:, None, :], corners[:, :, None]]
+    return np.take_along_axis(nodes, np.lexsort(keys.swapaxes(0, 1)), axis=1)
+
+
+def everywhere(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Every rank's rows, on every rank."""
+    return np.concatenate(comm.allgather(rows))
+
+
+def _copies(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes that give way, in order, and for each the lowest node that a chain leads to."""
+    nodes, ends = np.unique([ours.ravel(), theirs.ravel()], return_inverse=True)
+    links = sparse.coo_array((np.ones(ours.size), ends.reshape(2, -1)), shape=(len(nodes),) * 2)
+    chain = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    lowest = nodes[np.unique(chain, return_index=True)[1]][chain]
+    return nodes[nodes != lowest], lowest[nodes != lowest]

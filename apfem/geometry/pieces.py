@@ -1,0 +1,82 @@
+"""The separate pieces of a domain, between which nothing flows, and figures for each of them."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy
+from dolfinx import fem
+from scipy import sparse
+
+from apfem.runtime import native
+
+
+class Pieces(NamedTuple):
+    """`of` has the piece of each of this rank's cells or nodes, and may be a plain 0.
+
+    The methods are collective. They take a row for each cell or node, and give a number for each
+    piece, which `[pieces.of]` hands back to the rows.
+    """
+
+    comm: MPI.Comm
+    number: int = 1
+    of: np.ndarray | int = 0
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        return self._reduced(np.add, MPI.SUM, 0.0, values)
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        return self._reduced(np.maximum, MPI.MAX, -np.inf, values)
+
+    def smallest(self, values: np.ndarray) -> np.ndarray:
+        return self._reduced(np.minimum, MPI.MIN, np.inf, values)
+
+    def spreads(self, values: np.ndarray) -> np.ndarray:
+        """The largest less the smallest, or 0 if there are none."""
+        return (self.largest(values) - self.smallest(values)).clip(0)
+
+    def norms(self, values: np.ndarray) -> np.ndarray:
+        sizes = self.largest(np.abs(values)).clip(1e-300)  # lest squares overflow or vanish
+        return sizes * self.totals((values.T / sizes[self.of]).T ** 2) ** 0.5
+
+    def only(self, chosen: np.ndarray) -> "Pieces":
+        """For the rows that a mask picks."""
+        return self if isinstance(self.of, int) else self._replace(of=self.of[chosen])
+
+    def column(self, figures: np.ndarray) -> np.ndarray:
+        """The figure of each row's piece, to go with an array that has several columns."""
+        return np.reshape(figures[self.of], (-1, 1))
+
+    def _reduced(
+        self, function: np.ufunc, operation: MPI.Op, start: float, values: np.ndarray
+    ) -> np.ndarray:
+        results, values = np.full(self.number, start), np.asarray(values, dtype=float)
+        if isinstance(self.of, int):
+            results[0] = function.reduce(values, axis=None, initial=start)
+        else:
+            rows = function.reduce(values, axis=tuple(range(1, values.ndim)), initial=start)
+            function.at(results, self.of, rows)
+        self.comm.Allreduce(MPI.IN_PLACE, results, operation)
+        return results
+
+
+def find_pieces(comm: MPI.Comm, vertices: fem.FunctionSpace, cells: np.ndarray) -> Pieces:
+    """Of the cells. Each rank finds its own parts, and parts that share a node are then merged."""
+    corners, nodes = vertices.dofmap.list[cells], vertices.dofmap.index_map
+    firsts = np.repeat(corners[:, 0], corners.shape[1])
+    count, part = _components(firsts, corners.ravel(), nodes.size_local + nodes.num_ghosts)
+    part = part + MPI.Intracomm(comm).scan(count) - count
+
+    of_owner = native.function(vertices).x
+    of_owner.array[:] = part
+    of_owner.scatter_forward()
+    links = np.c_[part, of_owner.array.astype(int)][nodes.size_local :]
+    links = np.concatenate(comm.allgather(np.unique(links, axis=0)))
+    number, piece = _components(links[:, 0], links[:, 1], comm.allreduce(count))
+    return Pieces(comm, number, piece[part[corners[:, 0]]] if number > 1 else 0)
+
+
+def _components(starts: np.ndarray, ends: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    links = sparse.coo_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)
