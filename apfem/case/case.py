@@ -11,6 +11,7 @@ from mpi4py import MPI
 from apfem.case.document import Document, changed, read_document
 from apfem.case.formula import Formula
 from apfem.case.outputs import Outputs
+from apfem.case.parameters import check_parameters
 from apfem.case.place import Place
 from apfem.case.regions import with_regions
 from apfem.case.schema import EquationKeys, SideKeys, validate
@@ -53,6 +54,7 @@ class Case:
     @classmethod
     def read(cls, path: Path, changes: Mapping[str, Any], comm: MPI.Comm) -> "Case":
         document = on_root(comm, lambda: read_document(path))
+        check_parameters(document, [changes])
         return cls(changed(document, changes), path.parent, comm)
 
     def __init__(self, document: Document, folder: Path, comm: MPI.Comm) -> None:

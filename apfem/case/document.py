@@ -1,15 +1,22 @@
 """A case file as TOML: reading it, and changing its keys from the command line."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from apfem.case.syntax import explained
 from apfem.errors import InputError
 from apfem.io.text import read_text
 
 LARGEST = 4_000_000  # characters
+DEEPEST = 50  # levels of tables and lists
+TOO_DEEP = f"it is nested too deeply; the limit is {DEEPEST} levels of keys and brackets"
+# tomllib's time grows with the square of a key's parts, so such a key is sought beforehand.
+LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{DEEPEST}}}""")
+KEY_PART = re.compile(r""""([^"]*)"(?=\.|$)|'([^']*)'(?=\.|$)|([^.]*)""")
 
 type Document = dict[str, Any]
 
@@ -19,27 +26,33 @@ def read_document(path: Path) -> Document:
     if len(text) > LARGEST:
         raise InputError(f"{path}: a case file has at most {LARGEST:,} characters")
     try:
-        return tomllib.loads(text)
+        return _parsed(text)
     except RecursionError:
-        raise InputError(f"{path}: its brackets are nested too deeply") from None
+        raise InputError(f"{path}: {TOO_DEEP}") from None
     except ValueError as error:
-        raise InputError(
-            f"{path}: it is not valid TOML: {error}{_hint(text, str(error))}"
-        ) from None
+        raise InputError(f"{path}: it is not valid TOML: {explained(text, error)}") from None
 
 
-def _hint(text: str, error: str) -> str:
-    number = error.partition("at line ")[2].partition(",")[0]
-    line = text.split("\n")[int(number) - 1].strip() if number.isdigit() else ""
-    if set(line) & set("“”‘’"):
-        return f', in {line:.80}; use straight quotes (")'
-    return f", in {line:.80}; expressions go in quotes, and decimals take a point" if line else ""
+def _parsed(text: str) -> Document:
+    if LONG_KEY.search(text):
+        raise RecursionError
+    document = tomllib.loads(text)
+    if _is_deeper(document, DEEPEST):
+        raise RecursionError
+    return document
+
+
+def _is_deeper(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    inner = value.values() if isinstance(value, dict) else value
+    return levels < 1 or any(_is_deeper(x, levels - 1) for x in inner)
 
 
 def literal(text: str) -> Any:
     """A value from the command line: as TOML reads it, or else as text."""
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
+        (value,) = _parsed(f"value = {text}").values()
     except (ValueError, RecursionError):
         return text.strip()
     return value if isinstance(value, bool | int | float | str | list | dict) else text.strip()
@@ -49,8 +62,26 @@ def changed(document: Document, changes: Mapping[str, Any]) -> Document:
     """A copy with new values at dotted keys, in which * stands for every key that is there."""
     document = copy.deepcopy(document)
     for key, value in changes.items():
-        _put(document, key.replace("[", ".").replace("]", "").split("."), value, key)
+        path = parts_of(key)
+        if len(path) > DEEPEST or _is_deeper(value, DEEPEST):
+            raise InputError(f"{key:.60}: {TOO_DEEP}")
+        _put(document, path, value, key)
     return document
+
+
+def parts_of(key: str) -> list[str]:
+    """table[0].file has three. A part in quotes may hold a point, as in TOML."""
+    key, parts, start = key.replace("[", ".").replace("]", ""), [], 0
+    while start <= len(key) and (part := KEY_PART.match(key, start)):
+        parts.append(part[part.lastindex or 0])
+        start = part.end() + 1
+    return parts
+
+
+def overlap(key: str, other: str) -> bool:
+    """Whether a value at one of these keys may replace a value at the other."""
+    pairs = zip(parts_of(key), parts_of(other), strict=False)
+    return all("*" in (a, b) or a.lstrip("0") == b.lstrip("0") for a, b in pairs)
 
 
 def _put(container: Any, path: list[str], value: Any, key: str) -> None:

@@ -11,10 +11,11 @@ import tomli_w
 from apfem.case.case import Case
 from apfem.case.document import changed
 from apfem.io import ownership
+from apfem.io.text import printable
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 
-LARGEST_COPY = 2**28  # bytes
+LARGEST_COPY, LONGEST_NAME = 2**28, 240  # bytes
 
 
 def record_names(case: Case, stem: str = "solved") -> list[str]:
@@ -22,11 +23,13 @@ def record_names(case: Case, stem: str = "solved") -> list[str]:
 
 
 def _copies(case: Case, stem: str) -> dict[str, str]:
-    return {
-        key: f"{stem}-{i}-{re.sub(rf'^{stem}-[0-9]+-', '', path.name)}"
-        for i, (key, path) in enumerate(case.files.items())
-        if not _is_huge(key, path)
-    }
+    copies = {}
+    for i, (key, path) in enumerate(case.files.items()):
+        if not _is_huge(key, path):
+            name = re.sub(rf"^{stem}-[0-9]+-", "", path.name)
+            ending = name.encode()[-LONGEST_NAME:].decode(errors="ignore")
+            copies[key] = f"{stem}-{i}-{ending}"
+    return copies
 
 
 def _is_huge(key: str, path: Path) -> bool:
@@ -35,13 +38,18 @@ def _is_huge(key: str, path: Path) -> bool:
 
 
 def write_case(folder: Path, case: Case, stem: str = "solved") -> None:
-    """The case with its changes made, and with copies of its data, so that it runs again as is."""
-    copies = _copies(case, stem)
+    """The case with its changes made, and with copies of its data, so that it runs again as is.
+
+    A record that is there already stays.
+    """
 
     def write() -> None:
+        if (folder / f"{stem}.toml").exists():
+            return
+        copies = _copies(case, stem)
         for key, name in copies.items():
             shutil.copyfile(case.files[key], folder / name)
-        places = {key: str(path.absolute()) for key, path in case.files.items()}
+        places = {key: printable(str(path.absolute())) for key, path in case.files.items()}
         text = tomli_w.dumps(changed(case.document, places | copies))
         (folder / f"{stem}.toml").write_text(text, encoding="utf-8")
 
@@ -58,9 +66,16 @@ def fingerprint(case: Case, initial: Solution) -> str:
             parts += [initial.nodes, time.tolerance]  # as the refinement has chosen them
         hashed = hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode())
         for key, path in case.files.items():
-            hashed.update(
-                ownership.digest(path).encode() if _is_huge(key, path) else path.read_bytes()
-            )
+            hashed.update(_content(key, path))
         return hashed.hexdigest()
 
     return on_root(case.comm, digest)
+
+
+def data_digest(key: str, path: Path) -> str:
+    """Of the data file that a case names at this key."""
+    return hashlib.sha256(_content(key, path)).hexdigest()[:16]
+
+
+def _content(key: str, path: Path) -> bytes:
+    return ownership.digest(path).encode() if _is_huge(key, path) else path.read_bytes()

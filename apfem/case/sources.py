@@ -6,8 +6,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from apfem.errors import under
+from apfem.case.syntax import WINDOWS_PATH
+from apfem.errors import InputError, under
 from apfem.runtime.parallel import on_root
+
+ESCAPES = {"\b": r"\b", "\t": r"\t", "\n": r"\n", "\f": r"\f", "\r": r"\r"}  # TOML's
 
 
 class Sources:
@@ -19,6 +22,9 @@ class Sources:
 
     def path(self, key: str, name: str) -> Path:
         path = self._folder / name
+        if set(name) & set(ESCAPES) and not path.exists():
+            typed = name.translate(str.maketrans(ESCAPES))
+            raise InputError(f"{typed}: no such file; {WINDOWS_PATH}")
         self.paths[key] = path if path.exists() else self._folder / name.replace("\\", "/")
         return self.paths[key]
 

@@ -76,13 +76,15 @@ def sweep(
     changes: Changes = None,
     no_plot: NoPlot = False,
     quiet: Quiet = False,
+    resume: Annotated[bool, Option("--resume", help="Keep the points that are finished.")] = False,
 ) -> None:
     """Solve a case for several values of its keys, and write a table and a plot."""
     with loading.for_good():
         require_supported()
         from apfem.cli.sweeping import run
 
-    run(case, output or Path("results", case.stem), changes or [], vary, not no_plot, quiet)
+    output = output or Path("results", case.stem)
+    run(case, output, changes or [], vary, not no_plot, quiet, resume)
 
 
 @app.command()

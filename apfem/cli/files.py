@@ -11,7 +11,7 @@ from apfem.case.record import record_names, write_case
 from apfem.cli import loading
 from apfem.devices.targets import Target
 from apfem.drivers.solver import Solver
-from apfem.errors import under
+from apfem.errors import InputError, OptionWarning, SolveError, suggestion
 from apfem.geometry.contour_mesh import SIDE
 from apfem.io import stored
 from apfem.io.folder import write_csv
@@ -19,6 +19,7 @@ from apfem.io.format import Output, formats
 from apfem.io.ownership import HISTORY, SERIES
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
+from apfem.schemes import SCHEMES
 
 PICTURE, HISTORY_PLOT = "solution.png", "history.png"
 LAST_STATE, NETCDF = "last_state.vtkhdf", "solution.nc"
@@ -28,6 +29,9 @@ class Files:
     def __init__(self, case: Case, title: str, plot: bool) -> None:
         self._case, self._title, self._plot = case, title, plot
         self._is_transient = case.problem.time is not None
+        scheme, schemes = case.keys.plot.compare, ["auto", *SCHEMES]
+        if plot and scheme is not None and scheme not in schemes:
+            raise InputError(f"plot.compare: unknown '{scheme}'; {suggestion(scheme, schemes)}")
 
     def names(self) -> list[str]:
         case, plot = self._case, self._plot
@@ -88,6 +92,11 @@ class Files:
         """The scheme that is drawn beside is there to be seen failing, so it need not warn."""
         if (scheme := self._case.keys.plot.compare) is None:
             return []
-        with warnings.catch_warnings(action="ignore"), under("plot.compare"):
-            plain = {"degree": solution.degree, "estimate": False, "accuracy": None}
-            return [Solver(solution.problem, scheme, **plain).solve()]
+        plain = {"degree": solution.degree, "estimate": False, "accuracy": None, "accuracy_of": ()}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return [Solver(solution.problem, scheme, **plain).solve()]
+        except (InputError, SolveError) as error:
+            message = f"plot.compare: '{scheme}' failed, and is not in the picture: {error}"
+            warnings.warn(message, OptionWarning, stacklevel=2)
+            return []

@@ -9,7 +9,7 @@ from typing import Any
 
 from apfem.case.case import Case
 from apfem.case.document import literal
-from apfem.case.record import fingerprint
+from apfem.case.record import fingerprint, write_case
 from apfem.cli import terminal
 from apfem.cli.files import Files
 from apfem.cli.terminal import WORLD
@@ -21,6 +21,7 @@ from apfem.io.checkpoint import Work
 from apfem.io.folder import ResultsFolder
 from apfem.io.ownership import SUMMARY
 from apfem.io.series import Series, remove_unfinished
+from apfem.io.text import printable
 from apfem.post.figures import with_error
 from apfem.post.solution import Solution
 from apfem.runtime import clock
@@ -51,50 +52,57 @@ def run(
 ) -> None:
     tally = Tally()
     with terminal.progress(quiet) as tell:
-
-        def monitor(iterate: Iterate) -> None:
-            tell(f"Iteration {iterate.number}, error {iterate.error:.0e}")
-
         case = Case.read(path, parse_changes(changes), WORLD)
-        is_transient = case.problem.time is not None
-        if resume and not is_transient:
+        if resume and not case.problem.time:
             raise InputError("--resume: the case has no [time] section, and so no steps")
-        folder = ResultsFolder(WORLD, output, SUMMARY, [path, *case.files.values()])
-        files = Files(case, path.stem, plot)
-        folder.require_place_for(files.names())
-        settings, series = settings_for(case), None
-        solver = Solver(case.problem, monitor=None if is_transient else monitor, **settings)
-        tell("Compiling and assembling")
-        if is_transient:
-            if case.keys.solver.accuracy:
-                tell("Refining")
-                best = solver.solve()
-                solver = Solver(best.problem, best.scheme, degree=best.degree, **settings)
-            initial = solver.initial()
-            series = Series(output, initial, fingerprint(case, initial), case.outputs.columns)
+        files, series = Files(case, printable(path.stem), plot), None
+        with ResultsFolder(WORLD, output, SUMMARY, [path, *case.files.values()]) as folder:
+            folder.require_place_for(files.names())
             with folder.writing():
-                solution = _march(solver, series, resume, tally, tell)
-            solving = tally.read(solver).seconds
-        else:
-            solution = solver.solve()
-            tally.iterations, solving = solution.iterations, solution.seconds
+                write_case(folder.staging, case)  # its data may change during the solve
+            solver = _solver_for(case, tell)
+            if case.problem.time:
+                initial = solver.initial()
+                series = Series(output, initial, fingerprint(case, initial), case.outputs.columns)
+                with folder.writing():
+                    solution = _march(solver, series, resume, tally, tell)
+                solving = tally.read(solver).seconds
+            else:
+                solution = solver.solve()
+                tally.iterations, solving = solution.iterations, solution.seconds
 
-        tell("Writing the results")
-        summary: dict[str, Any] = {}
-        with folder.publishing(summary) as staging:
-            if series:
-                series.hand_over(staging)
-            summary |= results.summary(solution) | case.outputs.numbers(solution)
-            if targets := case.outputs.targets(solution):
-                summary["targets"] = figures_of(targets)
-            files.write(staging, solution, summary, targets)
-            work = tally.read(solver)
-            work.seconds.update({name: solving[name] for name in ("assemble", "solve")})
-            summary |= asdict(series.earlier + work if series else work)
-        on_root(WORLD, lambda: remove_unfinished(output))
+            tell("Writing the results")
+            summary: dict[str, Any] = {}
+            with folder.publishing(summary) as staging:
+                if series:
+                    series.hand_over(staging)
+                summary |= results.summary(solution) | case.outputs.numbers(solution)
+                if targets := case.outputs.targets(solution):
+                    summary["targets"] = figures_of(targets)
+                files.write(staging, solution, summary, targets)
+                work = tally.read(solver)
+                work.seconds.update({name: solving[name] for name in ("assemble", "solve")})
+                summary |= asdict(series.earlier + work if series else work)
+            on_root(WORLD, lambda: remove_unfinished(output))
     if not quiet:
         terminal.show([*_lines(summary), ("results", output)])
     require_accuracy(case, solution)
+
+
+def _solver_for(case: Case, tell: Callable[..., None]) -> Solver:
+    """A transient run is written as it goes, so its mesh is refined beforehand."""
+
+    def monitor(iterate: Iterate) -> None:
+        tell(f"Iteration {iterate.number}, error {iterate.error:.0e}")
+
+    settings, time = settings_for(case), case.problem.time
+    solver = Solver(case.problem, monitor=None if time else monitor, **settings)
+    tell("Compiling and assembling")
+    if time and case.keys.solver.accuracy:
+        tell("Refining")
+        best = solver.solve()
+        return Solver(best.problem, best.scheme, degree=best.degree, **settings)
+    return solver
 
 
 def settings_for(case: Case) -> dict[str, Any]:
@@ -133,11 +141,20 @@ def assignment(option: str, text: str) -> tuple[str, str]:
         raise InputError(
             f"{option}: expected KEY=VALUE, as in equation.epsilon=1e-8, not {text!r:.80}"
         )
+    if printable(text) != text:
+        raise InputError(
+            f"{option}: {printable(text)} has bytes that are not UTF-8, which a case cannot hold; "
+            "if they are in a file's name, rename the file"
+        )
     return key.strip(), value
 
 
 def parse_changes(changes: list[str]) -> dict[str, Any]:
-    return {key: literal(value) for key, value in (assignment("--set", c) for c in changes)}
+    parsed: dict[str, Any] = {}
+    for key, value in (assignment("--set", change) for change in changes):
+        parsed.pop(key, None)  # the last one wins, also over a * in between
+        parsed[key] = literal(value)
+    return parsed
 
 
 def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:

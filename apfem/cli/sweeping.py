@@ -1,110 +1,199 @@
 """`apfem sweep`."""
 
+import functools
+import hashlib
 import itertools
+import json
 import math
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from apfem.case.case import Case
-from apfem.case.document import changed, literal, read_document
-from apfem.case.record import record_names, write_case
+from apfem.case.document import Document, changed, literal, overlap, read_document
+from apfem.case.parameters import check_parameters
+from apfem.case.record import data_digest, record_names, write_case
 from apfem.cli import terminal
+from apfem.cli.points import COLUMNS, Point, add_orders, refining_keys, table
 from apfem.cli.solving import assignment, parse_changes, require_accuracy, settings_for
 from apfem.cli.terminal import WORLD
 from apfem.drivers.solver import solve
-from apfem.errors import InputError, SolveError
+from apfem.errors import InputError, OptionWarning, SolveError
 from apfem.geometry.grid import Grid
 from apfem.io.folder import ResultsFolder, write_csv
+from apfem.io.journal import JOURNAL, TABLE, Entry, Journal, write_journal
 from apfem.io.ownership import SWEEP
 from apfem.io.results import FORMAT_VERSION, versions
+from apfem.io.text import printable
 from apfem.post.figures import ERROR_OF, with_error
 from apfem.runtime.parallel import on_root
 
 MOST_POINTS = 10_000
-COLUMNS = [
-    "status",
-    "scheme",
-    "nodes",
-    "iterations",
-    "min",
-    "max",
-    "estimate_phi",
-    "estimate_flux",
-    "l2",
-    "linf",
-    "order_l2",
-    "order_linf",
-    "seconds",
-    "message",
-]
+PICTURE = "sweep.png"
 SHOWN = ("status", "iterations", "max", "estimate_phi", "l2", "order_l2")
 
 
-@dataclass
-class Point:
-    values: dict[str, Any]
-    results: dict[str, Any] = field(default_factory=dict)
-    cells: tuple[int, ...] = ()
-    failure: Exception | None = None
-
-    def fail(self, error: Exception) -> None:
-        self.failure = type(error)(str(error))  # without the frames that hold its arrays
-        self.results |= {"status": "failed", "message": str(error)}
-
-
 def run(
-    path: Path, output: Path, changes: list[str], vary: list[str], plot: bool, quiet: bool
+    path: Path,
+    output: Path,
+    changes: list[str],
+    vary: list[str],
+    plot: bool,
+    quiet: bool,
+    resume: bool,
 ) -> None:
-    varied = _parse_varied(vary)
-    document = changed(on_root(WORLD, lambda: read_document(path)), parse_changes(changes))
-    folder = ResultsFolder(WORLD, output, SWEEP, [path])
-    folder.require_place_for(["sweep.csv", "swept.toml", *["sweep.png"] * plot])
+    varied, fixed = _parse_varied(vary), parse_changes(changes)
+    original = on_root(WORLD, lambda: read_document(path))
     points = [Point(dict(zip(varied, v, strict=True))) for v in itertools.product(*varied.values())]
-    first = None
-    with terminal.progress(quiet, len(points)) as tell:
-        for i, point in enumerate(points):
-            tell(", ".join(f"{key} = {value}" for key, value in point.values.items()), completed=i)
-            try:
-                case = Case(changed(document, point.values), path.parent, WORLD)
-            except InputError as error:
-                point.fail(error)
-                continue
-            if first is None:
-                folder.require_place_for(record_names(first := case, "swept"))
-            try:
-                _solve(case, point)
-            except (InputError, SolveError) as error:
-                point.fail(error)
-    failures = [point.failure for point in points if point.failure]
-    if first is None or sum(isinstance(f, InputError) for f in failures) == len(points):
-        raise failures[0]
-
-    refining = _refining_keys(points)
-    _add_orders(points, refining)
-    found = dict.fromkeys(column for point in points for column in point.results)
-    asked = [column for column in found if column not in COLUMNS]
-    columns = [c for c in [*COLUMNS[:-2], *asked, *COLUMNS[-2:]] if c in found]
-    rows = [p.values | {c: p.results.get(c, "") for c in columns} for p in points]
-    index = {"format_version": FORMAT_VERSION, "versions": versions()}
-    with folder.publishing(index) as staging:
-        write_case(staging, first, "swept")
-        on_root(WORLD, lambda: write_csv(staging / "sweep.csv", rows))
-        if plot:
-            from apfem.post.pictures import Style, draw_sweep
-
-            parts = rows, list(varied), refining, Style(path.stem, first.keys.plot.label)
-            on_root(WORLD, lambda: draw_sweep(staging / "sweep.png", *parts))
+    check_parameters(original, (fixed | point.values for point in points))
+    with ResultsFolder(WORLD, output, SWEEP, [path]) as folder:
+        folder.require_place_for([TABLE, JOURNAL, "swept.toml", *([PICTURE] if plot else [])])
+        sweep = Sweep(changed(original, fixed), path, points, folder)
+        if resume:
+            sweep.resume()
+        with terminal.progress(quiet, len(points)) as tell:
+            sweep.solve(tell)
+        sweep.publish(plot)
     if not quiet:
-        figures = [column for column in asked if not column.startswith(ERROR_OF)]
-        shown = [*varied, *(column for column in columns if column in (*SHOWN, *figures[:3]))]
-        terminal.show(([_cell(row, column) for column in shown] for row in rows), shown)
+        _show(table(points), list(varied))
         print(f"Results are in {output}")
-    if failures:
+    if failures := [point.failure for point in points if point.failure]:
         raise SolveError(
             f"{len(failures)} of {len(points)} points failed; the first: {failures[0]}"
         )
+
+
+class Sweep:
+    """A kept point is known by its whole case and its data, so it can never stand for another."""
+
+    def __init__(
+        self, document: Document, path: Path, points: list[Point], folder: ResultsFolder
+    ) -> None:
+        self._document, self._path, self._points, self._folder = document, path, points, folder
+        self._journal = Journal(folder.path)
+        self._first: Case | None = None  # that could be read
+        on_root(WORLD, self._journal.require_place)
+
+    def resume(self) -> None:
+        kept = on_root(WORLD, self._kept)
+        for point, entry in zip(self._points, kept, strict=True):
+            if entry:
+                point.results, point.cells = entry["results"], tuple(entry["cells"])
+                point.warnings, point.files = entry["warnings"], entry["files"]
+        if not any(kept):
+            message = f"--resume: {self._folder.path} has no point of this sweep, so it starts anew"
+            warnings.warn(message, OptionWarning, stacklevel=2)
+
+    def solve(self, tell: Callable[..., None]) -> None:
+        for i, point in enumerate(self._points):
+            tell(", ".join(f"{key} = {value}" for key, value in point.values.items()), completed=i)
+            if point.is_solved and not self._first:
+                self._case(point)
+            if not point.is_solved:
+                self._try(point)
+            for message in point.warnings:
+                warnings.warn(message, stacklevel=1)
+        refusals = [x.failure for x in self._points if isinstance(x.failure, InputError)]
+        if len(refusals) == len(self._points):
+            raise refusals[0]
+
+    def publish(self, plot: bool) -> None:
+        points, first = self._points, self._first
+        assert first
+        entries = [self._entry(point) for point in points if point.is_solved]
+        refining = refining_keys(points)
+        add_orders(points, refining)
+        rows, index = table(points), {"format_version": FORMAT_VERSION, "versions": versions()}
+        with self._folder.publishing(index) as staging:
+            write_case(staging, first, "swept")
+            on_root(WORLD, lambda: write_csv(staging / TABLE, rows))
+            on_root(WORLD, lambda: write_journal(staging / JOURNAL, entries))
+            if plot:
+                from apfem.post.pictures import Style, draw_sweep
+
+                style = Style(printable(self._path.stem), first.keys.plot.label)
+                parts = rows, list(points[0].values), refining, style
+                on_root(WORLD, lambda: draw_sweep(staging / PICTURE, *parts))
+        on_root(WORLD, self._journal.remove)
+
+    def _case(self, point: Point) -> Case | None:
+        """The first that can be read is recorded."""
+        try:
+            case = Case(changed(self._document, point.values), self._path.parent, WORLD)
+        except InputError as error:
+            point.fail(error)
+            return None
+        if not self._first:
+            self._first = case
+            self._folder.require_place_for(record_names(case, "swept"))
+            with self._folder.writing():
+                write_case(self._folder.staging, case, "swept")
+        return case
+
+    def _try(self, point: Point) -> None:
+        if not (case := self._case(point)):
+            return
+        point.files = on_root(WORLD, lambda: self._files(case))
+        try:
+            _solve(case, point)
+        except (InputError, SolveError) as error:
+            point.fail(error)
+            return
+        rows = table([other for other in self._points if other.results])
+        with self._folder.writing():
+            on_root(WORLD, lambda: self._journal.add(self._entry(point), rows))
+
+    def _files(self, case: Case) -> dict[str, list[str]]:
+        """By names that still hold when the case and its data are moved together."""
+        files, home = {}, self._path.parent
+        for key, path in case.files.items():
+            name = path.relative_to(home) if path.is_relative_to(home) else path
+            files[key] = [str(name), data_digest(key, path)]
+        return files
+
+    def _entry(self, point: Point) -> Entry:
+        return {
+            "case": self._digest(point),
+            "files": point.files,
+            "results": dict(point.results),
+            "cells": point.cells,
+            "warnings": point.warnings,
+        }
+
+    def _digest(self, point: Point) -> str:
+        """The keys stay in their order, which for a grid's axes has a meaning."""
+        document = changed(self._document, point.values)
+        document.pop("plot", None)
+        return hashlib.sha256(json.dumps(document, default=str).encode()).hexdigest()[:32]
+
+    def _kept(self) -> list[Entry | None]:
+        """For each point. Another sweep's unfinished work is not swept away by a slip."""
+        digest_of, unfinished = functools.cache(data_digest), self._journal.unfinished()
+        entries = {}
+        for entry in self._journal.finished() + unfinished:
+            with suppress(OSError):  # a data file has gone
+                files = entry["files"].items()
+                if all(digest_of(key, self._path.parent / x) == was for key, (x, was) in files):
+                    entries[entry["case"]] = entry
+        kept: list[Entry | None] = [None] * len(self._points)
+        for i, point in enumerate(self._points):
+            with suppress(InputError):
+                kept[i] = entries.get(self._digest(point))
+        if unfinished and not any(kept):
+            raise InputError(
+                f"--resume: the points in {self._journal.folder} belong to another case, or to "
+                "other --set changes, values or data; leave out --resume to start again"
+            )
+        return kept
+
+
+def _show(rows: list[dict[str, Any]], varied: list[str]) -> None:
+    columns = [column for column in rows[0] if column not in varied]
+    figures = [c for c in columns if c not in COLUMNS and not c.startswith(ERROR_OF)]
+    shown = [*varied, *(column for column in columns if column in (*SHOWN, *figures[:3]))]
+    terminal.show(([_cell(row, column) for column in shown] for row in rows), shown)
 
 
 def _cell(row: dict[str, Any], column: str) -> Any:
@@ -117,6 +206,12 @@ def _parse_varied(options: list[str]) -> dict[str, list[Any]]:
     for key, text in (assignment("--vary", option) for option in options):
         if key in varied:
             raise InputError(f"--vary: {key} is given twice; list all of its values once")
+        for other in varied:
+            if overlap(key, other):
+                raise InputError(
+                    f"--vary: {other} and {key} overlap, so one would undo the other and the rows "
+                    "would be mislabelled; vary keys that name different places"
+                )
         varied[key] = [literal(value) for value in _split(text) if value.strip()]
     if not 0 < (count := math.prod(map(len, varied.values()))) <= MOST_POINTS:
         raise InputError(f"--vary: a sweep has from 1 to {MOST_POINTS:,} points, not {count:,}")
@@ -140,9 +235,7 @@ def _solve(case: Case, point: Point) -> None:
         solution = solve(case.problem, **settings_for(case))
         targets = case.outputs.targets(solution)
     everyone = WORLD.allgather([str(warning.message) for warning in caught])
-    messages = dict.fromkeys(itertools.chain(*everyone))
-    for message in messages:
-        warnings.warn(message, stacklevel=1)
+    point.warnings = list(dict.fromkeys(itertools.chain(*everyone)))
     results = {
         name: getattr(solution, name) for name in ("scheme", "nodes", "iterations", "min", "max")
     }
@@ -155,43 +248,9 @@ def _solve(case: Case, point: Point) -> None:
     if solution.is_assessed and (estimate := solution.estimate):
         results |= {ERROR_OF + name: x for name, x in estimate.figures.items() if name in results}
     results["seconds"] = round(solution.seconds["assemble"] + solution.seconds["solve"], 4)
-    results["message"] = "; ".join(messages)
+    results["message"] = "; ".join(point.warnings)
     # An order means nothing between grids that refinement has graded.
     grid = solution.domain
     axes = grid.axes.values() if isinstance(grid, Grid) and not case.keys.solver.accuracy else ()
     point.results, point.cells = {"status": "ok"} | results, tuple(axis.cells for axis in axes)
     require_accuracy(case, solution)
-
-
-def _refining_keys(points: list[Point]) -> list[str]:
-    """The varied keys that change the grid when nothing else changes."""
-
-    def refines(key: str) -> bool:
-        grids = {(_others(point, [key]), point.cells) for point in points if point.cells}
-        return len(grids) > len({others for others, _ in grids})
-
-    return list(filter(refines, points[0].values))
-
-
-def _add_orders(points: list[Point], refining: list[str]) -> None:
-    """Compare each point with the finest one like it that is coarser on every varied axis."""
-    solved = [point for point in points if point.cells and "l2" in point.results]
-    counts = zip(*(point.cells for point in solved), strict=False)
-    axes = [i for i, on_axis in enumerate(counts) if len(set(on_axis)) > 1]
-    for point in solved if axes else ():
-        coarser = [
-            other
-            for other in solved
-            if _others(other, refining) == _others(point, refining)
-            and all(other.cells[i] < point.cells[i] for i in axes)
-        ]
-        if coarser:
-            other = max(coarser, key=lambda p: math.prod(p.cells))
-            refinement = math.log(math.prod(point.cells) / math.prod(other.cells)) / len(axes)
-            for norm in ("l2", "linf"):
-                if min(errors := (other.results[norm], point.results[norm])) > 0:
-                    point.results[f"order_{norm}"] = math.log(errors[0] / errors[1]) / refinement
-
-
-def _others(point: Point, keys: list[str]) -> str:
-    return repr([value for key, value in point.values.items() if key not in keys])

@@ -2,7 +2,6 @@
 
 import csv
 import errno
-import fcntl
 import json
 import os
 import re
@@ -13,12 +12,13 @@ import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
 from apfem.errors import InputError
 from apfem.io import ownership
+from apfem.io.lock import locked
 from apfem.runtime.parallel import on_root, sharing_errors
 
 STAGING = ".apfem-writing-"
@@ -30,23 +30,57 @@ FULL = {
 
 
 class ResultsFolder:
-    """`index` is the JSON file that lists a run's results, and `inputs` are what the run reads."""
+    """A run holds it, in a `with` block, from before the solve until its results are in place.
+
+    `index` is the JSON file that lists a run's results, and `inputs` are what the run reads.
+    Files are written to `staging`, a hidden folder within.
+    """
 
     def __init__(self, comm: MPI.Comm, path: Path, index: str, inputs: Collection[Path]) -> None:
         self.comm, self.path, self._index, self._inputs = comm, path, index, inputs
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        with self.writing():
+            self.staging = on_root(self.comm, self._claim)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def _claim(self) -> Path:
+        try:
+            with ExitStack() as cleanup:
+                if cleanup.enter_context(locked(self.path)):
+                    for left in self.path.glob(f"{STAGING}*"):
+                        shutil.rmtree(left, ignore_errors=True)
+                staging = Path(tempfile.mkdtemp(prefix=STAGING, dir=self.path)).absolute()
+                cleanup.callback(shutil.rmtree, staging, ignore_errors=True)
+                self._cleanup = cleanup.pop_all()
+        except OSError as error:
+            if error.errno in FULL:
+                raise
+            raise InputError(f"-o: cannot write to {self.path}: {error.strerror}") from None
+        return staging
 
     def require_place_for(self, names: Iterable[str]) -> None:
         """Find out before the solve, and not after it."""
 
         def probe() -> None:
-            try:
-                nearest = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
-                tempfile.TemporaryFile(dir=nearest).close()
-            except OSError as error:
-                raise InputError(f"-o: cannot write to {self.path}: {error.strerror}") from None
-            self._outdated({*names, self._index})
+            wanted = {*names, self._index}
+            for name in sorted(wanted):
+                try:
+                    (self.staging / name).touch()
+                    (self.staging / name).unlink()
+                except OSError as error:
+                    if error.errno in FULL:
+                        raise
+                    message = f"-o: cannot write {name} to {self.path}: {error.strerror}"
+                    raise InputError(message) from None
+            self._outdated(wanted)
 
-        on_root(self.comm, probe)
+        with self.writing():
+            on_root(self.comm, probe)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -64,7 +98,7 @@ class ResultsFolder:
 
     @contextmanager
     def publishing(self, content: dict[str, Any]) -> Iterator[Path]:
-        """A scratch folder, whose files take the earlier results' place if the block succeeds.
+        """If the block succeeds, the staged files take the earlier results' place.
 
         `content` then becomes the index.
         """
@@ -72,19 +106,28 @@ class ResultsFolder:
         with ExitStack() as cleanup, self.writing():
             if comm.size == 1:  # a rank that unwound alone could wait for the others for ever
                 _handle(cleanup, signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-            staging = on_root(comm, lambda: _open_staging(self.path, cleanup))
-            yield staging
+            # The user may have removed the whole folder during the solve.
+            on_root(comm, lambda: self.staging.mkdir(parents=True, exist_ok=True))
+            yield self.staging
             for number in signal.SIGINT, signal.SIGTERM:
                 _handle(cleanup, number, signal.SIG_IGN)
             comm.Barrier()
-            on_root(comm, lambda: self._move(staging, content))
+            on_root(comm, lambda: self._move(content))
 
-    def _move(self, staging: Path, content: dict[str, Any]) -> None:
-        names = sorted({path.name for path in staging.iterdir()} - {".lock"})
+    def _move(self, content: dict[str, Any]) -> None:
+        staging = self.staging
+        names = sorted(path.name for path in staging.iterdir())
         files = {name: ownership.digest(staging / name) for name in names}
         text = json.dumps(content | {"files": files}, indent=2) + "\n"
         (staging / self._index).write_text(text, encoding="utf-8")
-        for name in self._outdated({*names, self._index}):
+        try:
+            outdated = self._outdated({*names, self._index})
+        except InputError as error:  # a file of the user's that has come during the solve
+            aside = self.path / staging.name.replace(STAGING, "results-")
+            staging.chmod(self.path.stat().st_mode)
+            staging.rename(aside)
+            raise InputError(f"{error}. The new results are kept in {aside}") from None
+        for name in outdated:
             (self.path / name).unlink()
         for name in [self._index, *names]:
             (staging / name).replace(self.path / name)
@@ -107,20 +150,6 @@ class ResultsFolder:
 
 def _handle(cleanup: ExitStack, number: int, handler: Callable | signal.Handlers) -> None:
     cleanup.callback(signal.signal, number, signal.signal(number, handler) or signal.SIG_DFL)
-
-
-def _open_staging(folder: Path, cleanup: ExitStack) -> Path:
-    folder.mkdir(parents=True, exist_ok=True)
-    for left in folder.glob(f"{STAGING}*"):
-        # A killed run has lost its lock, and a live one still holds it.
-        with suppress(OSError), (left / ".lock").open("a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            shutil.rmtree(left)
-    staging = Path(tempfile.mkdtemp(prefix=STAGING, dir=folder)).absolute()
-    cleanup.callback(shutil.rmtree, staging, ignore_errors=True)
-    with suppress(OSError):
-        fcntl.flock(cleanup.enter_context((staging / ".lock").open("a")), fcntl.LOCK_EX)
-    return staging
 
 
 @contextmanager

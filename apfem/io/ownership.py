@@ -15,6 +15,7 @@ import h5py
 
 SUMMARY, SWEEP = "summary.json", "sweep.json"
 SERIES, HISTORY, CHECKPOINT = "solution.vtkhdf", "history.csv", "checkpoint.h5"
+HEADING = b"step,time,integral,min,max"  # of a history
 SAMPLE = 2**20  # bytes that a digest takes from each end of a file
 
 
@@ -42,8 +43,10 @@ def finished(folder: Path, index: str, inputs: Collection[Path] = ()) -> set[str
 def unfinished(folder: Path) -> set[str]:
     """Those of a transient run that did not reach its end."""
     names = {CHECKPOINT} if checkpoint_attributes(folder / CHECKPOINT) else set()
-    has_history = head_of(folder / HISTORY).startswith(b"step,time,integral,min,max")
-    if has_history and (names or not _index(folder / SUMMARY)):
+    heading = head_of(folder / HISTORY, len(HEADING))
+    # Beside a checkpoint, it may have been cut short.
+    is_own = HEADING.startswith(heading) if names else heading == HEADING
+    if is_own and (names or not _index(folder / SUMMARY)):
         names |= {name for name in (SERIES, HISTORY) if (folder / name).is_file()}
     return names
 

@@ -113,6 +113,11 @@ def _line_feeds(text: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def printable(name: str) -> str:
+    """A file's name may have bytes that are not UTF-8, and that no text can hold."""
+    return name.encode(errors="surrogateescape").decode(errors="replace")
+
+
 def identifier(title: str) -> str:
     """The name by which expressions know a column or a variable."""
     name = "_".join(re.findall(r"\w+", unicodedata.normalize("NFKC", title).casefold()))

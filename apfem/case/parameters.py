@@ -1,0 +1,48 @@
+"""A change to a parameter that no expression uses is a slip, which would pass unseen."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from pydantic import BaseModel
+
+from apfem.case.document import Document, changed, parts_of
+from apfem.case.formula import Formula
+from apfem.case.schema import validate
+from apfem.errors import InputError, OptionWarning
+
+
+def check_parameters(original: Document, variants: Iterable[Mapping[str, Any]]) -> None:
+    """Refuse a new, unused name that is near one of the case's own, and warn of any other.
+
+    Each of the `variants` is a set of changes, such as a sweep's point. One use in any will do.
+    """
+    own = original.get("parameters")
+    own = own if isinstance(own, dict) else {}
+    targets, used = set[str](), set[str]()
+    for changes in variants:
+        if not any(parts_of(key)[0] == "parameters" for key in changes):
+            return
+        with suppress(InputError):  # which the case will raise itself
+            document = changed(original, changes)
+            used.update(_names_in(validate(document)))
+            targets.update(x for x, value in document["parameters"].items() if own.get(x) != value)
+    for name in sorted(targets - used):
+        message = f"parameters.{name}: no expression uses it, so this change has no effect"
+        by_lowercase = {other.lower(): other for other in own}
+        nearest = difflib.get_close_matches(name.lower(), by_lowercase, n=1)
+        if nearest and name not in own:
+            raise InputError(f"{message}; did you mean '{by_lowercase[nearest[0]]}'?")
+        warnings.warn(message, OptionWarning, stacklevel=4)
+
+
+def _names_in(keys: object) -> Iterator[str]:
+    if isinstance(keys, Formula):
+        yield from keys.names
+    elif isinstance(keys, BaseModel | dict):
+        yield from _names_in(list(dict(keys).values()))
+    elif isinstance(keys, list):
+        for inner in keys:
+            yield from _names_in(inner)
