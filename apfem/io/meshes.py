@@ -18,8 +18,8 @@ from dolfinx import mesh as meshes
 from apfem.errors import InputError, OptionWarning, under
 from apfem.geometry.mesh import LOST_GROUPS, Mesh
 from apfem.geometry.mesh_check import ContactWarning
-from apfem.geometry.periodic import Paired
-from apfem.io.msh import SHAPES, Block, Contents, Link, Shape, read_msh
+from apfem.io.links import node_pairs, paired_facets
+from apfem.io.msh import SHAPES, Block, Contents, Shape, read_msh
 from apfem.runtime import native
 from apfem.runtime.parallel import sharing_errors
 
@@ -39,7 +39,7 @@ class _Arrays:
     names: dict[str, int]
     regions: dict[int, np.ndarray]  # the rows in `cells` of each group
     region_names: dict[str, int]
-    periodic: list[Link]  # by the rows in `points`
+    periodic: list[np.ndarray]  # the pairs of nodes of each two sides
     notes: list[str]
 
 
@@ -87,7 +87,7 @@ def read_mesh(
             region_names=data.region_names,
         )
     if data.periodic:
-        domain.paired = _paired(domain, data.periodic)
+        domain.paired = paired_facets(domain, data.periodic)
 
     labels, facets = (
         {tag: name for name, tag in data.names.items()},
@@ -116,28 +116,6 @@ def _refusing_contact() -> Iterator[None]:
             yield
         except ContactWarning as contact:
             raise InputError(str(contact)) from None
-
-
-def _paired(domain: Mesh, links: list[Link]) -> Paired:
-    """A corner's label is its row among the pairs of all links, which its partner shares."""
-    reference = np.array(basix.topology(domain.mesh.basix_cell())[domain.dim - 1])
-    cells, local = domain.boundary.T
-    geometry = domain.mesh.geometry
-    corners = geometry.input_global_indices[geometry.dofmaps[0][cells[:, None], reference[local]]]
-    rows, labels, first = [np.zeros(0, int)], [corners[:0]], 0
-    for pairs in (link.pairs for link in links if link.dim == domain.dim - 1):
-        for nodes in pairs.T:
-            order = np.argsort(nodes)
-            rows.append(np.flatnonzero(np.isin(corners, nodes).all(axis=1)))
-            labels.append(first + order[np.searchsorted(nodes, corners[rows[-1]], sorter=order)])
-        first += len(pairs)
-    return Paired.by_labels(domain.comm, domain.boundary[np.concatenate(rows)], np.vstack(labels))
-
-
-def _among_used(link: Link, used: np.ndarray) -> Link:
-    """By the rows in `points`, without the nodes that no cell uses."""
-    pairs = np.unique(link.pairs[np.isin(link.pairs, used).all(axis=1)], axis=0)
-    return Link(link.dim, np.searchsorted(used, pairs))
 
 
 def _facet_corners(mesh: meshes.Mesh) -> np.ndarray:
@@ -170,8 +148,7 @@ def _arrays(name: str, contents: Contents) -> _Arrays:
     used = np.unique(cells)
     if not np.isin(used, contents.numbers).all() or not np.isfinite(contents.points).all():
         raise InputError(f"{name}: it is damaged: its cells use nodes that it does not define")
-    order = np.argsort(contents.numbers)
-    points = contents.points[order[np.searchsorted(contents.numbers[order], used)]]
+    points = contents.places(used)
 
     if shape == SHAPES[9] and (cut := [b.elements for b in blocks if b.shape == SHAPES[10]]):
         # The middle node moves onto the cut, which is then as straight as the cell.
@@ -200,10 +177,25 @@ def _arrays(name: str, contents: Contents) -> _Arrays:
     plane, cells = "".join("xyz"[i] for i in axes), np.searchsorted(used, cells)
     notes = [f"it is flat, and its plane is taken as ({', '.join(plane)})"] * (plane != "xyz"[:dim])
     notes += [f"it names groups, but none has elements. {LOST_GROUPS}"] * bool(names and not groups)
-    periodic = [_among_used(link, used) for link in contents.periodic]
+    periodic = _periodic(contents, dim - 1, used, cells[:, : shape.corners])
+    if not all(map(len, periodic)):
+        notes.append(
+            "$Periodic pairs sides whose nodes it does not give, and those cannot be joined. "
+            "Put each of them in a physical group"
+        )
     cell_groups = {tag: np.concatenate(regions[tag]) for tag in sorted(regions)}, region_names
     sides = dict(groups), names
     return _Arrays(shape, plane, points[:, axes], cells, *sides, *cell_groups, periodic, notes)
+
+
+def _periodic(
+    contents: Contents, dim: int, used: np.ndarray, corners: np.ndarray
+) -> list[np.ndarray]:
+    """The pairs of each link between sides. They and the cells' corners are rows in `used`."""
+    links = [link for link in contents.periodic if link.dim == dim]
+    vertices = used[np.unique(corners)] if links else used
+    pairs = (node_pairs(contents, link, vertices) for link in links)
+    return [np.where(x < 0, -1, np.searchsorted(used, x)) for x in pairs]
 
 
 def _names(contents: Contents, dim: int) -> tuple[dict[str, int], dict[int, int]]:

@@ -48,10 +48,15 @@ class Block(NamedTuple):
 
 
 class Link(NamedTuple):
-    """Two periodic entities of this dimension, by a row for each node and its partner."""
+    """An entity and the one that it is a periodic copy of. `pairs` has their nodes, in rows."""
 
     dim: int
+    tags: list[int]
+    rotation: np.ndarray
     pairs: np.ndarray
+
+
+type Entity = tuple[int, int]  # its dimension and its number
 
 
 @dataclass
@@ -61,6 +66,11 @@ class Contents:
     blocks: list[Block]
     names: dict[tuple[int, int], str]  # (dimension, number): name
     periodic: list[Link]
+    entities: dict[Entity, list[int]]  # the nodes of the periodic ones, with those of their edges
+
+    def places(self, numbers: np.ndarray) -> np.ndarray:
+        order = np.argsort(self.numbers)
+        return self.points[order[np.searchsorted(self.numbers, numbers, sorter=order)]]
 
 
 def read_msh(path: Path) -> Contents:
@@ -138,17 +148,23 @@ def _parse(data: bytes) -> Contents:
     )
     names = {(int(d), int(tag)): _name(text) for d, tag, text in rows}
     links = section("Periodic", required=False)
+    periodic = list(_periodic(links, version, is_binary)) if links.strip() else []
+    linked = {(link.dim, tag): list[int]() for link in periodic for tag in link.tags}
     if version < 3:
         parametric = section("ParametricNodes", required=False)
         nodes = _nodes_2(parametric or section("Nodes"), is_binary, bool(parametric))
-        blocks = _elements_2(section("Elements"), is_binary)
-        return Contents(*nodes, blocks, names, list(_periodic_2(links)))
+        blocks = _elements_2(section("Elements"), is_binary, linked)
+        return Contents(*nodes, blocks, names, periodic, linked)
     entities = section("Entities", required=False)
-    groups = dict(_entities_4(_Numbers(entities, is_binary))) if entities else {}
-    nodes = _nodes_4(_Numbers(section("Nodes"), is_binary))
+    groups, bounds = _entities_4(_Numbers(entities, is_binary)) if entities else ({}, {})
+    tags, points, inside = _nodes_4(_Numbers(section("Nodes"), is_binary))
     blocks = list(_elements_4(_Numbers(section("Elements"), is_binary), groups))
-    periodic = list(_periodic_4(_Numbers(links, is_binary))) if links else []
-    return Contents(*nodes, blocks, names, periodic)
+
+    def closure(dim: int, tag: int) -> list[int]:
+        edges = [node for x in bounds.get((dim, tag), ()) for node in closure(dim - 1, x)]
+        return [*inside.get((dim, tag), ()), *edges]
+
+    return Contents(tags, points, blocks, names, periodic, {x: closure(*x) for x in linked})
 
 
 def _name(text: bytes) -> str:
@@ -183,7 +199,8 @@ def _nodes_2(data: bytes, is_binary: bool, is_parametric: bool) -> tuple[np.ndar
     return table[:, 0].astype(np.int64), table[:, 1:]
 
 
-def _elements_2(data: bytes, is_binary: bool) -> list[Block]:
+def _elements_2(data: bytes, is_binary: bool, linked: dict[Entity, list[int]]) -> list[Block]:
+    """It adds their nodes to the entities that are `linked`."""
     count, _, data = data.lstrip().partition(b"\n")
     flat = np.frombuffer(data, "<i4", len(data) // 4) if is_binary else np.array(data.split(), int)
     numbers, at, left = flat.tolist(), 0, int(count)
@@ -198,7 +215,10 @@ def _elements_2(data: bytes, is_binary: bool) -> list[Block]:
         at, left, nodes = at + 3, left - run, _shape(kind).nodes
         for _ in range(run):
             at += is_binary
-            found[kind, numbers[at] if tags else 0].append(numbers[at + tags : at + tags + nodes])
+            element = numbers[at + tags : at + tags + nodes]
+            found[kind, numbers[at] if tags else 0].append(element)
+            if linked and tags > 1:
+                linked.get((SHAPES[kind].dim, numbers[at + 1]), []).extend(element)
             at += tags + nodes
     return [
         Block(
@@ -208,39 +228,42 @@ def _elements_2(data: bytes, is_binary: bool) -> list[Block]:
     ]
 
 
-def _periodic_2(data: bytes) -> Iterator[Link]:
-    """This section is always text."""
-    numbers = _Numbers(re.sub(rb"Affine(\s+\S+){16}", b"", data) or b"0", is_binary=False)
+def _periodic(data: bytes, version: float, is_binary: bool) -> Iterator[Link]:
+    if version < 3:  # always text, with the word Affine or nothing where 4.1 has a count
+        data = re.sub(rb"(?m)^([ \t]*\d+[ \t]+\d+[ \t]+\d+)\s*\n(?=\s*\d)", rb"\1 0 ", data)
+        data, is_binary = data.replace(b"Affine", b"16"), False
+    numbers = _Numbers(data, is_binary)
     for _ in range(*numbers.sizes(1)):
-        dim, _, _ = numbers.ints(3)
-        yield Link(dim, numbers.take("<i8", 2 * numbers.sizes(1)[0]).reshape(-1, 2))
+        dim, *tags = numbers.ints(3)
+        affine = numbers.take("<f8", *numbers.sizes(1))
+        rotation = affine.reshape(4, 4)[:3, :3] if len(affine) else np.eye(3)
+        pairs = numbers.take("<i8", 2 * numbers.sizes(1)[0]).reshape(-1, 2)
+        yield Link(dim, tags, rotation, pairs)
 
 
-def _periodic_4(numbers: _Numbers) -> Iterator[Link]:
-    for _ in range(*numbers.sizes(1)):
-        dim, _, _ = numbers.ints(3)
-        numbers.take("<f8", *numbers.sizes(1))
-        yield Link(dim, numbers.take("<i8", 2 * numbers.sizes(1)[0]).reshape(-1, 2))
-
-
-def _entities_4(numbers: _Numbers) -> Iterator[tuple[tuple[int, int], tuple[int, ...]]]:
+def _entities_4(numbers: _Numbers) -> tuple[dict, dict]:
+    """The physical groups of each, and the numbers of the entities that bound it."""
+    groups, bounds = {}, {}
     for dim, count in enumerate(numbers.sizes(4)):
         for _ in range(count):
             (tag,) = numbers.ints(1)
             numbers.take("<f8", 6 if dim else 3)
-            yield (dim, tag), tuple(map(abs, numbers.ints(*numbers.sizes(1))))
+            groups[dim, tag] = tuple(map(abs, numbers.ints(*numbers.sizes(1))))
             if dim:
-                numbers.ints(*numbers.sizes(1))
+                bounds[dim, tag] = tuple(map(abs, numbers.ints(*numbers.sizes(1))))
+    return groups, bounds
 
 
-def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
-    tags, points = [], []
+def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray, dict[Entity, np.ndarray]]:
+    """Their numbers and places, and the numbers of those inside each entity."""
+    tags, points, inside = [], [], {}
     for _ in range(numbers.sizes(4)[0]):
-        (dim, _, is_parametric), (count,) = numbers.ints(3), numbers.sizes(1)
+        (dim, entity, is_parametric), (count,) = numbers.ints(3), numbers.sizes(1)
         width = 3 + dim * is_parametric
         tags.append(numbers.take("<i8", count))
         points.append(numbers.take("<f8", count * width).reshape(count, width)[:, :3])
-    return np.concatenate(tags), np.concatenate(points)
+        inside[dim, entity] = tags[-1]
+    return np.concatenate(tags), np.concatenate(points), inside
 
 
 def _elements_4(numbers: _Numbers, groups: dict) -> Iterator[Block]:
