@@ -1,17 +1,19 @@
 """A tokamak's poloidal flux, smooth between the points of its table, and the plasma in it."""
 
-from contextlib import suppress
-
 import numpy as np
 import scipy
+import shapely
 from scipy import sparse
 
+from apfem.devices.wall import unpadded
 from apfem.errors import InputError
 from apfem.io.geqdsk import Contents
 
 BAND = 10  # cells, over which a spline's ringing dies away
 RAYS = 360
+RASTER = 200  # points on a side, at which to look for the axis
 AXIS_TOLERANCE, EDGE_TOLERANCE = 2e-3, 1e-2  # an outline is often traced just inside the edge
+SWAPPED = 10  # how much better a header must fit with its two fluxes swapped, to be read so
 
 
 class FluxMap:
@@ -28,9 +30,10 @@ class FluxMap:
         self._spline = scipy.interpolate.RectBivariateSpline(
             file.R, file.Z, _filled(file.psi, is_flat), kx=5, ky=5
         )
-        outline = file.outline[self.covers(file.outline)]
+        outline = unpadded(file.outline)
+        outline = outline[self.covers(outline)]
         self.outline = outline if len(np.unique(outline, axis=0)) > 2 else None
-        self.axis = self._find_axis(file)
+        self.axis = self._find_axis(file, is_flat)
         self.limits = self._find_limits(file)
         self._angles = np.linspace(-np.pi, np.pi, RAYS, endpoint=False)
         rays = np.c_[np.cos(self._angles), np.sin(self._angles)]
@@ -51,8 +54,7 @@ class FluxMap:
         value = self._continued(points, *by)
         if self._ceiling == np.inf:
             return value
-        nearest = np.rint((points.clip(*self.box) - self.box[0]) / self._cell).astype(int)
-        is_flat = self._is_far[*nearest.T] | (self._continued(points) > self._ceiling)
+        is_flat = self._is_far[*self._nearest(points)] | (self._continued(points) > self._ceiling)
         return np.where(is_flat, 0 if by else self._ceiling, value)
 
     def is_inside(self, points: np.ndarray) -> np.ndarray:
@@ -72,43 +74,83 @@ class FluxMap:
         flux = self._spline.ev(points[..., 0], points[..., 1], dx=by.count(0), dy=by.count(1))
         return (flux if by else flux - self.limits[0]) / (self.limits[1] - self.limits[0])
 
-    def _find_axis(self, file: Contents) -> np.ndarray:
-        """The extremum that Newton's method finds from the header's axis, or else the middle."""
-        bounds = self.box if self.outline is None else self.outline
-        low, high, psi = bounds.min(axis=0), bounds.max(axis=0), self._spline.ev
-        for point in [*file.axes, (low + high) / 2]:
-            with suppress(np.linalg.LinAlgError):
-                for _ in range(200):
-                    if not ((point > low) & (point < high)).all():
-                        break
-                    RR, RZ, ZZ = (psi(*point, dx=2 - i, dy=i) for i in range(3))
-                    slope = psi(*point, dx=1), psi(*point, dy=1)
-                    step = np.linalg.solve([[RR, RZ], [RZ, ZZ]], slope)
-                    point = point - step / max(1, np.abs(step / (high - low)).max() * 20)
-                    if (np.abs(step) < 1e-9 * (high - low)).all() and RR * ZZ > RZ**2:
-                        return point
+    def _find_axis(self, file: Contents, is_flat: np.ndarray) -> np.ndarray:
+        """An extremum of the flux. Coils in the table have them too, so there may be a choice."""
+        R, Z = np.linspace(*self.box, RASTER).T
+        raster = np.stack(np.meshgrid(R, Z, indexing="ij"), axis=-1)
+        flux = np.where(is_flat[*self._nearest(raster)], np.nan, self._spline(R, Z))
+        points = self._extrema(raster, flux)
+
+        misfits = np.abs(self._spline.ev(*points.T)[:, None, None] - file.limits)[:, :, 0]
+        is_stated = (misfits < AXIS_TOLERANCE * np.ptp(file.limits, axis=1)).any(axis=1)
+        is_in_outline = _is_within(points, self.outline)
+        ranks = np.c_[is_in_outline, _is_within(points, unpadded(file.wall)), is_stated] @ [4, 2, 1]
+        if (is_in_outline | is_stated).any():
+            points = points[ranks == ranks.max()]
+            # The header's axis decides only between equals, such as the lobes of a doublet.
+            points = points[np.argsort(np.linalg.norm(points - file.axes[1], axis=1))]
+            return max(points, key=lambda point: self._closed_area(point, flux))
         # A table may show only a part of the plasma, or surfaces that do not close.
         for point in file.axes[self.covers(file.axes)]:
             self.notes.append("its flux has no extremum, so the header's magnetic axis was used")
             return point
         raise InputError("its flux table has no magnetic axis")
 
+    def _extrema(self, raster: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        """By Newton's method, from each point of the raster that is one among its neighbours."""
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(flux, 1, "edge"), (3, 3))
+        is_start = (flux == windows.min(axis=(2, 3))) | (flux == windows.max(axis=(2, 3)))
+        points, psi, size = raster[is_start], self._spline.ev, np.ptp(self.box, axis=0)
+        for _ in range(40):
+            R, Z = points.T
+            slope = np.c_[psi(R, Z, dx=1), psi(R, Z, dy=1)]
+            RR, RZ, ZZ = (psi(R, Z, dx=2 - i, dy=i) for i in range(3))
+            inverse = np.linalg.pinv(np.array([[RR, RZ], [RZ, ZZ]]).T)
+            step = (inverse @ slope[..., None])[..., 0]
+            points = (points - step.clip(-size / RASTER, size / RASTER)).clip(*self.box)
+        return points[(np.abs(step) < 1e-7 * size).all(axis=1) & (RR * ZZ > RZ**2)]
+
+    def _closed_area(self, extremum: np.ndarray, flux: np.ndarray) -> int:
+        """How many points of the raster lie within the last contour that closes round it alone."""
+        sign = np.sign(self._spline.ev(*extremum, dx=2))
+        heights = sign * (flux - self._spline.ev(*extremum))
+        shares = (extremum - self.box[0]) / np.ptp(self.box, axis=0)
+        start = tuple(np.rint(shares * (RASTER - 1)).astype(int))
+        is_leak = np.pad(heights[1:-1, 1:-1] < 0, 1, constant_values=True)
+        low, high, area = 0.0, np.nanmax(heights), 0
+        for _ in range(12):
+            level = (low + high) / 2
+            labels, _ = scipy.ndimage.label(heights < level)
+            is_flooded = (labels == labels[start]) & (labels > 0)
+            if is_leak[is_flooded].any():
+                high = level
+            else:
+                low, area = level, int(is_flooded.sum())
+        return area
+
+    def _nearest(self, points: np.ndarray) -> np.ndarray:
+        """The row and the column of the table."""
+        indices = np.rint((points.clip(*self.box) - self.box[0]) / self._cell).astype(int)
+        return np.moveaxis(indices, -1, 0)
+
     def _find_limits(self, file: Contents) -> np.ndarray:
         on_axis = float(self._spline.ev(*self.axis))
         # Either copy may be left at zero, or have its two values swapped.
-        options = np.vstack([file.limits, file.limits[:, ::-1]])
-        options = options[np.isfinite(options).all(axis=1) & (np.ptp(options, axis=1) > 0)]
+        copies = file.limits[np.isfinite(file.limits).all(axis=1)]
+        copies = copies[np.ptp(copies, axis=1) > 0]
+        options = np.vstack([copies, copies[:, ::-1]])
         if self.outline is not None:
             found = np.array([on_axis, np.median(self._spline.ev(*self.outline.T))])
         elif len(options):
-            found = np.array([on_axis, options[np.abs(options[:, 0] - on_axis).argmin(), 1]])
+            misfits = np.abs(options[:, 0] - on_axis) * np.repeat([1, SWAPPED], len(copies))
+            found = np.array([on_axis, options[misfits.argmin(), 1]])
         else:
             raise InputError("it has no outline, and its header gives no flux at the edge")
         if found[0] == found[1]:
             raise InputError("its flux is the same on the axis and at the edge")
         tolerances = np.ptp(found) * np.array([AXIS_TOLERANCE, EDGE_TOLERANCE])
         for stated in options[(np.abs(options - found) <= tolerances).all(axis=1)]:
-            return stated
+            return np.array([on_axis, stated[1]])
         self.notes.append(
             "its header gives the flux on the axis and edge as {:g} and {:g}, but its table has "
             "{:g} and {:g}, which were used".format(*file.limits[1], *found)
@@ -128,6 +170,13 @@ class FluxMap:
             last = np.take_along_axis(radii, is_past.argmax(axis=1)[:, None], axis=1)
             radii = last + (radii[:, 1:2] - radii[:, :1]) * np.linspace(-1, 1, 60)
         return last[:, 0]
+
+
+def _is_within(points: np.ndarray, outline: np.ndarray | None) -> np.ndarray:
+    """All are, if there is no outline to speak of."""
+    if outline is None or not np.isfinite(outline).all() or len(np.unique(outline, axis=0)) < 3:
+        return np.ones(len(points), dtype=bool)
+    return shapely.contains_xy(shapely.Polygon(outline), points)
 
 
 def _plateau(psi: np.ndarray) -> np.ndarray:

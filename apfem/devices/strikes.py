@@ -1,4 +1,7 @@
-"""Share a tokamak's wall among its strike points, by the geometry alone."""
+"""Share a tokamak's wall among its strike points and baffles, by the geometry alone.
+
+So each keeps its name and its extent from one mesh, time or load to the next.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,53 +10,73 @@ import numpy as np
 import scipy
 
 from apfem.geometry.contour_mesh import ContourMesh
+from apfem.geometry.landmarks import Leg
 
-RIPPLE = 1e-3  # in psi_norm, which does not end a limiter's side
+# The wall casts a shadow where it comes back by this share of its depth, and by a ripple more.
+RETURN, RIPPLE = 0.1, 4e-3
+SAME_SURFACE = 1e-4  # in psi_norm, as the ripple is
 
 
-class Part(NamedTuple):
-    """Facets of the wall. The `first` is just outside the strike point: after it, at `sense` 1."""
+class Strike(NamedTuple):
+    """The facet `first` is just outside it: after it, at `sense` 1."""
 
-    name: str
-    rows: np.ndarray
     first: int
     sense: int
     point: np.ndarray
 
 
+class Part(NamedTuple):
+    """Facets of the wall. A baffle has no `strike`."""
+
+    name: str
+    rows: np.ndarray
+    strike: Strike | None = None
+
+
+class Wall:
+    """The facets with these centres, which run anticlockwise. Each starts at the node of its row."""
+
+    def __init__(self, mesh: ContourMesh, centres: np.ndarray) -> None:
+        surface = mesh.contours.surface
+        middles = surface.nodes[surface.rim].mean(axis=1)
+        facets = surface.rim[scipy.spatial.KDTree(middles).query(centres)[1]]
+        is_in_order = (facets[:, :1] == np.roll(facets, 1, axis=0)).any(axis=1)
+        self.nodes = np.where(is_in_order, facets[:, 0], facets[:, 1])
+        self.points, self.psi = surface.nodes[self.nodes], surface.values[self.nodes]
+        self.centres, self.size = centres, len(centres)
+
+    def row_of(self, node: int) -> int:
+        return int(np.argmax(self.nodes == node))
+
+    def strike(self, row: int, sense: int) -> Strike:
+        return Strike((row - (sense < 0)) % self.size, sense, self.points[row])
+
+    def receding(self, row: int, sense: int) -> np.ndarray:
+        """The facets from a node to where the wall is deepest, before it comes back."""
+        nodes = (row + sense * np.arange(self.size)) % self.size
+        depth = np.abs(self.psi[nodes] - self.psi[row])
+        has_returned = depth < (1 - RETURN) * np.maximum.accumulate(depth) - RIPPLE
+        count = depth[: np.r_[has_returned, True].argmax()].argmax()
+        return nodes[:count] if sense > 0 else nodes[1 : count + 1]
+
+    def basin(self, row: int) -> np.ndarray:
+        """A mask of the facets that recede from a node, either way."""
+        return np.isin(np.arange(self.size), np.r_[self.receding(row, 1), self.receding(row, -1)])
+
+
 def parts_of(mesh: ContourMesh, centres: np.ndarray) -> Iterator[Part]:
-    """Of the facets with these centres, which run anticlockwise. Parts nearer the plasma are first.
-
-    A divertor's target is the wall that is nearer to its leg than to any other, or to the plasma.
+    """Of the facets with these centres, which run anticlockwise. Earlier parts come first where
+    they overlap.
     """
-    contours, surface = mesh.contours, mesh.contours.surface
-    facets = surface.rim[
-        scipy.spatial.KDTree(surface.nodes[surface.rim].mean(axis=1)).query(centres)[1]
-    ]
-    psi = surface.values[facets].mean(axis=1)
-
-    def beside(node: int) -> dict[int, int]:
-        """The two facets at a node, by their sense."""
-        rows = np.flatnonzero((facets == node).any(axis=1))
-        return {1 if node in facets[row - 1] else -1: int(row) for row in rows}
-
-    if contours.contact is not None:
-        point = surface.nodes[contours.contact]
-        for sense, first in beside(contours.contact).items():
-            rows = (first + sense * np.arange(len(psi) // 2)) % len(psi)
-            yield Part(_side(centres[first] - point), _rising(rows, psi), first, sense, point)
-
-    legs = sorted(contours.legs, key=lambda leg: surface.values[leg[0]])
-    curves = [*legs, np.flatnonzero(contours.is_inside)]
-    labels = np.repeat(np.arange(len(curves)), [len(curve) for curve in curves])
-    nearest = labels[scipy.spatial.KDTree(surface.nodes[np.concatenate(curves)]).query(centres)[1]]
-    for i, leg in enumerate(legs):
-        sense, first = max(beside(leg[0]).items(), key=lambda item: psi[item[1]])
-        is_upper = surface.nodes[leg, 1].mean() > mesh.recipe.centre[1]
-        name = (
-            f"{'upper' if is_upper else 'lower'}_{'outer' if (sense > 0) != is_upper else 'inner'}"
-        )
-        yield Part(name, np.flatnonzero(nearest == i), first, sense, surface.nodes[leg[0]])
+    wall, is_struck = Wall(mesh, centres), np.zeros(len(centres), dtype=bool)
+    if mesh.contours.contact is not None:
+        row = wall.row_of(mesh.contours.contact)
+        is_struck = wall.basin(row)
+        for sense in 1, -1:
+            strike = wall.strike(row, sense)
+            yield Part(_side(centres[strike.first] - strike.point), wall.receding(row, sense), strike)
+    if mesh.contours.legs:
+        yield from _divertors(mesh, wall, is_struck)
 
 
 def _side(offset: np.ndarray) -> str:
@@ -61,8 +84,78 @@ def _side(offset: np.ndarray) -> str:
     return "limiter_" + sides[int(max(offset, key=abs) > 0)]
 
 
-def _rising(rows: np.ndarray, psi: np.ndarray) -> np.ndarray:
-    """The rows up to where the wall is deepest in the shadow, before it comes halfway back."""
-    depth = psi[rows] - psi[rows[0]]
-    has_returned = np.r_[depth < np.maximum.accumulate(depth) / 2 - RIPPLE, True]
-    return rows[: depth[: has_returned.argmax()].argmax() + 1]
+def _divertors(mesh: ContourMesh, wall: Wall, is_struck: np.ndarray) -> Iterator[Part]:
+    """A target is the wall that recedes from a strike point, and is nearer to its leg than to the
+    plasma or to another such leg. A baffle comes back beyond that, nearer to a leg than to the axis.
+    """
+    nodes = mesh.contours.surface.nodes
+    sides, legs = zip(*_sides_of_legs(mesh, wall), strict=True)
+    rows = [wall.row_of(leg.strike) for leg in legs]
+    basins = np.array([wall.basin(row) for row in rows])
+    to_legs = np.array([_distances(wall.centres, nodes[leg.nodes]) for leg in legs])
+    to_plasma = _distances(wall.centres, nodes[mesh.contours.is_inside])
+    nearest = np.vstack([np.where(basins, to_legs, np.inf), to_plasma]).argmin(axis=0)
+    for i, (name, row) in enumerate(zip(_numbered(list(sides)), rows, strict=True)):
+        sense = 1 if wall.psi[(row + 1) % wall.size] > wall.psi[row - 1] else -1
+        yield Part(name, np.flatnonzero(nearest == i), wall.strike(row, sense))
+
+    names, baffles = [], []
+    saddles = nodes[[leg.saddle for leg in legs]]
+    for tip, facets in _tips(wall, is_struck | basins.any(axis=0), rows):
+        point, leg = wall.points[tip], int(to_legs[:, tip].argmin())
+        if _distances(point, saddles) < np.linalg.norm(point - mesh.recipe.centre):
+            is_private = wall.psi[tip] < wall.psi[rows[leg]]
+            place = sides[leg].partition("_")[0]
+            names.append(f"{place}_dome" if is_private else f"{sides[leg]}_baffle")
+            baffles.append(facets)
+    yield from map(Part, _numbered(names), baffles)
+
+
+def _sides_of_legs(mesh: ContourMesh, wall: Wall) -> Iterator[tuple[str, Leg]]:
+    """Such as `lower_inner`. Those of X-points nearer the edge come first, and then the outermost.
+
+    The legs of the nearest X-point lie in equal numbers on the two sides, with all between them.
+    """
+    contours, nodes = mesh.contours, mesh.contours.surface.nodes
+    for place, sense in ("lower", 1), ("upper", -1):
+        is_here = [sense * (mesh.recipe.centre[1] - nodes[x.saddle, 1]) > 0 for x in contours.legs]
+        if not (legs := [leg for leg, here in zip(contours.legs, is_here, strict=True) if here]):
+            continue
+        far_end = np.argmax(sense * wall.points[:, 1])
+        legs.sort(key=lambda leg: sense * (wall.row_of(leg.strike) - far_end) % wall.size)
+        # The mesh's own values are merged by a tolerance that goes with its size.
+        heights = np.abs(mesh.recipe.function(nodes[[x.saddle for x in legs]]) - contours.edge)
+        heights = np.maximum(heights - heights.min(), SAME_SURFACE)
+        main = np.flatnonzero(heights == SAME_SURFACE)
+        offsets = np.arange(len(legs)) - (main[0] + main[-1]) / 2
+        for i in np.lexsort([-np.abs(offsets), heights]):
+            row = wall.row_of(legs[i].strike)
+            rises_outwards = wall.psi[(row + sense) % wall.size] > wall.psi[row]
+            is_outer = offsets[i] > 0 if offsets[i] else rises_outwards
+            yield f"{place}_{'outer' if is_outer else 'inner'}", legs[i]
+
+
+def _tips(wall: Wall, is_taken: np.ndarray, strikes: list[int]) -> Iterator[tuple[int, np.ndarray]]:
+    """The rows at which the wall that is left comes closest to a separatrix, with their facets."""
+    is_left, heights = ~is_taken, np.full(wall.size, np.inf)
+    order = np.roll(np.arange(wall.size), -strikes[0])
+    gaps, count = scipy.ndimage.label(is_left[order])
+    for gap in range(1, count + 1):
+        rows = order[gaps == gap]
+        before = max(strikes, key=lambda row: (row - rows[0]) % wall.size)
+        heights[rows] = np.abs(wall.psi[rows] - wall.psi[before])
+    while is_left.any():
+        tip = int(np.where(is_left, heights, np.inf).argmin())
+        is_own = is_left & wall.basin(tip)
+        is_own[tip] = True
+        is_left &= ~is_own
+        yield tip, np.flatnonzero(is_own)
+
+
+def _numbered(names: list[str]) -> list[str]:
+    counts = [names[: i + 1].count(name) for i, name in enumerate(names)]
+    return [name if n == 1 else f"{name}_{n}" for name, n in zip(names, counts, strict=True)]
+
+
+def _distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return scipy.spatial.KDTree(others).query(points)[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from apfem.devices.strikes import Part, parts_of
+from apfem.devices.strikes import Strike, parts_of
 from apfem.errors import AccuracyWarning
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.post.solution import Solution
@@ -58,12 +58,11 @@ def _targets(mesh: ContourMesh, wall: Columns) -> dict[str, Target]:
     for part in parts_of(mesh, np.c_[wall["R"], wall["Z"]]):
         rows = part.rows[is_left[part.rows]]
         if abs(wall["area"][rows] @ wall["flux"][rows]) > least:
-            count = sum(name.startswith(part.name) for name in found)
-            found[part.name + f"_{count + 1}" * bool(count)] = _measured(mesh, wall, rows, part)
+            found[part.name] = _measured(mesh, wall, rows, part.strike)
             is_left[rows] = False
     found = dict(sorted(found.items()))
     if abs(wall["area"][is_left] @ wall["flux"][is_left]) > least:
-        found[REST] = Target({}, _load({key: column[is_left] for key, column in wall.items()})[0])
+        found[REST] = _measured(mesh, wall, np.flatnonzero(is_left), None)
     return found
 
 
@@ -76,11 +75,13 @@ def _load(facets: Columns) -> tuple[dict[str, float], int]:
     return {key: float(x) for key, x in figures.items()}, peak
 
 
-def _measured(mesh: ContourMesh, wall: Columns, rows: np.ndarray, part: Part) -> Target:
-    """A width is an integral over its peak."""
+def _measured(mesh: ContourMesh, wall: Columns, rows: np.ndarray, strike: Strike | None) -> Target:
+    """A width is an integral over its peak. Only a strike point has widths, and a profile."""
+    if strike is None:
+        return Target({}, _load({key: column[rows] for key, column in wall.items()})[0])
     lengths = wall["area"] / (2 * np.pi * wall["R"] + 1e-300)
     along, half = np.cumsum(lengths) - lengths / 2, lengths.sum() / 2
-    distance = part.sense * (along - along[part.first]) + lengths[part.first] / 2
+    distance = strike.sense * (along - along[strike.first]) + lengths[strike.first] / 2
     distance = (distance + half) % (2 * half) - half
     rows = rows[np.argsort(distance[rows])]
     profile = {key: column[rows] for key, column in (wall | {"distance": distance}).items()}
@@ -88,7 +89,7 @@ def _measured(mesh: ContourMesh, wall: Columns, rows: np.ndarray, part: Part) ->
     figures["width"] = float(profile["flux"] @ lengths[rows] / figures["peak"])
     figures["width_midplane"] = _flux_width(mesh, profile) / _slope_at_midplane(mesh)
     figures["peak_distance"] = float(profile["distance"][peak])
-    figures["R"], figures["Z"] = part.point.tolist()
+    figures["R"], figures["Z"] = strike.point.tolist()
     return Target(profile, figures)
 
 

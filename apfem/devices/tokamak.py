@@ -29,6 +29,7 @@ from apfem.post.solution import Solution
 
 COCOS = [*range(1, 9), *range(11, 19)]
 THINNEST, SAME_EDGE = 1e-6, 0.02  # in psi_norm
+COARSEST = 10  # spacing, over the wall's size
 
 
 class Equilibrium:
@@ -61,6 +62,7 @@ class Equilibrium:
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         self.notes, self.outline, self._wall = self._map.notes, self._map.outline, file.wall
+        self._wall_fault = file.wall_fault
         # Even numbers measure the toroidal angle clockwise, which reverses the current and F.
         sense = -1 if cocos and cocos % 2 == 0 else 1
         self._F = scipy.interpolate.CubicSpline(np.linspace(0, 1, len(file.F)), sense * file.F)
@@ -92,7 +94,13 @@ class Equilibrium:
             raise InputError(f"mesh.spacing: it must be a positive length, not {spacing:g}")
         if not THINNEST <= layer <= 1:
             raise InputError(f"mesh.layer: it must be from {THINNEST:g} to 1, not {layer:g}")
-        recipe = Recipe(self._vessel(wall), self._map.normalised, self._map.axis, spacing, layer)
+        region = self._vessel(wall)
+        size = np.ptp(np.reshape(region.bounds, (2, 2)), axis=0).max()
+        if spacing > COARSEST * size:
+            raise InputError(
+                f"mesh.spacing: {spacing:g} m is far larger than the wall, which spans {size:.3g} m"
+            )
+        recipe = Recipe(region, self._map.normalised, self._map.axis, spacing, layer)
         mesh = ContourMesh(recipe, "psi_norm", "RZ", comm)
         if abs((edge := mesh.contours.edge) - 1) > SAME_EDGE:
             warnings.warn(
@@ -105,8 +113,9 @@ class Equilibrium:
 
     def _vessel(self, wall: ArrayLike | None) -> Polygon:
         if wall is None and len(np.unique(self._wall, axis=0)) < 3:
+            fault = self._wall_fault or "has no wall"
             raise InputError(
-                f"mesh.wall: {self.name} has no wall, so give one: a table with the columns R and Z"
+                f"mesh.wall: {self.name} {fault}, so give a wall: a table with the columns R and Z"
             )
         with under("mesh.wall" if wall is not None else f"mesh.wall: in {self.name}"):
             region = enclosed(self._wall if wall is None else wall, self._map.axis)

@@ -27,11 +27,19 @@ def read_wall(path: Path) -> np.ndarray:
     return np.c_[column("R"), column("Z")]
 
 
+def unpadded(points: np.ndarray) -> np.ndarray:
+    """Without rows of zeros, unless they lie on an edge that runs along R = 0."""
+    is_zero = ~points.any(axis=1)
+    is_on_axis = (points[:, 0] == 0) & ~is_zero
+    return points[~is_zero | np.roll(is_on_axis, 1) | np.roll(is_on_axis, -1)]
+
+
 def enclosed(outline: ArrayLike, axis: np.ndarray) -> shapely.Polygon:
     """The points may run either way round, repeat, and leave the outline open."""
     points = np.asarray(outline, dtype=float)
     if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
         raise InputError("expected rows of two finite numbers, R and Z")
+    points = unpadded(points)
     if not 3 <= len(np.unique(points, axis=0)) <= len(points) <= MOST_POINTS:
         raise InputError(f"a wall has from 3 to {MOST_POINTS:,} different points")
     size = np.ptp(points, axis=0).max()

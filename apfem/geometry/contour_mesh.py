@@ -31,7 +31,8 @@ class ContourMesh(Mesh):
     """
 
     def __init__(self, recipe: Recipe, label: str, axes: Sequence[str], comm: MPI.Comm) -> None:
-        nodes = 8 * recipe.polygon.area / (recipe.scale * recipe.spacing) ** 2
+        spacing = max(recipe.scale * recipe.spacing, 1e-100)  # or its square would be 0
+        nodes = 8 * recipe.polygon.area / spacing**2
         machine.require_room(comm, "mesh.spacing", int(min(nodes, 1e18)), 2, 2)
         self.recipe, self._label = recipe, label
         self.contours = on_root(comm, lambda: contours(recipe))

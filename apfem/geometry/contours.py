@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 import shapely
 
-from apfem.geometry.landmarks import Smooth, grazed, legs_of, saddles_of
-from apfem.geometry.slicing import Surface
+from apfem.geometry.landmarks import Leg, grazed, legs_of, saddles_of
+from apfem.geometry.slicing import Smooth, Surface
 from apfem.geometry.triangulation import triangulated
 
 # The finest gap between levels, in layers. The load has a cusp at the first separatrix, and falls
@@ -47,13 +47,13 @@ class Contours:
     is_inside: np.ndarray
     separatrices: np.ndarray
     saddles: np.ndarray
-    legs: list[np.ndarray]  # the nodes of each, from the one at which it strikes the outline
+    legs: list[Leg]
     contact: int | None  # the node at which the outline limits the closed contours
 
     @property
     def strikes(self) -> np.ndarray:
         contact = [] if self.contact is None else [self.contact]
-        return np.array([*(leg[0] for leg in self.legs), *contact], dtype=int)
+        return np.array([*(leg.strike for leg in self.legs), *contact], dtype=int)
 
 
 def contours(recipe: Recipe) -> Contours:
@@ -69,13 +69,13 @@ def contours(recipe: Recipe) -> Contours:
     finest = np.maximum(finest, is_graze * recipe.scale * AT_GRAZES * (fixed - fixed[1]))
     levels = _levels(surface, fixed, finest, recipe.scale * GROWTH)
 
-    surface = surface.snapped(levels).cut(levels)
+    surface = surface.snapped(levels).cut(levels, recipe.function)
     on_each = [surface.linked(x, surface.values == surface.values[x]) for x in origins[~is_graze]]
     is_on, ends = np.any(on_each, axis=0), surface.values[surface.edges]
     separatrices = surface.edges[is_on[surface.edges].all(axis=1) & (ends[:, 0] == ends[:, 1])]
     is_inside = surface.linked(0, surface.values < fixed[0])
-    legs = [leg for saddle in saddles for leg in legs_of(surface, int(saddle), saddles)]
-    is_limited = touching in surface.rim and not any(touching in leg for leg in legs)
+    legs = [leg for saddle in saddles for leg in legs_of(surface, int(saddle), saddles, last)]
+    is_limited = touching in surface.rim and not any(touching in leg.nodes for leg in legs)
     contact = touching if is_limited else None
     return Contours(
         surface, levels, float(fixed[0]), is_inside, separatrices, saddles, legs, contact

@@ -1,17 +1,23 @@
 """Where the contours of a function in a polygon change their shape: at saddles, and at the rim."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 import shapely
 
-from apfem.geometry.slicing import Surface
-
-type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to differentiate by
+from apfem.geometry.slicing import Smooth, Surface
 
 MOST_SADDLES, MOST_GRAZED = 6, 10
 RASTER = 300  # points on a side
+
+
+class Leg(NamedTuple):
+    """A branch of the contour through a `saddle`, which meets the outline at the node `strike`."""
+
+    saddle: int
+    strike: int
+    nodes: np.ndarray
 
 
 def saddles_of(f: Smooth, polygon: shapely.Polygon) -> np.ndarray:
@@ -34,24 +40,27 @@ def saddles_of(f: Smooth, polygon: shapely.Polygon) -> np.ndarray:
     return points[np.argsort(f(points))[:MOST_SADDLES]]
 
 
-def legs_of(surface: Surface, saddle: int, saddles: np.ndarray) -> list[np.ndarray]:
-    """The two branches that bound the low ground behind a saddle, as seen from node 0.
+def legs_of(surface: Surface, saddle: int, saddles: np.ndarray, last: int) -> list[Leg]:
+    """The branches that lead away from the closed contours round node 0, which end at `last`.
 
-    Each starts with the node at which it strikes the outline. One that does not is left out.
+    The others bound the ground between those contours and the saddle. That ground is high if the
+    saddle is lower than they are. A branch that does not strike the outline is left out.
     """
-    level = surface.values[saddle]
-    is_low, near = surface.values < level, surface.neighbours(saddle)
-    in_front = surface.linked(0, is_low)
-    if not in_front[near].any() or not len(beyond := near[is_low[near] & ~in_front[near]]):
+    level, near = surface.values[saddle], surface.neighbours(saddle)
+    if level < surface.values[last]:
+        in_front = surface.linked(last, surface.values > level)
+    else:
+        in_front = surface.linked(0, surface.values < level)
+    if not in_front[near].any():
         return []
-    behind = surface.linked(beyond[0], is_low)
     is_on, legs = surface.values == level, []
     is_on[saddles] = False
-    for node in near[is_on[near]]:
-        leg = np.flatnonzero(surface.linked(node, is_on))
-        if behind[surface.neighbours(node)].any() and len(ends := np.intersect1d(leg, surface.rim)):
-            nearest = np.linalg.norm(surface.nodes[ends] - surface.nodes[saddle], axis=1).argmin()
-            legs.append(np.r_[ends[nearest], leg])
+    around = surface.triangles[(surface.triangles == saddle).any(axis=1)]
+    for node in np.setdiff1d(near[is_on[near]], around[in_front[around].any(axis=1)]):
+        nodes = np.flatnonzero(surface.linked(node, is_on))
+        if len(ends := np.intersect1d(nodes, surface.rim)):
+            distances = np.linalg.norm(surface.nodes[ends] - surface.nodes[saddle], axis=1)
+            legs.append(Leg(saddle, int(ends[distances.argmin()]), nodes))
     return legs
 
 

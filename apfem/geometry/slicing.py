@@ -1,12 +1,17 @@
 """Cut triangles along contours of a function that is linear on each of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to differentiate by
+
 OF_GAP, OF_CHANGE = 0.02, 1e-3  # the most that a value is moved: between levels, and along an edge
+ON_RIM = 0.05  # of that, since the slope along the rim must stay true where contours graze it
+EVEN = 1e-4  # the weight of the linear crossing in a true one, which parts levels at a jump
 
 
 @dataclass(frozen=True)
@@ -57,17 +62,20 @@ class Surface:
         above = np.searchsorted(levels, self.values).clip(1, len(levels) - 1)
         low, high = levels[above - 1], levels[above]
         nearest = np.where(self.values - low < high - self.values, low, high)
-        is_near = np.abs(self.values - nearest) <= np.minimum(
-            OF_GAP * (high - low), OF_CHANGE * change
-        )
+        reach = np.minimum(OF_GAP * (high - low), OF_CHANGE * change)
+        reach[np.unique(self.rim)] *= ON_RIM
+        is_near = np.abs(self.values - nearest) <= reach
         return replace(self, values=np.where(is_near, nearest, self.values))
 
-    def cut(self, levels: np.ndarray) -> "Surface":
-        """With edges along every one of the rising levels. The old nodes keep their numbers."""
+    def cut(self, levels: np.ndarray, f: Smooth) -> "Surface":
+        """With edges along every one of the rising levels. The old nodes keep their numbers.
+
+        Contours end on the rim where those of `f` do, so each new edge there has the slope of `f`.
+        """
         order = np.argsort(self.values[self.triangles], kind="stable")
         a, b, c = np.take_along_axis(self.triangles, order, axis=1).T
         # The nodes of a triangle form two chains from its lowest corner to its highest.
-        new, (left, lower, upper) = self._crossings(levels, np.array([[a, c], [a, b], [b, c]]))
+        new, (left, lower, upper) = self._crossings(levels, np.array([[a, c], [a, b], [b, c]]), f)
         every = np.arange(len(a))
         parts = [(every, a), left, lower, (every, b), upper, (every, c)]
         triangle, node = np.concatenate(parts, axis=1)
@@ -83,7 +91,7 @@ class Surface:
         return replace(new, triangles=triangles[~is_start[1:] & ~is_start[:-1]])
 
     def _crossings(
-        self, levels: np.ndarray, sides: np.ndarray
+        self, levels: np.ndarray, sides: np.ndarray, f: Smooth
     ) -> tuple["Surface", list[tuple[np.ndarray, np.ndarray]]]:
         """The nodes with those where levels cross edges, and (triangle, node) for each side."""
         size = len(self.nodes)
@@ -94,6 +102,10 @@ class Surface:
         edge, number = _enumerated(counts)
         values, low, high = levels[first[edge] + number], low[edge], high[edge]
         share = (values - self.values[low]) / (self.values[high] - self.values[low])
+        pairs = np.sort(np.c_[low, high])
+        is_on_rim = np.isin(pairs @ [size, 1], self.rim @ [size, 1])
+        true = self._bisected(f, low[is_on_rim], high[is_on_rim], values[is_on_rim])
+        share[is_on_rim] = EVEN * share[is_on_rim] + (1 - EVEN) * true
         nodes = self.nodes[low] + share[:, None] * (self.nodes[high] - self.nodes[low])
         starts, found = size + np.cumsum(counts) - counts, []
         for edges in edge_of.reshape(len(sides), -1):
@@ -101,6 +113,19 @@ class Surface:
             found.append((triangle, starts[edges[triangle]] + number))
         new = replace(self, nodes=np.r_[self.nodes, nodes], values=np.r_[self.values, values])
         return new, found
+
+    def _bisected(
+        self, f: Smooth, low: np.ndarray, high: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
+        """The share of the way from each low node to its high one at which `f` has that level."""
+        start, end = self.nodes[low], self.nodes[high]
+        at_start, at_end = self.values[low] - f(start), self.values[high] - f(end)  # if snapped
+        share = np.full(len(levels), 0.5)
+        for step in 0.5 ** np.arange(2, 45):
+            value = f(start + share[:, None] * (end - start))
+            value += at_start + share * (at_end - at_start)
+            share += np.where(value < levels, step, -step)
+        return share
 
 
 def pieces(links: np.ndarray, size: int) -> np.ndarray:

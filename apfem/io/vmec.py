@@ -1,19 +1,22 @@
 """VMEC's `wout` files of stellarator equilibria."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from apfem.errors import InputError
+from apfem.errors import InputError, OptionWarning
 from apfem.io.formats.netcdf import UNWRITTEN, opened
 
 MOST_SURFACES, HIGHEST_MODE = 4096, 64
 SUCCESSES = (0, 11)  # of ier_flag
 LARGEST_RESIDUAL = 1e-7  # that passes if the run asked for less than it reached
 SERIES = {"R": ("rmnc", "rmns"), "Z": ("zmnc", "zmns"), "stream": ("lmnc", "lmns")}
-SYMMETRIC = ("rmnc", "zmns", "lmns")
+FLAG = "lasym__logical__"
+# These are zero with stellarator symmetry. The first three are needed without it.
+ASYMMETRIC = ("rmns", "zmnc", "lmnc", "gmns", "bmns", "raxis_cs", "zaxis_cc")
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,21 @@ def _contents(variables: Any) -> Contents:
     if not 3 <= surfaces <= MOST_SURFACES or modes > 2 * HIGHEST_MODE * (HIGHEST_MODE + 1):
         raise InputError(f"it must have from 3 to {MOST_SURFACES} surfaces, and fewer modes")
 
+    # The coefficients decide, since a file that was cut down or converted may have lost its flag.
+    signs = [name for name in ASYMMETRIC if name in variables and _has_values(variables[name])]
+    for name in ASYMMETRIC[:3]:
+        if signs and name not in variables:
+            raise InputError(
+                f"its '{signs[0]}' shows that it lacks stellarator symmetry, but it has no "
+                f"variable '{name}'"
+            )
+    is_asymmetric = bool(signs or number(FLAG))
+    if signs and FLAG in variables and not number(FLAG):
+        message = f"the wout file's {FLAG} is 0, but its '{signs[0]}' is not zero, and was used"
+        warnings.warn(message, OptionWarning, stacklevel=4)
+
     def part(name: str) -> np.ndarray | float:
-        is_there = name in SYMMETRIC or number("lasym__logical__")
-        return read(name, surfaces, modes) if is_there else 0.0
+        return read(name, surfaces, modes) if is_asymmetric or name not in ASYMMETRIC else 0.0
 
     R, Z, stream = (np.asarray(part(cos) - 1j * part(sin)) for cos, sin in SERIES.values())
     periods, m, n = read("nfp"), read("xm", modes), read("xn", modes)
@@ -85,3 +100,11 @@ def _contents(variables: Any) -> Contents:
         raise InputError("its surfaces are not evenly spaced in the toroidal flux")
     iota, edge = read("iotas", surfaces)[1:], None if flux is None else float(flux[-1])
     return Contents(int(periods), m.astype(int), n.astype(int), R, Z, stream[1:], iota, edge)
+
+
+def _has_values(variable: Any) -> bool:
+    """Writers leave an array that they do not use empty, unwritten or zero."""
+    if variable.dtype.kind not in "iuf":
+        return False
+    sizes = np.abs(np.array(variable.values, dtype=float))
+    return bool(((sizes > 0) & (sizes < UNWRITTEN["f"] / 10)).any())
