@@ -120,9 +120,13 @@ def _march(
     solver: Solver, series: Series, resume: bool, tally: Tally, tell: Callable[..., None]
 ) -> Solution:
     assert solver.problem.time
-    steps = solver.problem.time.steps
+    end, steps = solver.problem.time.end, solver.problem.time.steps
+
+    def progress(t: float, taken: int) -> None:
+        tell(f"t = {t:.6g} of {end:g}, after {taken} steps", completed=steps * t / end, total=steps)
+
     try:
-        for solution in solver.resumed(series.resume() if resume else None):
+        for solution in solver.resumed(series.resume() if resume else None, progress=progress):
             tally.iterations += solution.iterations
             series.record(solution, tally.read(solver))
             text = f"Step {solution.step} of {steps}, t = {solution.time:.4g}"

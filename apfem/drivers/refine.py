@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +89,7 @@ class Refinement:
         checks, same_mesh = Checks(solution, self._settings), Reference(solution.degree)
         if problem.time and _share(checks, same_mesh)[0] > error / 2:
             time, problem = problem.time, copy(problem)
-            problem.time = replace(time, tolerance=min(time.tolerance or 1, 2 * self._accuracy) / 4)
+            problem.time = time.with_tolerance(min(time.tolerance or 1, 2 * self._accuracy) / 4)
             return problem, solution.degree
         gain = np.clip(MARGIN * error / self._accuracy, 2, MOST_PIECES ** (solution.degree + 1))
         if isinstance(domain, Grid):

@@ -10,10 +10,11 @@ import ufl
 from dolfinx import fem
 
 from apfem.drivers.checks.estimate import Estimator
+from apfem.drivers.chosen_steps import NOISE, stepper_for
 from apfem.drivers.doubts import may_be_silently_wrong, warn_if_zero
 from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
-from apfem.drivers.stepping import stepper_for
+from apfem.drivers.stepping import Progress
 from apfem.errors import AccuracyWarning, InputError, OptionWarning, held_warnings
 from apfem.fem.functions import owned
 from apfem.fem.snapshot import Snapshot
@@ -100,7 +101,9 @@ class Solver:
         obstacle = "the run went on from a given state" * (start is not None)
         return self.resumed(start and Resumption(*start, None), obstacle)
 
-    def resumed(self, start: Resumption | None, obstacle: str = "") -> Iterator[Solution]:
+    def resumed(
+        self, start: Resumption | None, obstacle: str = "", progress: Progress | None = None
+    ) -> Iterator[Solution]:
         time = self._time()
         done, function, pace = start or (0, self.initial().phi, None)
         run, phi = self._run, owned(function).copy()
@@ -116,6 +119,7 @@ class Solver:
                 obstacle = "the problem was changed between its steps"
             if self._run is not run:
                 stepper = stepper_for(run := self._run, stepper.phi, stepper.pace)
+            stepper.progress = progress
             yield self._solution(stepper.advance(step), stopwatch, step, obstacle)
             stopwatch = clock.Stopwatch()
 
@@ -158,6 +162,13 @@ class Solver:
         self._settings = Settings(**settings)
         if "max_nodes" in settings and "accuracy" not in settings:
             message = "solver.max_nodes: it has no effect without solver.accuracy"
+            warnings.warn(message, OptionWarning, stacklevel=3)
+        floor = NOISE * self._settings.tolerance
+        if problem.time and (problem.time.tolerance or 1) < floor / 10:
+            message = (
+                f"time.tolerance: the steps are chosen for about {floor:g} at best, which is "
+                f"{NOISE} times solver.tolerance; lower that too"
+            )
             warnings.warn(message, OptionWarning, stacklevel=3)
         self._run = Run(problem, self._scheme or default, self._settings)
         self._may_choose = (self._scheme or default) == "auto" and not self._settings.degree

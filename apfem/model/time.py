@@ -1,13 +1,14 @@
 """The time span of a transient problem."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from apfem.errors import InputError
 from apfem.model.coefficients import Coefficient
 
 MOST_STEPS = 10**7
+LEAST_TOLERANCE = 1e-14  # below it, rounding would choose the steps
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,19 @@ class Time:
         for key, count in ("steps", self.steps), ("save_every", self.save_every):
             if not (isinstance(count, Integral) and 1 <= count <= MOST_STEPS):
                 raise InputError(f"time.{key}: it must be a whole number from 1 to {MOST_STEPS:,}")
-        is_share = isinstance(self.tolerance, Real) and 0 < self.tolerance < 1
+        is_share = isinstance(self.tolerance, Real) and LEAST_TOLERANCE <= self.tolerance < 1
         if self.tolerance is not None and not is_share:
-            raise InputError(f"time.tolerance: it lies between 0 and 1, not {self.tolerance!r}")
+            raise InputError(
+                f"time.tolerance: it is at least {LEAST_TOLERANCE:g}, since rounding allows no "
+                f"less, and below 1, not {self.tolerance!r}"
+            )
 
     def at(self, step: int) -> float:
         return self.end * (step / self.steps)
+
+    def with_tolerance(self, tolerance: float) -> "Time":
+        """The same, for that tolerance or the nearest one that is possible."""
+        return replace(self, tolerance=min(max(tolerance, LEAST_TOLERANCE), 0.5))
 
     @property
     def saved_steps(self) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from apfem.drivers.checks.references import Reference
 from apfem.drivers.checks.rival import on_nodes_of, space_of
-from apfem.drivers.stepping import CONSTANT, FADED
+from apfem.drivers.chosen_steps import CONSTANT, FADED
 from apfem.fem.resample import Space, detail_by_axis, resampled, spread_by_cell
 from apfem.geometry.domain import length
 from apfem.post.estimate import Estimate

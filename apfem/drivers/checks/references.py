@@ -259,6 +259,5 @@ def _split(grid: Grid, names: tuple[str, ...], cells: int, degree: int, haste: i
 def _hastened(time: Time, haste: float) -> Time:
     """A single step cannot be made longer, so it is halved."""
     steps = min(math.ceil(time.steps * haste) if time.steps > 1 or haste >= 1 else 2, MOST_STEPS)
-    return replace(
-        time, steps=steps, tolerance=time.tolerance and min(time.tolerance / haste**2, 0.5)
-    )
+    time = replace(time, steps=steps)
+    return time.with_tolerance(time.tolerance / haste**2) if time.tolerance else time

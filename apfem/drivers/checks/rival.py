@@ -5,8 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from apfem.drivers.chosen_steps import stepper_for
 from apfem.drivers.run import Run
-from apfem.drivers.stepping import WatchfulSteps, stepper_for
+from apfem.drivers.stepping import WatchfulSteps
 from apfem.errors import SolveError
 from apfem.fem.resample import Space, resampled
 from apfem.fem.state import State

@@ -1,0 +1,177 @@
+"""From one saved time to the next, in steps that are chosen for a tolerance."""
+
+import math
+import warnings
+from contextlib import suppress
+from copy import copy
+from fractions import Fraction
+
+import numpy as np
+
+from apfem.drivers.run import Run
+from apfem.drivers.stepping import EqualSteps, Stepper, WatchfulSteps
+from apfem.drivers.tableau import GAMMA, SDIRK2, Stage
+from apfem.errors import InputError, SolveError
+from apfem.fem.state import Pace, State
+from apfem.runtime.parallel import largest, smallest, spread
+
+FADED = 1e-3  # of its peak, below which the range of φ no longer sets the scale of errors
+CONSTANT = 1e-7  # of the size of φ: the range that the iterations leave of a constant
+MOST_HALVINGS, MOST_FAILURES, MOST_DAMPINGS = 120, 12, 10
+LEEWAY = 2  # by which a smooth step's estimate exceeds the error of the whole run
+NOISE = 30  # in an estimate, over the tolerance of the solves that it is made of
+RUNAWAY = 1e-2  # of the time so far: an e-folding time below which a blow-up is looked for
+ROUGH, HORIZON = 0.1, 10  # the tolerance of that search, and its length in e-folding times
+
+
+class BlowUpError(SolveError):
+    """The steps have shrunk to the rounding of t."""
+
+
+class ChosenSteps(Stepper):
+    """Each is the interval between saved times, halved `level` times. So most reuse the factors.
+
+    The control is of the error that a method of order 1 would make in one step. That goes as dt²,
+    and so does the error of the whole run.
+    """
+
+    def __init__(self, run: Run, phi: np.ndarray, pace: Pace | None = None) -> None:
+        super().__init__(run, phi, pace)
+        assert self.time.tolerance
+        self._tolerance, self._data = self.time.tolerance, self._signals()
+        self._has_looked_ahead = pace is not None
+        self._finite_until = 0.0  # the time up to which a blow-up has been looked for
+
+    def _advance(self, step: int) -> State:
+        start, interval = self.time.at(step - 1), self.time.end / self.time.steps
+        coming = 0.0 if self._has_looked_ahead else self._look_ahead(start, interval)
+        return self._cross(start, interval, self.time.at(step), coming)
+
+    def _cross(self, start: float, interval: float, stop: float, coming: float = 0.0) -> State:
+        """`stop` is `start + interval`, but for rounding."""
+        done, level, failures = Fraction(0), self.pace.level, 0
+        while done < 1:
+            coming *= self._range(self.phi) < coming  # a rough figure, which only serves a rise
+            level = max(level, done.denominator.bit_length() - 1)  # so as to end on the saved time
+            t, dt = start + interval * float(done), interval / 2**level
+            if level > MOST_HALVINGS or t + dt / 16 == t:
+                raise BlowUpError(
+                    f"time.tolerance: no step is short enough at t = {t:.9g}. φ may blow up there"
+                )
+            if self._data.missed(SDIRK2, t, dt) > max(self._tolerance, 1e-4):
+                level += 1
+                continue
+            self.pace = self.pace._replace(taken=self.pace.taken + 1)
+            end = done + Fraction(1, 2**level)
+            time = stop if end == 1 else t + dt
+            try:
+                stages = SDIRK2.stages(self.run.stage, self.phi, time, dt)
+                error = self._error(stages, dt, coming, int((1 - done) * 2**level))
+            except SolveError:
+                failures += 1
+                if not self.run.problem.is_nonlinear or failures > MOST_FAILURES:
+                    raise
+                level += 2
+                continue
+            halvings = math.ceil(math.log(max(error, 1e-3) / 0.7, 4))
+            if error > 1:
+                level += min(halvings, 4)
+                continue
+            before = self.phi
+            state, done, failures = self._accept(stages[-1].state), end, 0
+            level = max(level + min(halvings, 0), 0)
+            self.pace = self.pace._replace(level=level, slope=stages[-1].slope)
+            if self.progress:
+                self.progress(time, self.pace.taken)
+            self._require_no_blow_up(before, time, dt)
+        return state
+
+    def _require_no_blow_up(self, before: np.ndarray, t: float, dt: float) -> None:
+        """Fine steps would take very long to reach one, so rough ones go ahead of a runaway.
+
+        A runaway that levels off, as an ignition does, passes.
+        """
+        old, new = (largest(self.run.comm, np.abs(phi)) for phi in (before, self.phi))
+        if t < self._finite_until or self._tolerance >= ROUGH or not 0 < old < new:
+            return
+        e_folding = dt * old / (new - old)
+        span = HORIZON * e_folding
+        if e_folding > RUNAWAY * t or t + span > self.time.end:
+            return
+        self._finite_until = t + span
+        rough = copy(self)
+        rough._tolerance, rough.progress = ROUGH, None
+        rough.pace = self.pace._replace(level=math.ceil(math.log2(max(span / dt, 1))))
+        with self.run.aside(), warnings.catch_warnings(action="ignore"):
+            try:
+                rough._cross(t, span, t + span)
+            except BlowUpError:
+                raise
+            except (InputError, SolveError):
+                return  # the fine steps will find out
+
+    def _look_ahead(self, start: float, interval: float) -> float:
+        """The range at the next saved time, roughly, and its peak. From rest there is no scale."""
+        rough, coming = WatchfulSteps(self.run, self.phi, 0.1, self._data), 0.0
+        with warnings.catch_warnings(action="ignore"), suppress(SolveError):
+            coming = self._range(rough.cross(start, interval).phi)
+            if (rest := self.time.end - start - interval) > interval / 2:
+                for third in range(3):
+                    rough.cross(start + interval + third * rest / 3, rest / 3)
+        self.pace, self._has_looked_ahead = rough.pace, True
+        return coming
+
+    def _error(self, stages: list[Stage], dt: float, coming: float, steps_left: int) -> float:
+        """Over what is allowed. With the slope from the step before, a switch shows in full."""
+        comm, (first, last) = self.run.comm, stages
+        phi, late = last.state.phi, GAMMA * dt * (last.slope - first.slope)
+        errors = [late / LEEWAY]
+        if self.pace.slope is not None:
+            errors.append((1 - GAMMA) * dt * (first.slope - self.pace.slope) - late)
+        # The first stir from rest has no scale but its own, however short the step.
+        self.pace = self.pace._replace(peak=self.pace.peak or self._peak_with(phi))
+        scale = max(self._range(phi), coming, FADED * self.pace.peak)
+        known_to = max(spread(comm, phi), 1e-3 * largest(comm, np.abs(phi)))
+        noise = NOISE * self.run.settings.tolerance * known_to
+        allowed, worst = self._tolerance * scale + noise + 1e-300, 0.0
+        for error in errors:
+            if worst <= 1:
+                worst = max(worst, self._lasting(error, last, allowed, steps_left) / allowed)
+        return worst
+
+    def _range(self, phi: np.ndarray) -> float:
+        """A φ that is the same everywhere has one only in time."""
+        size, in_space = largest(self.run.comm, np.abs(phi)), spread(self.run.comm, phi)
+        if in_space <= CONSTANT * size:
+            return min(size, self._change(phi))
+        if self._is_only_out_of_step(in_space):
+            return max(in_space, min(size, self._change(phi)))
+        return in_space
+
+    def _is_only_out_of_step(self, in_space: float) -> bool:
+        """A runaway magnifies rounding into a range, which every node crosses in an instant."""
+        if self.pace.slope is None or not self.run.problem.is_nonlinear:
+            return False
+        slowest = smallest(self.run.comm, np.abs(self.pace.slope))
+        return in_space < slowest * CONSTANT * self.time.end
+
+    def _lasting(self, error: np.ndarray, stage: Stage, allowed: float, steps_left: int) -> float:
+        """Its size at the saved time. Whatever varies along strong lines fades at every step."""
+        size, before = largest(self.run.comm, np.abs(error)), math.inf
+        for _ in range(min(steps_left, MOST_DAMPINGS)):
+            if size <= allowed or size > 0.7 * before:
+                break
+            error = self._damped(error, stage)
+            size, before = largest(self.run.comm, np.abs(error)), size
+        return size
+
+    def _damped(self, error: np.ndarray, stage: Stage) -> np.ndarray:
+        """What one stage leaves of it."""
+        with self.run.aside():
+            phi = stage.state.phi
+            return self.run.stage(stage.t, stage.rate, stage.base + error, phi).phi - phi
+
+
+def stepper_for(run: Run, phi: np.ndarray, pace: Pace | None = None) -> Stepper:
+    is_chosen = run.problem.time and run.problem.time.tolerance
+    return (ChosenSteps if is_chosen else EqualSteps)(run, phi, pace)
