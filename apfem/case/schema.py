@@ -98,6 +98,7 @@ class IonosphereKeys(Section):
 
 class TableKeys(Section):
     file: str
+    group: str | None = None
     at: Annotated[dict[str, Expression], Field(min_length=1, max_length=4)]
     interpolation: Literal["linear", "log"] = "linear"
     select: dict[str, int] = {}

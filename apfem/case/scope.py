@@ -75,6 +75,7 @@ class Scope:
     def __init__(self) -> None:
         self.mesh: Any = None
         self.spellings: list[Callable[[str], str | None]] = []  # as a table knows its columns
+        self.hints: list[Callable[[str], str | None]] = []  # why a table does not give a name
         self.doubts: dict[str, Callable[[], None]] = {}  # to voice when a formula uses that name
         self._definitions = {"pi": Definition("the constant π", make=lambda: np.float64(np.pi))}
         self._values: dict[str, Quantity] = {}
@@ -158,6 +159,15 @@ class Scope:
             raise InputError(f"{key}: it must be a whole number of at least 1, not {number:g}")
         return round(number)
 
+    def bare(self, formula: Formula) -> str | None:
+        """The built-in name, such as t or x, that a formula is, directly or through parameters."""
+        if not isinstance(name := formula.tree, str) or name not in self._definitions:
+            return None
+        definition = self._definitions[name]
+        if definition.key.startswith("parameters."):
+            return self.bare(definition.formulas[0])
+        return None if definition.formulas else name
+
     def in_ufl(self, value: Quantity | float) -> Expr:
         if isinstance(value, np.bool_):
             return ufl.gt(fem.Constant(self.mesh, float(value)), 0)
@@ -179,6 +189,7 @@ class Scope:
             ["conductance_pedersen", "conductance_hall"], "it needs [ionosphere] on a shell"
         )
         hint = f"write {name}(...)" if name in ARGUMENTS else hints.get(name)
+        hint = hint or next(filter(None, (why_not(name) for why_not in self.hints)), None)
         raise InputError(
             f"{key}: unknown name '{name:.40}'; {hint or suggestion(name, self._definitions)}"
         )

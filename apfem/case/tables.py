@@ -1,7 +1,7 @@
 """The columns and variables of a `[[table]]`, as names of a case."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from mpi4py import MPI
@@ -17,6 +17,7 @@ from apfem.io.format import Arrays, Table
 from apfem.io.interpolation import Interpolant
 from apfem.model.extent import Rules
 from apfem.model.sampled import Sampled
+from apfem.model.units import warn_unless_si
 from apfem.runtime.parallel import on_root, sharing_errors
 
 
@@ -34,7 +35,13 @@ class Columns:
     ) -> None:
         self._key, self._keys, self._table, self._scope = key, keys, table, scope
         self._comm, self._domain = comm, domain
+        if keys.group is not None:
+            with under(f"{key}.group"):
+                if not isinstance(table, Arrays):
+                    raise InputError(f"{table.path.name} is not a NetCDF or HDF5 file")
+                table.enter(keys.group)
         self._coordinates = [self._find("at", name, table.names) for name in keys.at]
+        self._unchecked = dict(zip(self._coordinates, keys.at.values(), strict=True))
         self._periodic = [self._find("period", name, self._coordinates) for name in keys.period]
         if isinstance(table, Arrays):
             with under(key, joint="."):
@@ -44,6 +51,8 @@ class Columns:
 
     def _find(self, part: str, name: str, among: list[str]) -> str:
         if (column := self._table.find(name)) is None or column not in among:
+            if part == "at" and (cause := self._why_not(name)):
+                raise InputError(f"{self._key}.at.{name}: {cause}")
             kind = "variable" if isinstance(self._table, Arrays) else "column"
             lack = f"has no such {kind}" if part == "at" else "has no such coordinate in `at`"
             raise InputError(
@@ -51,6 +60,10 @@ class Columns:
                 + suggestion(name, among)
             )
         return column
+
+    def _why_not(self, name: str) -> str | None:
+        table = self._table
+        return table.why_not(name) if isinstance(table, Arrays) and not table.find(name) else None
 
     def define(self) -> None:
         keys, table, scope = self._keys, self._table, self._scope
@@ -67,6 +80,7 @@ class Columns:
             names[column], make = name, partial(self._value, column)
             scope.define(name, f"{self._key} ({table.path.name})", formulas, make)
         scope.spellings.append(lambda name: names.get(found := table.find(name), found))
+        scope.hints.append(self._why_not)
 
     def _warn_of_name(self, taken: str, name: str) -> None:
         warnings.warn(
@@ -76,9 +90,21 @@ class Columns:
             stacklevel=2,
         )
 
+    def _check_units(self, units: Mapping[str, str]) -> None:
+        """Each coordinate once, and only if the case has not converted it."""
+        for coordinate in [name for name in self._unchecked if name in units]:
+            place = self._scope.bare(self._unchecked.pop(coordinate))
+            if place and place != "phi":
+                label = f"{self._key}.at.{coordinate}: in {self._table.path.name} it"
+                warn_unless_si(
+                    label, units[coordinate], "time" if place == "t" else "length", place
+                )
+
     def _value(self, column: str, *values: Quantity) -> Quantity:
         at, numbers = values[: len(self._coordinates)], values[len(self._coordinates) :]
         interpolant = self._interpolant(column, numbers)
+        if isinstance(self._table, Arrays):
+            self._check_units(self._table.units(column))
 
         def look_up(points: np.ndarray) -> np.ndarray:
             with under(self._key):

@@ -36,7 +36,16 @@ class Arrays(Protocol):
 
     def find(self, name: str) -> str | None: ...
 
+    def why_not(self, name: str) -> str | None:
+        """For a name that is not found, the cause, if there is more to it than a misspelling."""
+
+    def enter(self, group: str) -> None:
+        """Take the variables of this group, in the place of the root's."""
+
     def select(self, indices: Mapping[str, int]) -> None: ...
+
+    def units(self, name: str) -> dict[str, str]:
+        """Of each coordinate that a variable is looked up by."""
 
     def interpolant(self, name: str, rules: Rules) -> Callable[[np.ndarray], np.ndarray]: ...
 

@@ -2,7 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -53,6 +55,33 @@ class Interpolant:
         """The n values at an array of shape (n, number of coordinates)."""
         chunks = np.array_split(np.asarray(points, dtype=float), len(points) // _CHUNK + 1)
         return np.concatenate([self._layout.interpolate(chunk, self._values) for chunk in chunks])
+
+
+@dataclass
+class Column:
+    """A variable as a function of those of the table's coordinates that it has."""
+
+    coordinates: list[int]
+    interpolate: Callable[..., np.ndarray]
+    values: np.ndarray | None = None
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        values = [] if self.values is None else [self.values]
+        return self.interpolate(points[:, self.coordinates], *values)
+
+
+class Points:
+    """Variables whose coordinates are not their dimensions, as the rows of a table."""
+
+    def __init__(self, path: Path, columns: dict[str, np.ndarray], coordinates: list[str]) -> None:
+        self.path, self.names, self._columns = path, list(columns), columns
+        self.lines = np.flatnonzero(np.isfinite([columns[x] for x in coordinates]).all(axis=0))
+
+    def find(self, name: str) -> str:
+        return name
+
+    def column(self, name: str) -> np.ndarray:
+        return self._columns[name][self.lines]
 
 
 class _Layout:

@@ -14,6 +14,7 @@ from apfem.geometry.grid import Grid
 from apfem.model.extent import Rules
 from apfem.model.lattice import Lattice
 from apfem.model.sampled import Sampled
+from apfem.model.units import Kind, warn_unless_si
 
 
 class Followed(fem.Constant):
@@ -84,10 +85,23 @@ def gridded(
             f"{label}: its dimension '{missing[0]}' is none of {', '.join(known)}. Rename it, "
             "select from it, or say where to look it up with apfem.gridded"
         )
+    if hasattr(data, "coords") and not axes:
+        _check_units(domain, label, data, places)
     lattice = Lattice(label, coordinates, Rules(interpolation, period, outside))
     if lattice.shape != values.value.shape:
         raise InputError(f"{label}: its shape is {values.value.shape}, and not {lattice.shape}")
     return Sampled(domain, [ufl.as_ufl(places[x]) for x in coordinates], lattice, values=values)
+
+
+def _check_units(domain: Domain, label: str, data: Any, places: Mapping[str, Any]) -> None:
+    """Of the coordinates that are looked up at the bare time or position."""
+    names = ["t", *domain.names, *domain.position_names]
+    symbols = [domain.time, *domain.coordinates, *domain.position]
+    bare = {id(symbol): name for name, symbol in zip(names, symbols, strict=True)}
+    for dim in data.dims:
+        if place := bare.get(id(places[dim])):
+            kind: Kind = "time" if places[dim] is domain.time else "length"
+            warn_unless_si(f"{label}: its '{dim}'", data[dim].attrs.get("units"), kind, place)
 
 
 def _axes_of(domain: Domain, data: Any, label: str) -> dict[str, np.ndarray]:

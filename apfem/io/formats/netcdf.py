@@ -1,47 +1,123 @@
-"""NetCDF files as tables. Only the selected part of a variable that is used is read."""
+"""NetCDF and HDF5 files as tables. Only the selected part of a variable that is used is read."""
 
-import gc
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from apfem.errors import InputError, suggestion
+from apfem.errors import InputError, OptionWarning, suggestion, under
+from apfem.io.decoding import decoded, has_unsigned_view
 from apfem.io.format import TableFormat
-from apfem.io.interpolation import Interpolant
-from apfem.io.ownership import head_of
+from apfem.io.groups import CDF5, CLASSIC, HDF5, Variable, opened
+from apfem.io.interpolation import Column, Interpolant, Points
 from apfem.io.text import identifier
 from apfem.model.extent import Rules
 from apfem.model.lattice import Lattice
 
-MOST_VALUES = 100_000_000
-CLASSIC, CDF5, HDF5 = (b"CDF\x01", b"CDF\x02"), b"CDF\x05", b"\x89HDF"
-UNWRITTEN = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}  # the library's defaults
+MOST_VALUES, MOST_LISTED = 100_000_000, 8
+UNNAMED = "phony_dim_"  # how the library's names begin for the dimensions of a plain HDF5 array
+# The library's default fill values, by type.
+UNWRITTEN = {
+    "f": 9.969209968386869e36,
+    "i1": -127, "i2": -(2**15) + 1, "i4": -(2**31) + 1, "i8": -(2**63) + 2,
+    "u1": 255, "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
+}  # fmt: skip
+
+
+class Entry(NamedTuple):
+    """What is known of a variable before it is read. `name` is the file's spelling."""
+
+    group: str
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    kind: str
+    units: str
+
+    @classmethod
+    def of(cls, group: str, name: str, x: Variable) -> "Entry":
+        given = [x.attribute(key) for key in ("units", "Units", "UNITS", "unit")]
+        units = next((str(text) for text in given if text is not None), "")
+        return cls(group, name, x.dims, x.shape, x.dtype.kind, units)
 
 
 class NetCDF:
-    """`names` has the numeric variables, in lower case, and `coordinates` those to look up by."""
+    """`names` has a group's numeric variables, in lower case, and the `coordinates` it inherits."""
 
     def __init__(self, path: Path, coordinates: Sequence[str]) -> None:
         self.path, self._selected = path, dict[str, int]()
-        with opened(path) as dataset:
-            self._sizes = dict(dataset.sizes)
-            numeric = {k: v for k, v in dataset.variables.items() if v.dtype.kind in "iuf"}
-            self._dims = {name: variable.dims for name, variable in numeric.items()}
-        self.names = [name for name in dict.fromkeys(map(identifier, self._dims)) if name]
-        self._coordinates = [name for given in coordinates if (name := self.find(given))]
+        self._wanted = [identifier(name) for name in coordinates]
+        with opened(path) as root:
+            self._groups = {
+                place: [Entry.of(place, name, x) for name, x in group.variables.items()]
+                for place, group in root.walk()
+            }
+        self.enter("")
+
+    def enter(self, group: str) -> None:
+        if (group := group.strip("/")) not in self._groups:
+            raise InputError(f"{self.path.name} has no group '{group}'; {self._near(group)}")
+        self._group, self._entries = group, list(self._groups[group])
+        self._sizes = {d: n for x in self._entries for d, n in zip(x.dims, x.shape, strict=True)}
+        while group:
+            group = group.rpartition("/")[0]
+            lacking = set(self._wanted) - {identifier(x.name) for x in self._entries}
+            for entry in self._groups[group]:
+                if identifier(entry.name) in lacking:
+                    self._inherit(entry)
+        numeric = (identifier(x.name) for x in self._entries if x.kind in "iuf")
+        self.names = [name for name in dict.fromkeys(numeric) if name]
+        self._coordinates = [name for name in self._wanted if name in self.names]
+
+    def _inherit(self, entry: Entry) -> None:
+        """Unless the group has given one of its dimensions another size."""
+        sizes: dict[str, int] = {}
+        for dim, size in zip(entry.dims, entry.shape, strict=True):
+            if dim.startswith(UNNAMED):  # each group has its own, which only their sizes tell apart
+                alike = (d for d, n in self._sizes.items() if n == size and d not in sizes)
+                dim = next(alike, dim)
+            sizes[dim] = size
+        if all(self._sizes.get(dim, size) == size for dim, size in sizes.items()):
+            self._entries.append(entry._replace(dims=tuple(sizes)))
+            self._sizes |= sizes
+
+    def _near(self, group: str) -> str:
+        others = [place for place in self._groups if place]
+        hint = suggestion(group, others)
+        return f"it has {_listed(others)}" if hint.startswith("choose") else hint
 
     def find(self, name: str) -> str | None:
         return wanted if (wanted := identifier(name)) in self.names else None
 
+    def why_not(self, name: str) -> str | None:
+        wanted, file = identifier(name), self.path.name
+        for entry in (x for x in self._entries if identifier(x.name) == wanted):
+            content = "text" if entry.kind in "SU" else "records or lists"
+            fault = f"in {file} it holds {content}, and not plain numbers"
+            return fault + (_offer(entry.dims[0]) if entry.dims and wanted in self._wanted else "")
+        places = [
+            place
+            for place, entries in self._groups.items()
+            if any(identifier(x.name) == wanted for x in entries)
+        ]
+        if places:
+            return (
+                f"{file} has it in the group {_listed(places)}, but this table reads "
+                f"'{self._group or '/'}'. Choose one with group = \"{places[0] or '/'}\""
+            )
+        for dim in (dim for dim in self._sizes if identifier(dim) == wanted):
+            return f"in {file} it is a dimension with no variable of its values{_offer(dim)}"
+        if wanted in self._wanted and not self.names and len(self._groups) > 1:
+            filled = [place for place, entries in self._groups.items() if entries]
+            return f"{file} has no such variable. Choose a `group` from {_listed(filled)}"
+        return None
+
     def select(self, indices: Mapping[str, int]) -> None:
         dimensions = {identifier(name): name for name in self._sizes}
-        used = {dim for name in self._coordinates for dim in self._dims[self._own(name)]}
+        used = {dim for name in self._coordinates for dim in self._own(name).dims}
         for key, index in indices.items():
             if (name := key if key in self._sizes else dimensions.get(identifier(key))) is None:
                 hint = suggestion(key, self._sizes)
@@ -56,10 +132,15 @@ class NetCDF:
                 fault = "is selected too" if used & set(self._selected) else "has only one value"
                 raise InputError(f"at.{name}: in {self.path.name} it {fault}")
 
+    def units(self, name: str) -> dict[str, str]:
+        return {c: self._own(c).units for c in self._used(name)}
+
     def interpolant(self, name: str, rules: Rules) -> Callable[[np.ndarray], np.ndarray]:
-        label, dims = f"{self.path}, variable '{self._own(name)}'", self._left(name)
-        used = [c for c in self._coordinates if set(self._left(c)) <= set(dims)]
-        if free := [d for d in dims if not any(d in self._left(c) for c in used)]:
+        label, dims, used = self._label(name), self._left(name), self._used(name)
+        if len(set(dims)) < len(dims):
+            raise InputError(f"{label}: it has the same dimension twice")
+        spans = self._spans(name)
+        if free := [d for d in dims if not any(d in span for span in spans)]:
             raise InputError(
                 f"{label}: it also has the dimension '{free[0]}', of size {self._sizes[free[0]]}. "
                 f"Name it in `at`, or pick an index with select = {{ {free[0]} = 0 }}"
@@ -69,59 +150,95 @@ class NetCDF:
                 f"{label}: it has {count:,} values, and the limit is {MOST_VALUES:,}. "
                 "Take a part with `select`, or cut the file down"
             )
-        with opened(self.path) as dataset:
-            values, *axes = (self._read(dataset, x) for x in (name, *used))
+        values, *axes = self._read([name, *used])
         if not used:
-            return Column([], _constant, np.array(_finite(label, values.values)))
+            return Column([], _constant, np.array(_finite(label, values)))
         columns = [self._coordinates.index(c) for c in used]
         if len(used) == len(dims) and all(axis.ndim == 1 for axis in axes):
-            lattice = Lattice(label, {c: x.values for c, x in zip(used, axes, strict=True)}, rules)
-            return Column(columns, lattice, values.transpose(*(x.dims[0] for x in axes)).values)
-        flat = (x.set_dims(values.sizes).values.ravel() for x in (values, *axes))
-        points = Points(Path(label), dict(zip([name, *used], flat, strict=True)), used)
-        return Column(columns, Interpolant(points, used, name, rules))
+            lattice = Lattice(label, dict(zip(used, axes, strict=True)), rules)
+            return Column(columns, lattice, values.transpose([dims.index(x[0]) for x in spans]))
+        rows = {name: values.ravel()}
+        indices = dict(zip(dims, np.indices(values.shape, sparse=True), strict=True))
+        for c, axis, span in zip(used, axes, spans, strict=True):
+            rows[c] = np.broadcast_to(axis[*(indices[dim] for dim in span)], values.shape).ravel()
+        return Column(columns, Interpolant(Points(Path(label), rows, used), used, name, rules))
 
-    def _own(self, name: str) -> str:
-        """The file's spelling."""
-        if len(found := [x for x in self._dims if identifier(x) == name]) > 1:
-            raise InputError(f"{self.path}: the variables {' and '.join(found)} are both '{name}'")
+    def _own(self, name: str) -> Entry:
+        found = [x for x in self._entries if x.kind in "iuf" and identifier(x.name) == name]
+        if len(found) > 1:
+            both = " and ".join(x.name for x in found)
+            raise InputError(f"{self.path}: the variables {both} are both '{name}'")
         return found[0]
 
+    def _label(self, name: str) -> str:
+        entry = self._own(name)
+        return f"{self.path}, variable '{f'{entry.group}/{entry.name}'.lstrip('/')}'"
+
     def _left(self, name: str) -> list[str]:
-        dims = self._dims[self._own(name)]
+        dims = self._own(name).dims
         return [dim for dim in dims if dim not in self._selected and self._sizes[dim] != 1]
 
-    def _read(self, dataset: Any, name: str) -> Any:
-        variable, left = dataset.variables[self._own(name)], self._left(name)
-        part = variable.isel({d: self._selected.get(d, 0) for d in variable.dims if d not in left})
-        return part.copy(data=_unpacked(part.values, variable.attrs))
+    def _used(self, name: str) -> list[str]:
+        return [c for c in self._coordinates if set(self._left(c)) <= set(self._left(name))]
+
+    def _spans(self, name: str) -> list[list[str]]:
+        """The dimensions of each coordinate that a variable uses.
+
+        Plain HDF5 does not say which of a square array's dimensions is which.
+        """
+        spans = {c: self._left(c) for c in self._used(name)}
+        unnamed = [dim for dim in self._left(name) if dim.startswith(UNNAMED)]
+        for size in sorted({self._sizes[dim] for dim in unnamed}):
+            alike = [dim for dim in unnamed if self._sizes[dim] == size]
+            rivals = [c for c, span in spans.items() if span == alike[:1]]
+            if len(rivals) == len(alike) > 1:
+                spans |= {c: [dim] for c, dim in zip(rivals, alike, strict=True)}
+                warnings.warn(
+                    f"{self._label(name)}: its dimensions have no names, and the same size. They "
+                    f"are taken in the order of `at`: {', '.join(rivals)}",
+                    OptionWarning,
+                    stacklevel=2,
+                )
+        return list(spans.values())
+
+    def _read(self, names: list[str]) -> list[np.ndarray]:
+        arrays = []
+        with opened(self.path) as root:
+            groups = dict(root.walk())
+            for name in names:
+                entry, left = self._own(name), self._left(name)
+                index = [slice(None) if d in left else self._selected.get(d, 0) for d in entry.dims]
+                variable = groups[entry.group].variables[entry.name]
+                arrays.append(_values(self._label(name), variable, tuple(index)))
+        return arrays
 
 
-@dataclass
-class Column:
-    """A variable as a function of those of the table's coordinates that it has."""
+def _values(label: str, variable: Variable, index: tuple) -> np.ndarray:
+    stored, attribute = variable.part(index), variable.attribute
+    fill = UNWRITTEN["f" if stored.dtype.kind == "f" else stored.dtype.str[1:]]
+    # A byte has no value to spare, and the default lies in the middle of an unsigned range.
+    may_be_data = stored.itemsize == 1 or has_unsigned_view(stored.dtype, attribute)
+    with under(label):
+        values = decoded(stored, attribute, None if may_be_data else fill)
+    if may_be_data and attribute("_FillValue") is None:
+        doubtful = values[(stored == fill) & np.isfinite(values)]
+        for value in doubtful[:1]:
+            warnings.warn(
+                f"{label}: its value {value:g} is taken as data, but one that was never written "
+                "would read the same. Give the variable a _FillValue to settle it",
+                OptionWarning,
+                stacklevel=2,
+            )
+    return values
 
-    coordinates: list[int]
-    interpolate: Callable[..., np.ndarray]
-    values: np.ndarray | None = None
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        values = [] if self.values is None else [self.values]
-        return self.interpolate(points[:, self.coordinates], *values)
+def _offer(dim: str) -> str:
+    return f". Leave it out of `at`, and pick an index with select = {{ {dim} = 0 }}"
 
 
-class Points:
-    """Variables whose coordinates are not their dimensions, as the rows of a table."""
-
-    def __init__(self, path: Path, columns: dict[str, np.ndarray], coordinates: list[str]) -> None:
-        self.path, self.names, self._columns = path, list(columns), columns
-        self.lines = np.flatnonzero(np.isfinite([columns[x] for x in coordinates]).all(axis=0))
-
-    def find(self, name: str) -> str:
-        return name
-
-    def column(self, name: str) -> np.ndarray:
-        return self._columns[name][self.lines]
+def _listed(groups: list[str]) -> str:
+    more = f" and {len(groups) - MOST_LISTED} more" if len(groups) > MOST_LISTED else ""
+    return ", ".join(f"'{group or '/'}'" for group in groups[:MOST_LISTED]) + more
 
 
 def _constant(points: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -132,52 +249,6 @@ def _finite(label: str, value: np.ndarray) -> float:
     if not np.isfinite(value):
         raise InputError(f"{label}: it has a fill value, or one that is not finite")
     return float(value)
-
-
-def _unpacked(raw: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """xarray's own decoding passes values that were never written, or lie outside `valid_range`."""
-    default = [x for kind, x in UNWRITTEN.items() if raw.dtype.str[1:].startswith(kind)]
-    fills = np.r_[attributes.get("_FillValue", default), attributes.get("missing_value", [])]
-    with np.errstate(all="ignore"):
-        is_missing = np.isin(raw, fills.astype(raw.dtype) if raw.dtype.kind == "f" else fills)
-    ends = [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)]
-    low, high = limits = np.array(attributes.get("valid_range", ends))
-    if str(attributes.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
-        raw = raw.astype(raw.dtype.str.replace("i", "u"))
-        low, high = limits.astype(raw.dtype) if limits.dtype.kind == "i" else limits
-    values = raw.astype(float) * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
-    # Against the convention, some reanalyses give the range of packed values in their own unit.
-    is_unpacked = limits.dtype.kind == "f" and np.isfinite(limits).all()
-    compared = values if is_unpacked and raw.dtype.kind != "f" else raw
-    return np.where(is_missing | (compared < low) | (compared > high), np.nan, values)
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """The file as it is stored, with nothing read yet."""
-    import xarray  # which is slow to load
-
-    if not (head := head_of(path, 8)).startswith((*CLASSIC, CDF5, HDF5)):
-        fault = "it is not a NetCDF file" if path.exists() else "no such file; check its name"
-        raise InputError(f"{path}: {fault}")
-    # The NetCDF library reads a classic file that was cut short as zeros, and SciPy refuses it.
-    engine = "scipy" if head.startswith(CLASSIC) else "netcdf4"
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        try:
-            raw = {"decode_cf": False, "create_default_indexes": False}
-            with xarray.open_dataset(path, engine=engine, **raw) as dataset:
-                if head.startswith(CDF5) and dataset.nbytes > path.stat().st_size:
-                    raise OSError("it is shorter than its data")
-                yield dataset
-            return
-        except InputError:
-            raise
-        except MemoryError:
-            fault = "it does not fit the memory; cut the file down"
-        except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError) as error:
-            fault = f"this NetCDF file cannot be read, and may be truncated or damaged ({error})"
-        gc.collect()  # of a file that SciPy left half open, and would warn of
-    raise InputError(f"{path}: {fault}")
 
 
 NETCDF = TableFormat(".nc", NetCDF, (*CLASSIC, CDF5, HDF5))
