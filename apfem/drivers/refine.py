@@ -101,7 +101,10 @@ class Refinement:
         if domain.can_refine and (self._degree or solution.degree > 2 or not self._fits(domain, 3)):
             return problem.restated(self._bisected(solution, domain, gain)), solution.degree
         if solution.degree + 1 >= HIGHEST_DEGREE:
-            raise SolveError("only a mesh of straight simplices can be refined, beyond its degree")
+            raise SolveError(
+                "only a mesh of straight simplices can be refined, beyond its degree, and in 3D "
+                "only one without joined sides"
+            )
         self._require_progress(solution, domain.count_nodes(solution.degree + 1))
         return problem, solution.degree + 1
 

@@ -13,6 +13,8 @@ from apfem.fem.subcell.pointwise import looked_up
 from apfem.fem.tensor.graph import Component, Graph, Scalar, Step, steps_of
 from apfem.geometry.domain import Expr
 from apfem.geometry.grid import Grid
+from apfem.geometry.mesh import Mesh
+from apfem.geometry.wrapping import Wrapping
 from apfem.model.field import Field
 from apfem.model.sampled import Sampled
 from apfem.runtime.parallel import largest, smallest
@@ -27,7 +29,7 @@ class NeedsMesh(Exception):
 class Tracer:
     """Points are rows of the domain's own coordinates, scaled so that its box is the unit cube.
 
-    Every rank can trace any line.
+    Every rank can trace any line. `misfit` is how far a line may jump at a mesh's joined sides.
     """
 
     def __init__(self, field: Field, symbols: Mapping[Expr, Expr]) -> None:
@@ -38,6 +40,11 @@ class Tracer:
         self.periodic = np.zeros(domain.dim, dtype=bool)
         if isinstance(domain, Grid):
             self.periodic[:] = [axis.periodic for axis in domain.axes.values()]
+        self._wrapping, self.misfit = None, 0.0
+        if isinstance(domain, Mesh) and domain.seams:
+            self._wrapping = Wrapping(domain, domain.seams)
+            self.misfit = self._wrapping.misfit / self._widths.min()
+            self.periodic = self._periodic_axes(self._wrapping)
         self._is_followed = np.ones(domain.dim, dtype=bool)
         self._graph = Graph(self._leaf)
         self._results = [self._graph.scalar(ufl.dot(x, field.b)) for x in domain.duals]
@@ -55,11 +62,20 @@ class Tracer:
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
         """Within the box."""
-        return self._origin + self._widths * np.where(self.periodic, points % 1, points.clip(0, 1))
+        return self._in_box(self.wrapped(points)[0])
+
+    def wrapped(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Brought back in through a mesh's joined sides, with the rotations that this took."""
+        if not self._wrapping:
+            return points, None
+        rows = points.reshape(-1, len(self._origin))
+        coordinates, rotations = self._wrapping(self._origin + self._widths * rows)
+        return ((coordinates - self._origin) / self._widths).reshape(points.shape), rotations
 
     def velocity(self, points: np.ndarray) -> np.ndarray:
         """How they change along a unit of the physical line."""
-        coordinates, known = self.coordinates(points), dict[Scalar, np.ndarray]()
+        points, rotations = self.wrapped(points)
+        coordinates, known = self._in_box(points), dict[Scalar, np.ndarray]()
         with np.errstate(all="ignore"):
             for step in self._steps:
                 operands = [known.get(x, x) for x in step.operands] or [coordinates]
@@ -67,6 +83,8 @@ class Tracer:
         velocity = np.empty_like(points)
         for i, result in enumerate(self._results):
             velocity[:, i] = known.get(result, result)
+        if rotations is not None:
+            velocity = np.einsum("pji,pj->pi", rotations, velocity)
         return np.nan_to_num(velocity, posinf=0, neginf=0) * self._is_followed / self._widths
 
     def tangent(self, points: np.ndarray) -> np.ndarray:
@@ -80,11 +98,23 @@ class Tracer:
         slopes = np.zeros((*points.shape, len(weights)))
         for stage, row in enumerate(matrix):
             slopes[..., stage] = lengths[:, None] * self.tangent(points + slopes @ row)
-        return points + slopes @ weights
+        return self.wrapped(points + slopes @ weights)[0]
 
     def separation(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         """From the others to the points, by the shortest way."""
+        if self._wrapping:
+            here, there = (self._origin + self._widths * x for x in (points, others))
+            return (self._wrapping.beside(here, there) - there) / self._widths
         return (points - others) - self.periodic * np.round(points - others)
+
+    def _in_box(self, points: np.ndarray) -> np.ndarray:
+        return self._origin + self._widths * np.where(self.periodic, points % 1, points.clip(0, 1))
+
+    def _periodic_axes(self, wrapping: Wrapping) -> np.ndarray:
+        """Those along which a side is shifted by the whole width of the box."""
+        axes = np.eye(len(self._widths))
+        shifts = [x / self._widths for turn, x in wrapping.motions if np.allclose(turn, axes)]
+        return np.array([any(np.allclose(shift, axis) for shift in shifts) for axis in axes])
 
     def _leaf(self, node: Expr, component: Component) -> Scalar:
         match term := self._symbols.get(node, node):

@@ -20,36 +20,40 @@ from apfem.runtime import native
 class Paired(NamedTuple):
     """This rank's periodic facets. A facet's partner may be on any rank.
 
-    `facets` are (cell, facet of that cell) pairs. `labels` has a number for each corner, which
-    the matching corner of the partner has too. `numbers` are those of the pairs, or -1 for a
-    facet that has no partner.
+    `facets` are (cell, facet of that cell) pairs, and `sides` numbers the sides that they are on.
+    `labels` has a number for each corner, which the matching corner of the partner has too.
+    `numbers` are those of the pairs, or -1 for a facet that has no partner.
     """
 
     facets: np.ndarray
+    sides: np.ndarray
     labels: np.ndarray
     numbers: np.ndarray
 
     @classmethod
-    def by_labels(cls, comm: MPI.Comm, facets: np.ndarray, labels: np.ndarray) -> "Paired":
+    def by_labels(
+        cls, comm: MPI.Comm, facets: np.ndarray, sides: np.ndarray, labels: np.ndarray
+    ) -> "Paired":
         every = everywhere(comm, np.sort(labels, axis=1))
         _, numbers, counts = np.unique(every, axis=0, return_inverse=True, return_counts=True)
         numbers = np.where(counts[numbers] == 2, numbers, -1).ravel()
         end = MPI.Intracomm(comm).scan(len(labels))
-        return cls(facets, labels, numbers[end - len(labels) : end])
+        return cls(facets, sides, labels, numbers[end - len(labels) : end])
 
     def only(self, chosen: np.ndarray) -> "Paired":
-        return Paired(self.facets[chosen], self.labels[chosen], self.numbers[chosen])
+        return Paired(*(rows[chosen] for rows in self))
 
     def with_partners(self, comm: MPI.Comm, chosen: np.ndarray) -> np.ndarray:
         """The mask of the chosen facets and of their partners."""
         numbers = everywhere(comm, self.numbers[chosen])
         return chosen | np.isin(self.numbers, numbers[numbers >= 0])
 
-    def side_by_side(self, comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From a row for each facet, those of one facet of every pair and those of the other."""
-        order = np.argsort(everywhere(comm, self.numbers), kind="stable")
-        rows = everywhere(comm, rows)[order]
-        return rows[0::2], rows[1::2]
+    def partners(self, comm: MPI.Comm) -> np.ndarray:
+        """For the facets of all ranks in turn, the place of each one's partner among them."""
+        order = np.argsort(everywhere(comm, self.numbers))
+        partners = np.empty_like(order)
+        partners[order] = order.reshape(-1, 2)[:, ::-1].ravel()
+        return partners
 
 
 def cut_evenly(comm: MPI.Comm, parents: Paired, facets: np.ndarray, places: np.ndarray) -> Paired:
@@ -59,15 +63,15 @@ def cut_evenly(comm: MPI.Comm, parents: Paired, facets: np.ndarray, places: np.n
     """
     is_reversed = parents.labels[:, :1] > parents.labels[:, 1:]
     halves = np.rint(2 * np.where(is_reversed, 1 - places, places)).astype(int)
-    return Paired.by_labels(comm, facets, 3 * parents.numbers[:, None] + halves)
+    return Paired.by_labels(comm, facets, parents.sides, 3 * parents.numbers[:, None] + halves)
 
 
 def joined_space(plain: fem.FunctionSpace, paired: Paired) -> fem.FunctionSpace:
     """A Lagrange space with one unknown for all the copies of a node."""
     comm, nodes = plain.mesh.comm, plain.dofmap.index_map
     cells = nodes.local_to_global(plain.dofmap.list.ravel()).reshape(plain.dofmap.list.shape)
-    on_facets = cells[paired.facets[:, :1], _in_matching_order(plain, paired)]
-    copies, originals = _copies(*paired.side_by_side(comm, on_facets))
+    on_facets = everywhere(comm, cells[paired.facets[:, :1], _in_matching_order(plain, paired)])
+    copies, originals = _copies(on_facets, on_facets[paired.partners(comm)])
 
     is_copy = np.isin(cells, copies)
     cells[is_copy] = originals[np.searchsorted(copies, cells[is_copy])]

@@ -46,4 +46,6 @@ def paired_facets(domain: Mesh, links: list[np.ndarray]) -> Paired:
             rows.append(np.flatnonzero(np.isin(corners, nodes).all(axis=1)))
             labels.append(first + order[np.searchsorted(nodes, corners[rows[-1]], sorter=order)])
         first += len(pairs)
-    return Paired.by_labels(domain.comm, domain.boundary[np.concatenate(rows)], np.vstack(labels))
+    facets = domain.boundary[np.concatenate(rows)]
+    sides = np.repeat(np.arange(len(rows)), [len(x) for x in rows])
+    return Paired.by_labels(domain.comm, facets, sides, np.vstack(labels))

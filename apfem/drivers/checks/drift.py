@@ -62,6 +62,7 @@ def _warning(domain: Domain, tracer: Tracer, loops: Loops, line: int) -> str:
 def _returns(tracer: Tracer) -> tuple[np.ndarray, np.ndarray]:
     """The starts of the lines that come back, and about how long they take."""
     starts = np.random.default_rng(0).uniform(0.02, 0.98, (LINES, len(tracer.periodic)))
+    starts = tracer.wrapped(starts)[0]
     normals, points = tracer.tangent(starts), starts
     lengths, is_over = np.zeros(LINES), np.zeros(LINES, dtype=bool)
     for length in np.arange(0, LONGEST, STEP):
@@ -83,7 +84,7 @@ def _open_loops(tracer: Tracer, starts: np.ndarray, lengths: np.ndarray) -> Loop
         return Loops(np.zeros(0), lengths, starts)
     rough, loops = (_followed(tracer, starts, lengths, steps) for steps in FINE_STEPS)
     size, doubt = (np.linalg.norm(x, axis=1) for x in (loops.misses, loops.misses - rough.misses))
-    is_real = (size > LEAST_MISS) & (doubt < size / 10)
+    is_real = (size > LEAST_MISS + 10 * tracer.misfit) & (doubt < size / 10)
     return Loops(*(x[is_real] for x in loops))
 
 
