@@ -7,6 +7,7 @@ import xarray
 from helpers import ROOT, case, cli, read_csv, read_vtk, summary_in
 from test_regions import write_strip
 from test_release import copy
+from test_vtk_netcdf import assert_holds
 
 import apfem
 from apfem import examples
@@ -94,7 +95,7 @@ def test_each_output_is_that_of_the_exact_solution(kind, epsilon, ranks, tmp_pat
 
     data = apfem.open(out)
     with xarray.open_dataset(out / "solution.nc") as saved:
-        xarray.testing.assert_allclose(saved, data)
+        assert_holds(saved, data)
         assert (saved.phi.units, saved.probes_p) == ("eV", summary["probes"]["p"])
     u, v = (data.u, data.v) if kind == "grid" else (data.x, data.y)
     assert abs(data.phi - exact(u, v)).max() < 1e-6

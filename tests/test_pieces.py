@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray
 from helpers import WORLD, everywhere
+from test_vtk_netcdf import assert_holds
 
 import apfem
 from apfem.devices.pictures import parts
@@ -56,7 +57,7 @@ def test_the_archive_and_the_netcdf_file_are_written_in_pieces(solution, receive
         for name, rows in arrays_of(solution.domain, solution.fields()):
             assert np.array_equal(file[name], everywhere(rows))
     if (dataset := solution.to_xarray()) is not None:
-        xarray.testing.assert_identical(xarray.load_dataset(shared_path / "a.nc"), dataset)
+        assert_holds(xarray.load_dataset(shared_path / "a.nc"), dataset)
 
 
 def test_all_ranks_learn_of_a_disk_that_fills(received, shared_path, monkeypatch):

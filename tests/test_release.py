@@ -168,7 +168,12 @@ def assert_same_results(release, new, old):
     for path in old.glob("*.vtkhdf"):
         assert_same_vtk(new / path.name, path)
     if (old / "solution.nc").exists():
-        assert_same_layout(read_dataset(new), read_dataset(old))
+        dataset, saved = read_dataset(old), read_dataset(new)
+        assert_same_layout(apfem.open(new), dataset)
+        # The file has a grid's dimensions in VTK's order, so it is read by their names.
+        for name, variable in dataset.variables.items():
+            saved[name] = saved[name].transpose(*variable.dims)
+        assert_same_layout(saved, dataset)
     for data in old.glob("solved-*"):
         assert (new / data.name).read_bytes() == data.read_bytes()
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,11 @@ from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
 from apfem.post.figures import Figure, of_integral, of_phi, variation_in_cells
 from apfem.post.probe import common_values
-from apfem.post.profiles import side_facets
+from apfem.post.profiles import Profile, line_profile, side_facets
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere
 
 MOST_POINTS, LONGEST_NAME = 100_000, 50
-
-type Profile = dict[str, np.ndarray]
 
 
 class Outputs:
@@ -45,13 +43,7 @@ class Outputs:
         for name in self._sides:
             with under("output.sides"):
                 side_facets(domain, name)
-        self.stems = [_stem("line", n) for n in self._lines] + [
-            _stem("side", n) for n in self._sides
-        ]
-        folded = [unicodedata.normalize("NFC", stem).casefold() for stem in self.stems]
-        for i, stem in enumerate(folded):
-            if stem in folded[:i]:
-                raise InputError(f"output: two names would both be saved as {self.stems[i]}.csv")
+        self.stems = _stems("line", self._lines) + _stems("side", self._sides)
 
     def _point(self, key: str, formulas: list[Formula]) -> np.ndarray:
         if len(formulas) != len(names := self._domain.position_names):
@@ -115,13 +107,8 @@ class Outputs:
     def profiles(self, solution: Solution) -> Iterator[tuple[str, str, Profile]]:
         """Each with the stem of its files, and its name. They are whole on the first rank."""
         for name, points in self._lines.items():
-            distance = {"distance": np.linalg.norm(points - points[0], axis=1)}
-            position = dict(zip(self._domain.position_names, points.T, strict=True))
-            yield (
-                _stem("line", name),
-                name,
-                distance | position | {"phi": _values(solution, points)},
-            )
+            phi = _values(solution, points)
+            yield _stem("line", name), name, line_profile(self._domain, points, phi)
         for name in self._sides:
             yield _stem("side", name), name, solution.side(name)
 
@@ -137,6 +124,19 @@ class Outputs:
 
 def _values(solution: Solution, points: np.ndarray) -> np.ndarray:
     return common_values(solution.workspace().domain, [solution.phi], points)[0]
+
+
+def _stems(kind: str, names: Collection[str]) -> list[str]:
+    """Some file systems tell neither letter case nor the forms of Unicode apart."""
+    owners: dict[str, str] = {}
+    for name in names:
+        folded = unicodedata.normalize("NFD", _stem(kind, name)).casefold()
+        if (other := owners.setdefault(folded, name)) != name:
+            raise InputError(
+                f"output.{kind}s: {other!r} and {name!r} would both be saved as "
+                f"{_stem(kind, name)}.csv; rename one"
+            )
+    return [_stem(kind, name) for name in names]
 
 
 def _stem(kind: str, name: str) -> str:

@@ -18,7 +18,9 @@ from apfem.errors import InputError
 from apfem.io.formats.paraview import CELL_TYPES
 from apfem.io.ownership import HISTORY, SERIES, SUMMARY
 from apfem.io.results import FORMAT_VERSION
+from apfem.model.units import is_allowed_by_cf
 from apfem.post.dataset import Contents, Variable, of_solution, on_grid, on_mesh, oriented
+from apfem.post.names import Names, plain
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 
@@ -81,6 +83,7 @@ def save(path: Path, solution: Solution, summary: Mapping, label: str) -> None:
     contents = of_solution(solution.domain, solution.fields(with_error=True), solution.degree)
     columns = on_root(comm, lambda: history(path.parent)) if "steps" in summary else {}
     _describe(contents, summary, label, columns)
+    _state_units(contents, label, solution.domain.is_mapped)
     write_netcdf(comm, path, contents)
 
 
@@ -93,17 +96,36 @@ def history(folder: Path) -> dict[str, np.ndarray]:
 def _describe(
     contents: Contents, summary: Mapping, label: str, history: Mapping[str, np.ndarray]
 ) -> None:
-    figures = {key: value for key, value in summary.items() if key not in OF_THE_RUN}
-    contents.attrs.update(_flat(figures))
+    figures = list(_flat({key: x for key, x in summary.items() if key not in OF_THE_RUN}))
+    keys = Names(contents.attrs).claim_all([key for key, _ in figures], plain)
+    contents.attrs.update(zip(keys, (value for _, value in figures), strict=True))
     if label not in ("", "φ"):
         with_unit = re.fullmatch(r"(.+?)\s+[(\[](.+)[)\]]", label)
         name, unit = with_unit.groups() if with_unit else (label, "")
-        phi = contents.variables["phi"]
-        phi.attrs.update({"long_name": name} | ({"units": unit} if unit else {}))
-    step = "step" + "_" * any("step" in x.dims for x in contents.coords.values())
-    for name, column in history.items():
-        key = step if name == "step" else _legal(f"history_{name}")
-        contents.variables[key] = Variable([step], column, {})
+        _phi(contents).attrs.update({"long_name": name} | ({"units": unit} if unit else {}))
+    if history:
+        names = Names(contents.names)
+        step = names.claim("step")
+        others = iter(names.claim_all([f"history_{x}" for x in history if x != "step"], plain))
+        for name, column in history.items():
+            key = step if name == "step" else next(others)
+            contents.variables[key] = Variable([step], column, {})
+
+
+def _state_units(contents: Contents, label: str, is_mapped: bool) -> None:
+    """Those that are known, and that CF allows. A map's own axes may be anything."""
+    for name, coordinate in contents.coords.items():
+        if not (is_mapped and coordinate.dims == [name]):
+            coordinate.attrs["units"] = "m"
+    attrs = _phi(contents).attrs
+    if "units" in attrs and not is_allowed_by_cf(attrs["units"]):
+        del attrs["units"]
+        attrs["long_name"] = label
+
+
+def _phi(contents: Contents) -> Variable:
+    """It has given way, if an axis has its name."""
+    return next(x for name, x in contents.variables.items() if name.startswith("phi"))
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -111,12 +133,7 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}_")
         else:
-            yield _legal(prefix + key), "\n".join(value) if isinstance(value, list) else value
-
-
-def _legal(name: str) -> str:
-    """As NetCDF takes it."""
-    return re.sub(r"\W", "_", name)[:60]
+            yield prefix + key, "\n".join(value) if isinstance(value, list) else value
 
 
 def _corners(path: Path) -> np.ndarray:

@@ -13,6 +13,7 @@ from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.post.arrays import arrays_of
 from apfem.post.layout import InTurn, Layout, OnAxes, Spread
+from apfem.post.names import Names
 from apfem.runtime import native
 from apfem.runtime.parallel import anywhere
 
@@ -49,6 +50,12 @@ class Contents(NamedTuple):
     coords: dict[str, Variable]
     attrs: dict[str, Any]
 
+    @property
+    def names(self) -> list[str]:
+        """Of its coordinates, variables and dimensions."""
+        named = self.coords | self.variables
+        return list(dict.fromkeys([*named, *(dim for x in named.values() for dim in x.dims)]))
+
     def to_xarray(self, comm: MPI.Comm) -> "xarray.Dataset | None":
         """The first rank gets it."""
         import xarray  # which is slow to load
@@ -74,16 +81,20 @@ def of_solution(domain: Domain, fields: Mapping[str, fem.Function], degree: int)
 
 
 def on_grid(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str]) -> Contents:
-    dims = {"node": list(axes), "cell": [f"{axis}_cell" for axis in axes]}
+    """The axes keep their names, and ours give way."""
+    names = Names(axes)
+    dims = {"node": list(axes), "cell": [names.claim(f"{axis}_cell") for axis in axes]}
     coords, layouts = dict[str, Variable](), dict[str, Layout]()
     for place, key in ("node", "coordinates"), ("cell", "cell_coordinates"):
         layouts[place] = layout = OnAxes(comm, arrays[key])
         levels = zip(dims[place], layout.levels, strict=True)
         coords |= {dim: Variable([dim], x, {}) for dim, x in levels}
     if anywhere(comm, not np.array_equal(arrays["points"], arrays["coordinates"])):
-        coords = _columns("XYZ", dims["node"], layouts["node"], arrays["points"]) | coords
+        position = [names.claim(name) for name in "XYZ"]
+        coords = _columns(position, dims["node"], layouts["node"], arrays["points"]) | coords
+    component = names.claim("component")
     variables = {
-        name + "_" * (name in coords): _field(name, dims[place], layouts[place], rows)
+        names.claim(name): _field(name, [*dims[place], component], layouts[place], rows)
         for name, place, rows in _fields(comm, arrays)
     }
     return Contents(variables, coords, {"Conventions": "CF-1.11"})
@@ -116,7 +127,8 @@ def on_mesh(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str], corners: np.nda
         shapes = Spread(cells, np.zeros(len(corners), np.int8))
         variables["volume_shape"] = Variable([kind], shapes, flags)
     for name, place, rows in _fields(comm, arrays):
-        variables[name] = _field(name, [dims[place]], nodes if place == "node" else cells, rows)
+        layout = nodes if place == "node" else cells
+        variables[name] = _field(name, [dims[place], "component"], layout, rows)
         variables[name].attrs.update(mesh="mesh", location=dims[place])
     return Contents(variables, coords, {"Conventions": "CF-1.11 UGRID-1.0"})
 
@@ -137,8 +149,9 @@ def _fields(comm: MPI.Comm, arrays: Arrays) -> list[tuple[str, str, np.ndarray]]
 
 
 def _field(name: str, dims: list[str], layout: Layout, rows: np.ndarray) -> Variable:
+    """The last of `dims` is for a vector's components."""
     attributes = {"long_name": (ON_NODES | IN_CELLS).get(name, name)}
-    return Variable(dims + ["component"] * (rows.ndim > 1), Spread(layout, rows), attributes)
+    return Variable(dims if rows.ndim > 1 else dims[:-1], Spread(layout, rows), attributes)
 
 
 def oriented(corners: np.ndarray, places: np.ndarray) -> np.ndarray:

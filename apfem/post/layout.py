@@ -47,6 +47,11 @@ class OnAxes(Layout):
         shape = [len(levels) for levels in self.levels]
         super().__init__(comm, shape, np.asarray(np.ravel_multi_index(indices, shape)))
 
+    @cached_property
+    def transposed(self) -> Layout:
+        shape = self.shape[::-1]
+        return Layout(self.comm, shape, np.asarray(np.ravel_multi_index(self.indices[::-1], shape)))
+
 
 def _levels(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
     """The distinct values of a coordinate, but for rounding."""

@@ -1,6 +1,7 @@
 """φ and the flux on each facet of a side, in order along it."""
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import basix
 import numpy as np
@@ -8,8 +9,38 @@ import ufl
 
 from apfem.errors import InputError
 from apfem.geometry.domain import Domain
+from apfem.post.names import Names
 from apfem.post.replica import Workspace
 from apfem.runtime.parallel import gathered
+
+
+class Profile(dict[str, np.ndarray]):
+    """Columns along a line or a side. `position` and `axes` list those that say where a row is.
+
+    What was measured keeps its name. An axis gives way to that, and X, Y and Z to an axis.
+    """
+
+    def __init__(
+        self,
+        position: Mapping[str, np.ndarray],
+        axes: Mapping[str, np.ndarray],
+        measured: Mapping[str, np.ndarray],
+        leading: Sequence[str] = (),
+    ) -> None:
+        super().__init__({name: measured[name] for name in leading})
+        names = Names(measured)
+        self.axes = names.claim_all(list(axes))
+        self.position = names.claim_all(list(position))
+        self.is_curve = "distance" in measured
+        self.update(zip(self.position, position.values(), strict=True))
+        self.update(zip(self.axes, axes.values(), strict=True))
+        self.update(measured)
+
+
+def line_profile(domain: Domain, points: np.ndarray, phi: np.ndarray) -> Profile:
+    distance = np.linalg.norm(points - points[0], axis=1)
+    position = dict(zip(domain.position_names, points.T, strict=True))
+    return Profile(position, {}, {"distance": distance, "phi": phi}, leading=["distance"])
 
 
 def side_facets(domain: Domain, name: str) -> np.ndarray:
@@ -18,7 +49,7 @@ def side_facets(domain: Domain, name: str) -> np.ndarray:
     return np.vstack(parts)
 
 
-def side_profile(at: Workspace, name: str) -> dict[str, np.ndarray]:
+def side_profile(at: Workspace, name: str) -> Profile:
     """Columns with a row to a facet, on the first rank."""
     domain, dim, labels = at.domain, at.domain.dim, at.domain.labels
     facets = at.fluxes.sides.get(name, side_facets(domain, name))
@@ -44,16 +75,18 @@ def side_profile(at: Workspace, name: str) -> dict[str, np.ndarray]:
     values, areas = values[first[order]], areas[first[order]]
     flows = np.bincount(facet.ravel(), flows)[order]
 
-    position = values[:, 1:]
-    columns = dict(zip([*domain.position_names, *domain.names, *labels], position.T, strict=True))
+    position, coordinates = np.split(values[:, 1:], [len(domain.position)], axis=1)
+    mapped = dict(zip(domain.position_names, position.T, strict=True)) if domain.is_mapped else {}
+    axes = dict(zip([*domain.names, *labels], coordinates.T, strict=True))
+    measured = {}
     if dim == 2:
         lengths = areas / (2 * np.pi * position[:, 0] + 1e-300) if domain.axisymmetric else areas
         if domain.axisymmetric:  # on the axis, a facet has no area
             chords = np.linalg.norm(np.diff(vertices[ends[order]], axis=1)[:, 0], axis=1)
             lengths = np.where(areas > 0, lengths, chords)
-        columns["distance"] = np.cumsum(lengths) - lengths / 2
+        measured["distance"] = np.cumsum(lengths) - lengths / 2
     flux = np.divide(flows, areas, out=np.zeros(len(areas)), where=areas > 0)
-    return columns | {"area": areas, "phi": values[:, 0], "flux": flux}
+    return Profile(mapped, axes, measured | {"area": areas, "phi": values[:, 0], "flux": flux})
 
 
 def _chained(ends: np.ndarray, vertices: int) -> np.ndarray:

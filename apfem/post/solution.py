@@ -23,7 +23,7 @@ from apfem.model.problem import Problem
 from apfem.post.dataset import of_solution
 from apfem.post.estimate import Assessment, Estimate
 from apfem.post.probe import values_at
-from apfem.post.profiles import side_profile
+from apfem.post.profiles import Profile, side_profile
 from apfem.post.quantity import Place, Quantity
 from apfem.post.replica import Replica, Workspace
 from apfem.runtime import clock, native
@@ -157,7 +157,7 @@ class Solution:
             raise InputError("its integral is not finite")
         return value
 
-    def side(self, name: str) -> dict[str, np.ndarray]:
+    def side(self, name: str) -> Profile:
         """Columns with a row to each facet of a side, in order along it in 2D, on the first rank.
 
         They are the position of its centre, the `distance` along the side in 2D, its `area`,

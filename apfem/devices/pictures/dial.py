@@ -75,8 +75,9 @@ def _along_field(upward: np.ndarray, sine: np.ndarray) -> np.ndarray:
 def _through_top(solution: Solution, grid: Grid) -> np.ndarray:
     """The current along the field above each line of cells, on the first rank."""
     top = solution.side(f"{grid.along}_max")
-    sine = top["Z"] / np.linalg.norm([top[x] for x in "XYZ"], axis=0)
-    axes = {name: grid.axes[name] for name in grid.names[:2]}
+    position = [top[name] for name in top.position]
+    sine = position[2] / np.linalg.norm(position, axis=0)
+    axes = dict(zip(top.axes[:2], grid.axes.values(), strict=False))
     table = np.zeros([axis.cells for axis in axes.values()])
     cells = [np.searchsorted(axis.points, top[name]) - 1 for name, axis in axes.items()]
     table[*cells] = _along_field(top["flux"], sine)

@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from apfem.post.figures import ERROR_OF
+from apfem.post.names import Names
 from apfem.post.pictures.style import DECADES, Style, plain, without_offset
+from apfem.post.profiles import Profile
 
 MARKERS = "os^vDx+*"
 WATCHED = re.compile(r"(probes|integrals)\..*|targets\..*\.peak")
@@ -78,14 +80,15 @@ def _draw_curves(
         panel.set(yscale="log", ylim=(min(values) / 3, max(values) * 3))
 
 
-def draw_profile(path: Path, name: str, columns: Mapping[str, np.ndarray], style: Style) -> None:
+def draw_profile(path: Path, name: str, columns: Profile, style: Style) -> None:
     """Along a line or a side. A side in 3D has no order, so its facets are shown from its front."""
-    shown = {"phi": style.label} | ({"flux": "outward flux per area"} if "flux" in columns else {})
+    places, shown = columns.position + columns.axes, {"phi": style.label}
+    if "flux" in columns and "flux" not in places:
+        shown["flux"] = "outward flux per area"
     figure, panels = _stack(len(shown), style.heading(f"{style.label} along {name}"))
-    places = [key for key in columns if key not in ("distance", "area", "phi", "flux")]
     for panel, (key, label) in zip(panels, shown.items(), strict=True):
         values = columns[key]
-        if "distance" in columns:
+        if columns.is_curve:
             x = _abscissa(columns, places)
             panel.plot(columns[x], values, marker="." * (len(values) < 40) or None)
             panel.set_ylabel(plain(label))
@@ -134,9 +137,11 @@ def draw_history(path: Path, columns: Mapping[str, np.ndarray], style: Style) ->
     def named(prefix: str) -> dict[str, np.ndarray]:
         return {k.removeprefix(prefix): x for k, x in columns.items() if k.startswith(prefix)}
 
-    values = {"largest": columns["max"], "least": columns["min"]}
+    probes = named("probes.")
+    names = Names(probes)
+    values = {names.claim("largest"): columns["max"], names.claim("least"): columns["min"]}
     fluxes = {side: x for side, x in named("flux_").items() if np.nan_to_num(x).any()}
-    groups = [(style.label, values | named("probes.")), ("outward flux", fluxes)]
+    groups = [(style.label, values | probes), ("outward flux", fluxes)]
     groups += [(name, {"": x}) for name, x in list(named("integrals.").items())[:4]]
     groups = [group for group in groups if group[1]]
     figure, panels = _stack(len(groups), style.heading(f"{style.label} in time"))
