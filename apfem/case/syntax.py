@@ -34,10 +34,10 @@ BY_PATTERN = {
         "write true or false, in small letters"
     ),
     rf"{STARTS}(?i:none|null){ENDS}": "TOML has no empty value, so leave the key out",
-    rf"{STARTS}[-+]?(?P<point>\.\d+(?:[eE][-+]?\d+)?){ENDS}": (
-        "a number needs a digit before its point, so write 0{point}"
+    rf"{STARTS}(?P<sign>[-+]?)(?P<point>\.\d+(?:[eE][-+]?\d+)?){ENDS}": (
+        "a number needs a digit before its point, so write {sign}0{point}"
     ),
-    rf"{STARTS}[-+]?(?P<whole>\d+)\.(?P<power>(?:[eE][-+]?\d+)?){ENDS}": (
+    rf"{STARTS}(?P<whole>[-+]?\d+)\.(?P<power>(?:[eE][-+]?\d+)?){ENDS}": (
         "a number needs a digit after its point, so write {whole}.0{power}"
     ),
     rf"{STARTS}[-+]?[\d.]+[dD][-+]?\d+{ENDS}": "write a number's exponent with e",

@@ -21,7 +21,7 @@ MOST_HALVINGS, MOST_FAILURES, MOST_DAMPINGS = 120, 12, 10
 LEEWAY = 2  # by which a smooth step's estimate exceeds the error of the whole run
 NOISE = 30  # in an estimate, over the tolerance of the solves that it is made of
 RUNAWAY = 1e-2  # of the time so far: an e-folding time below which a blow-up is looked for
-ROUGH, HORIZON = 0.1, 10  # the tolerance of that search, and its length in e-folding times
+ROUGH, HORIZON = 0.03, 10  # the tolerance of that search, and its length in e-folding times
 
 
 class BlowUpError(SolveError):
@@ -100,7 +100,7 @@ class ChosenSteps(Stepper):
             return
         self._finite_until = t + span
         rough = copy(self)
-        rough._tolerance, rough.progress = ROUGH, None
+        rough._tolerance = ROUGH
         rough.pace = self.pace._replace(level=math.ceil(math.log2(max(span / dt, 1))))
         with self.run.aside(), warnings.catch_warnings(action="ignore"):
             try:

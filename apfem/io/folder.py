@@ -16,7 +16,7 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-from apfem.errors import InputError
+from apfem.errors import InputError, SolveError
 from apfem.io import ownership
 from apfem.io.lock import locked
 from apfem.runtime.parallel import on_root, sharing_errors
@@ -88,13 +88,28 @@ class ResultsFolder:
         try:
             yield
         except (OSError, RuntimeError) as error:
-            for number, cause in FULL.items():
-                if os.strerror(number) in str(error):
-                    raise OSError(
-                        f"cannot write to {self.path}: {cause}. Make room, or choose another "
-                        "folder with -o; earlier results and saved steps are kept"
-                    ) from None
+            if isinstance(error, SolveError):
+                raise
+            # NetCDF reports a full disk as an "HDF error", or as "Permission denied".
+            for evidence in error, self._refusal_to_grow():
+                for number, cause in FULL.items():
+                    if os.strerror(number) in str(evidence):
+                        raise OSError(
+                            f"cannot write to {self.path}: {cause}. Make room, or choose another "
+                            "folder with -o; earlier results and saved steps are kept"
+                        ) from None
             raise
+
+    def _refusal_to_grow(self) -> OSError | None:
+        """What the system says to a file that is larger than any staged one."""
+        try:
+            sizes = [path.stat().st_size for path in self.path.glob(f"{STAGING}*/*")]
+            with tempfile.TemporaryFile(dir=self.path) as file:
+                file.seek(max(sizes, default=0))
+                file.write(os.urandom(ownership.SAMPLE))
+        except OSError as error:
+            return error
+        return None
 
     @contextmanager
     def publishing(self, content: dict[str, Any]) -> Iterator[Path]:

@@ -15,6 +15,7 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
+from apfem.io.deferred import DeferredFile
 from apfem.post.layout import spans
 from apfem.runtime.parallel import on_root, sharing_errors
 
@@ -32,8 +33,12 @@ def edit[T](comm: MPI.Comm, path: Path, mode: str, work: Callable[[h5py.File], T
     """Open the file on the first rank for some work, and share its result."""
 
     def opened() -> T:
-        with h5py.File(path, mode, locking=False) as file:
-            return work(file)
+        with path.open({"r": "rb", "r+": "r+b", "w": "w+b"}[mode]) as disk:
+            deferred = DeferredFile(disk)
+            with h5py.File(deferred, mode) as file:
+                result = work(file)
+            deferred.commit()
+        return result
 
     return on_root(comm, opened)
 

@@ -15,7 +15,8 @@ from apfem.errors import InputError, OptionWarning
 from apfem.io import ownership
 from apfem.io.checkpoint import Work, read_checkpoint, write_checkpoint
 from apfem.io.folder import write_csv
-from apfem.io.formats.paraview import ParaViewFile
+from apfem.io.formats.paraview import ParaViewFile, count_steps
+from apfem.io.history import cut_back, read_up_to, unusable
 from apfem.io.ownership import CHECKPOINT, HISTORY, SERIES, SUMMARY
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root, sharing_errors
@@ -54,10 +55,12 @@ class Series:
         assert solution.step
         if self.last_saved is None:
             self._begin(solution)
-        elif self._is_resumed:
-            self._series.take_over(solution.fields(), len(self._saved))
-        self._is_resumed = False
         row = _row(solution, solution.boundary_flux) | self._more(solution)
+        if self._is_resumed:
+            last = solution.step - 1
+            on_root(self.comm, lambda: cut_back(self.folder / HISTORY, last, [*row]))
+            self._series.take_over(solution.fields(), len(self._saved))
+            self._is_resumed = False
         on_root(self.comm, lambda: write_csv(self.folder / HISTORY, [row], append=True))
         if self._saved[slot := bisect.bisect_left(self._saved, solution.step)] == solution.step:
             self._series.write(solution.fields(), slot, solution.time)
@@ -68,7 +71,7 @@ class Series:
             self.last_saved = solution.step
 
     def resume(self) -> Resumption | None:
-        """The last saved step and its φ. The history is cut back to that step."""
+        """The last saved step and its φ. Nothing is changed until the next step is recorded."""
         if (folder := on_root(self.comm, self._best_to_resume)) is None:
             place = self._results_folder
             message = f"--resume: {place} has no checkpoint, so the run starts from t = 0"
@@ -83,11 +86,9 @@ class Series:
         with sharing_errors(self.comm):
             try:
                 start, self.earlier = read_checkpoint(path, domain, V, self._fingerprint)
-                if not all((self.folder / name).is_file() for name in (SERIES, HISTORY)):
-                    raise FileNotFoundError(f"{SERIES} or {HISTORY} is missing")
             except (OSError, KeyError, IndexError) as error:
                 raise InputError(f"--resume: {path} cannot be used: {error}") from None
-        on_root(self.comm, lambda: self._keep_history_to(start.step))
+        on_root(self.comm, lambda: self._require_whole_to(start.step))
         self.last_saved, self._is_resumed = start.step, True
         return start
 
@@ -135,9 +136,16 @@ class Series:
         self._series.write(at_start, 0, 0.0)
         self.last_saved = 0
 
-    def _keep_history_to(self, step: int) -> None:
-        with (self.folder / HISTORY).open("r+b") as file:
-            file.truncate(sum(map(len, file.readlines()[: step + 2])))
+    def _require_whole_to(self, step: int) -> None:
+        """The checkpoint is written last, so only damage leaves the other files behind it."""
+        read_up_to(self.folder / HISTORY, step)
+        path, wanted = self.folder / SERIES, [x for x in self._saved if x <= step]
+        try:
+            count = count_steps(path)
+        except (OSError, KeyError, ValueError):
+            raise unusable(path, "it is missing, cut short or damaged") from None
+        if count < len(wanted):
+            raise unusable(path, f"it lacks some of the steps up to the checkpoint's, {step}")
 
 
 def remove_unfinished(results_folder: Path) -> None:

@@ -116,6 +116,8 @@ class Factors:
         self.ksp = PETSc.KSP().create(self.matrix.comm)
         self.ksp.setOptionsPrefix(prefix := Options.new_prefix())
         self.ksp.setOperators(self.matrix)
+        # MUMPS stops on purpose after an analysis, or to ask for workspace. Its status is read.
+        overrides = {**overrides, "ksp_error_if_not_converged": False}
         with self._options.applied(prefix, self._presets, self._withheld, overrides):
             self.ksp.setFromOptions()
             self.ksp.setUp()

@@ -50,7 +50,7 @@ def _module() -> ModuleType:
     digest = hashlib.sha256(str([source, FLAGS, cache.processor()]).encode()).hexdigest()
     folder = cache.folder() / (name := f"kernels_{digest[:16]}")
     path = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
-    cache.provide(folder, lambda draft: _build(name, source, draft), lambda _: path.exists())
+    cache.provide(folder, lambda draft: _build(name, source, draft))
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
     module = importlib.util.module_from_spec(spec)

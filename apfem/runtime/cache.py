@@ -5,6 +5,7 @@ import fcntl
 import functools
 import hashlib
 import itertools
+import json
 import os
 import platform
 import shlex
@@ -13,6 +14,7 @@ import subprocess
 import sysconfig
 import tempfile
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -25,6 +27,7 @@ TRAITS = (
     "cpu",  # POWER
 )
 SETTINGS = ("CC", "CFLAGS", "CPPFLAGS", "LDSHARED", "LDFLAGS")
+CHECKSUMS = "checksums.json"
 PATIENCE = 300  # seconds to wait for another's build
 
 
@@ -126,22 +129,36 @@ def exclusive(name: str) -> Iterator[None]:
         yield
 
 
-def provide(path: Path, build: Callable[[Path], object], is_whole: Callable[[Path], bool]) -> None:
+def provide(path: Path, build: Callable[[Path], object]) -> None:
     """Make sure of a folder in the cache. It is built aside, and appears whole or not at all."""
-    if is_whole(path):
+    if _is_whole(path):
         return
     with exclusive(path.name):
-        if is_whole(path):
+        if _is_whole(path):
             return
         with tempfile.TemporaryDirectory(".draft", dir=folder(), ignore_cleanup_errors=True) as top:
             (draft := Path(top, "new")).mkdir()
             build(draft)
+            checksums = {x.name: _checksum(x) for x in draft.iterdir() if x.is_file()}
+            (draft / CHECKSUMS).write_text(json.dumps(checksums))
             # Renaming fails if another has been quicker, whose folder may be in use by now.
             with suppress(OSError):
-                if path.exists() and not is_whole(path):
+                if path.exists() and not _is_whole(path):
                     path.rename(Path(top, "damaged"))
             try:
                 draft.rename(path)
             except OSError:
-                if not is_whole(path):
+                if not _is_whole(path):
                     raise
+
+
+def _is_whole(entry: Path) -> bool:
+    """A cluster may purge some files, and a crash may cut one short. To load that is fatal."""
+    with suppress(OSError, ValueError):
+        checksums = json.loads((entry / CHECKSUMS).read_bytes())
+        return all(_checksum(entry / name) == checksum for name, checksum in checksums.items())
+    return False
+
+
+def _checksum(path: Path) -> int:
+    return zlib.crc32(path.read_bytes())

@@ -55,7 +55,7 @@ def _build(comm: MPI.Comm, source: Any) -> dict[str, Any]:
             except Exception as error:
                 raise SolveError(f"a form could not be compiled: {error}") from error
 
-        cache.provide(folder := cache.folder() / name, build, _is_whole)
+        cache.provide(folder := cache.folder() / name, build)
     return options | {"cache_dir": folder}
 
 
@@ -63,8 +63,3 @@ def _settings() -> list[object]:
     """What else decides the code, or FFCx's name for it. Users have files of such options."""
     linking = [jit.get_options()[key] for key in ("cffi_debug", "cffi_libraries")]
     return [basix.__version__, ufl.__version__, ffcx.get_options(SCALARS), linking]
-
-
-def _is_whole(folder: Path) -> bool:
-    """FFCx needs all three, and a cluster may purge files that have not been read for a while."""
-    return {".c", ".cached", ".so"} <= {path.suffix for path in folder.glob("*")}

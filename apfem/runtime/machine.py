@@ -1,6 +1,7 @@
 """Whether a problem fits the machine, decided before anything is allocated."""
 
 import functools
+import math
 import os
 import resource
 import sys
@@ -14,7 +15,7 @@ import numpy as np
 
 from apfem.errors import InputError, RoomError
 
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 ADVICE = "use fewer cells, a lower degree, a grid along the field (field.along), or more machines"
 BYTES_PER_ENTRY = 15  # of the matrix: what the leanest scheme needs, all told
 
@@ -50,9 +51,11 @@ def _free_memory(comm: MPI.Comm) -> float:
     with suppress(OSError):
         pages = Path("/proc/self/statm").read_text().split()
         mapped, resident = (int(count) * resource.getpagesize() for count in pages[:2])
-    host = MPI.Get_processor_name()
-    neighbours = [used for name, used in comm.allgather((host, resident)) if name == host]
-    free = (_machine_memory() - sum(neighbours)) / len(neighbours)
+    limits, free = _memory_limits(), math.inf
+    everyone = comm.allgather((set(limits), resident))
+    for place, size in limits.items():
+        sharing = [used for places, used in everyone if place in places]
+        free = min(free, (size - sum(sharing)) / len(sharing))
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         free = min(free, limit - mapped)
     return comm.size * max(comm.allreduce(free, MPI.MIN), 0)
@@ -65,9 +68,22 @@ def peak_memory_mb() -> float:
 
 
 @functools.cache
-def _machine_memory() -> int:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+def _memory_limits() -> dict[str, int]:
+    """In bytes: of the machine, and of each cgroup that holds this process, as Slurm's do."""
+    host = MPI.Get_processor_name()
+    limits = {host: os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")}
+    version_1, version_2 = Path(), Path()
+    with suppress(OSError, ValueError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if "memory" in controllers.split(","):
+                version_1 = Path(group.lstrip("/"))
+            elif not controllers:
+                version_2 = Path(group.lstrip("/"))
+    files = [CGROUPS / x / "memory.max" for x in (version_2, *version_2.parents)]
+    for group_1 in (version_1, *version_1.parents):
+        files.append(CGROUPS / "memory" / group_1 / "memory.limit_in_bytes")
+    for path in files:
+        with suppress(OSError, ValueError):  # it is not there, or it says "max"
+            limits[f"{host}:{path}"] = int(path.read_text())
+    return limits

@@ -135,6 +135,11 @@ class ParaViewFile:
         return arrays
 
 
+def count_steps(path: Path) -> int:
+    with h5py.File(path, "r", locking=False) as file:
+        return int(file["VTKHDF/Steps"].attrs["NSteps"])
+
+
 def _matching_cells(old: h5py.Group, centres: np.ndarray, size: int) -> np.ndarray:
     """The stored cell, of `size` nodes, that is nearest to each centre."""
     cells, distances = np.zeros(len(centres), dtype=int), np.full(len(centres), np.inf)
