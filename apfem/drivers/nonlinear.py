@@ -19,10 +19,11 @@ from apfem.errors import AccuracyWarning, InputError, RoomError, SolveError
 from apfem.fem.checks import DataChecks
 from apfem.fem.functions import assign, from_values, owned
 from apfem.fem.state import State
+from apfem.geometry.pieces import FAINTEST
 from apfem.linalg.options import Options, OptionValue
 from apfem.model.mirror import MOST_UNDERSHOOT
 from apfem.model.problem import Problem
-from apfem.runtime.parallel import largest, norm, smallest, total
+from apfem.runtime.parallel import largest, smallest, total
 from apfem.schemes.settings import Iterate, Settings
 
 PRESETS: dict[str, OptionValue] = {
@@ -176,11 +177,18 @@ class Newton:
             state = engine.solve(is_near=is_near)
         engine.measure_trust(state)
         self._state, step = state, state.phi - x
-        history.append(norm(self.comm, step) / (norm(self.comm, state.phi) or 1))
+        history.append(self._relative(step, state.phi))
         if self.settings.monitor:
             phi = partial(from_values, engine.discrete.V, state.phi)
             self.settings.monitor(Iterate(len(history), history[-1], phi))
         self._iterate, self._step = x.copy(), step if self._is_over() else self._limit(x, step)
+
+    def _relative(self, step: np.ndarray, phi: np.ndarray) -> float:
+        """In the piece where it is largest."""
+        pieces = self.engine.discrete.pieces
+        sizes = pieces.norms(phi)
+        sizes = sizes.clip(FAINTEST * sizes.max() or 1)
+        return float(np.max(pieces.norms(step) / sizes))
 
     def _is_over(self) -> bool:
         limit = min(self.settings.max_iterations, MOST_SOLVES)

@@ -11,7 +11,7 @@ from apfem.geometry.domain import Expr
 from apfem.model.boundary import Patch, Value
 from apfem.model.coefficients import inputs
 from apfem.model.problem import Problem
-from apfem.runtime.parallel import anywhere, largest, sharing_errors, smallest
+from apfem.runtime.parallel import anywhere, sharing_errors
 
 
 class GivenValues:
@@ -19,6 +19,7 @@ class GivenValues:
 
     def __init__(self, problem: Problem, assembler: Assembler, V: fem.FunctionSpace) -> None:
         self._domain, self._evaluate, self._V = problem.domain, assembler.evaluate, V
+        self._pieces = problem.domain.pieces_of_nodes(assembler.degree)
         self.patches = [patch for patch in problem.patches if isinstance(patch.condition, Value)]
         self.nodes = {patch.side: facets_at_nodes(V, patch.facets) > 0 for patch in self.patches}
         self.fixed = np.zeros(V.dofmap.index_map.size_local, dtype=bool)
@@ -32,10 +33,12 @@ class GivenValues:
             values[self.nodes[patch.side]] = self._values_on(patch)
         return values
 
-    def middle(self, values: np.ndarray) -> float:
-        """Of the range of these at the fixed nodes, or 0 if there are none."""
-        ends = (bound(self._domain.comm, values[self.fixed]) for bound in (smallest, largest))
-        return sum(ends) / 2 if self.patches else 0.0
+    def middle(self, values: np.ndarray) -> np.ndarray:
+        """At each node, that of the range of these at its piece's fixed nodes, or else 0."""
+        fixed, given = self._pieces.only(self.fixed), values[self.fixed]
+        low, high = fixed.smallest(given), fixed.largest(given)
+        middles = np.add(low, high, out=np.zeros(len(low)), where=low <= high) / 2
+        return middles[self._pieces.of]
 
     def pinned(self, floating: bool) -> np.ndarray:
         """The fixed nodes, or the very first node where a direct solver needs one held."""

@@ -27,14 +27,17 @@ class NeedsMesh(Exception):
 
 
 class Tracer:
-    """Points are rows of the domain's own coordinates, scaled so that its box is the unit cube.
+    """Points are rows of the domain's coordinates, scaled so that a piece's box is the unit cube.
 
     Every rank can trace any line. `misfit` is how far a line may jump at a mesh's joined sides.
     """
 
-    def __init__(self, field: Field, symbols: Mapping[Expr, Expr]) -> None:
+    def __init__(self, field: Field, symbols: Mapping[Expr, Expr], piece: int = 0) -> None:
         domain, self._symbols = field.domain, symbols
-        columns = domain.mesh.geometry.x[:, : domain.dim].T
+        geometry, nodes = domain.mesh.geometry, slice(None)
+        if domain.pieces.number > 1:
+            nodes = geometry.dofmaps[0][domain.cells[domain.pieces.of == piece]].ravel()
+        columns = geometry.x[nodes, : domain.dim].T
         self._origin = np.array([smallest(domain.comm, x) for x in columns])
         self._widths = np.array([largest(domain.comm, x) for x in columns]) - self._origin
         self.periodic = np.zeros(domain.dim, dtype=bool)

@@ -10,6 +10,9 @@ from dolfinx import fem
 from scipy import sparse
 
 from apfem.runtime import native
+from apfem.runtime.parallel import norm
+
+FAINTEST = 1e-12  # of the largest φ. A piece with less may hold only the rounding of its data.
 
 
 class Pieces(NamedTuple):
@@ -37,8 +40,11 @@ class Pieces(NamedTuple):
         return (self.largest(values) - self.smallest(values)).clip(0)
 
     def norms(self, values: np.ndarray) -> np.ndarray:
+        """Of one value to a row."""
+        if isinstance(self.of, int):
+            return np.array([norm(self.comm, values)])
         sizes = self.largest(np.abs(values)).clip(1e-300)  # lest squares overflow or vanish
-        return sizes * self.totals((values.T / sizes[self.of]).T ** 2) ** 0.5
+        return sizes * self.totals((values / sizes[self.of]) ** 2) ** 0.5
 
     def only(self, chosen: np.ndarray) -> "Pieces":
         """For the rows that a mask picks."""

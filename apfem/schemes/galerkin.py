@@ -13,7 +13,6 @@ from apfem.errors import AccuracyWarning
 from apfem.fem.discretization import Discretization
 from apfem.fem.state import State
 from apfem.linalg.options import Options
-from apfem.runtime.parallel import spread, total
 from apfem.schemes.relaxed import flux_state
 from apfem.schemes.relaxed.defect import phi_range
 from apfem.schemes.relaxed.relaxation import Load, Relaxation, Result
@@ -58,24 +57,25 @@ class Galerkin(Scheme):
 
     def _is_settled(self, result: Result) -> bool:
         """Between two held sides the flux may go on growing, while φ stays as it is."""
-        comm, relaxation = self.comm, self.relaxation
+        pieces, relaxation = self.discrete.pieces, self.relaxation
         growth = relaxation.full.loss(result.flows[0].j - result.earlier[0].j)
-        through_sides = sum(abs(total(comm, growth[x])) for x in self.discrete.given.nodes.values())
-        flow = total(comm, np.abs(result.loss) + np.abs(relaxation.loss_across(result.phi)))
-        is_still = spread(comm, result.change) <= SETTLED * phi_range(comm, result.phi)
-        return is_still and through_sides <= SETTLED * flow
+        sides = self.discrete.given.nodes.values()
+        through_sides = sum(np.abs(pieces.only(x).totals(growth[x])) for x in sides)
+        flow = pieces.totals(np.abs(result.loss) + np.abs(relaxation.loss_across(result.phi)))
+        is_still = pieces.spreads(result.change) <= SETTLED * phi_range(pieces, result.phi)
+        return bool((is_still & (through_sides <= SETTLED * flow)).all())
 
     def _extrapolated(self, result: Result) -> np.ndarray:
         """The flux to which the steps lead, by conjugate residuals.
 
         Lines that drift slowly need thousands of steps, but have only a few such slow modes.
         """
-        part = self.relaxation.parts[0]
+        part, pieces = self.relaxation.parts[0], self.discrete.domain.pieces
         weights = part.rule.volumes / part.r
         nothing = Load(0 * result.phi, 0 * result.phi)
 
-        def dot(a: np.ndarray, b: np.ndarray) -> float:
-            return total(self.comm, weights * a * b)
+        def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return pieces.column(pieces.totals(weights * a * b))
 
         def increase(carried: np.ndarray, slope: np.ndarray) -> np.ndarray:
             """Of the carried flux, in one step."""

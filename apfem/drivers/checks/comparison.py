@@ -12,6 +12,7 @@ from apfem.drivers.checks.rival import on_nodes_of, space_of
 from apfem.drivers.chosen_steps import CONSTANT, FADED
 from apfem.fem.resample import Space, detail_by_axis, resampled, spread_by_cell
 from apfem.geometry.domain import length
+from apfem.geometry.pieces import FAINTEST
 from apfem.post.estimate import Estimate
 from apfem.post.figures import Figures, measured
 from apfem.post.solution import Solution
@@ -47,6 +48,7 @@ class Yardstick:
     def __init__(self, solution: Solution, figures: Figures | None) -> None:
         self.solution, self._asked, self.comm = solution, figures, solution.domain.comm
         self.figures = measured(solution, figures)
+        self.pieces = solution.domain.pieces_of_nodes(solution.degree)
         self.level = max(abs(solution.min), abs(solution.max))
 
     def values_of(self, rival: Solution) -> dict[str, float]:
@@ -57,6 +59,15 @@ class Yardstick:
         ranges = self.solution.max - self.solution.min, rival.max - rival.min
         extent = next((x for x in ranges if x > CONSTANT * self.level), self.level)
         return max(extent, IDLE * self._driven)
+
+    def ranges_of_pieces(self, rival: Solution) -> np.ndarray:
+        """The same for each piece, lest one with a wide range hide the errors of another."""
+        ours, pieces = self.solution.state.phi, self.pieces
+        extents = levels = pieces.largest(np.abs(ours))
+        for phi in on_nodes_of(self.solution, rival), ours:
+            ranges = pieces.spreads(phi)
+            extents = np.where(ranges > CONSTANT * levels, ranges, extents)
+        return extents.clip(max(IDLE * self._driven, FAINTEST * self.level))
 
     @cached_property
     def flux_scales(self) -> tuple[float, float]:
@@ -94,19 +105,26 @@ class Yardstick:
 
 
 class Comparison:
-    """`values` has the rival's figures."""
+    """`values` has the rival's figures, and `scales` the range of φ in each piece."""
 
     def __init__(self, own: Yardstick, rival: Solution, reference: Reference) -> None:
         self._own, self.rival, self.reference = own, rival, reference
         self._weight, self._is_finer = reference.weight, reference.is_finer
         self._solution = own.solution
         extent, pace = own.range_beside(rival), rival.state.pace
-        self.scale = max(extent, FADED * pace.peak if pace else 0, 1e-300)
+        least = max(FADED * pace.peak if pace else 0, 1e-300)
+        self.scale = max(extent, least)
+        self.scales = np.array([self.scale])
         self.values = own.values_of(rival)
         nodal, worst = self._nodal_errors()
+        share = worst / self.scale
+        if own.pieces.number > 1:
+            self.scales = own.ranges_of_pieces(rival).clip(least)
+            with np.errstate(over="ignore"):
+                share = float(np.max(own.pieces.largest(nodal) / self.scales))
         flux = self._flux_error(self.scale / (extent or self.scale))
         figures = self._figure_errors(self.values)
-        self.estimate = Estimate(min(worst / self.scale, 1e300), flux, figures)
+        self.estimate = Estimate(min(share, 1e300), flux, figures)
         self.errors = Errors(self.estimate, nodal)
 
     def _nodal_errors(self) -> tuple[np.ndarray, float]:
@@ -157,4 +175,4 @@ class Comparison:
             resampled(each.state.phi, space_of(each), higher)
             for each in (self._solution, self.rival)
         )
-        return spread_by_cell(ours - theirs, higher) / self.scale
+        return spread_by_cell(ours - theirs, higher) / self.scales[higher.domain.pieces.of]

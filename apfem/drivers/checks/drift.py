@@ -38,13 +38,16 @@ class Loops(NamedTuple):
 def unseen_drift(solution: Solution) -> str:
     """A warning of it, or nothing."""
     at = solution.workspace()
-    # A table may end within the box.
-    with suppress(NeedsMesh, InputError):
-        whole = Tracer(at.problem.field, at.discrete.assembler.symbols)
-        for tracer in whole, *whole.sections():
-            loops = _open_loops(tracer, *_returns(tracer))
-            if len(loops.paths) and (is_wrong := _contradicted(solution, tracer, loops)).any():
-                return _warning(at.domain, tracer, loops, int(is_wrong.argmax()))
+    for piece, extent in enumerate(at.discrete.pieces.spreads(solution.state.phi)):
+        # A table may end within the box.
+        with suppress(NeedsMesh, InputError):
+            whole = Tracer(at.problem.field, at.discrete.assembler.symbols, piece)
+            for tracer in whole, *whole.sections():
+                loops = _open_loops(tracer, *_returns(tracer))
+                if not len(loops.paths):
+                    continue
+                if (is_wrong := _contradicted(solution, tracer, loops, extent)).any():
+                    return _warning(at.domain, tracer, loops, int(is_wrong.argmax()))
     return ""
 
 
@@ -99,9 +102,9 @@ def _followed(tracer: Tracer, starts: np.ndarray, lengths: np.ndarray, steps: in
     return Loops(np.stack(path, axis=1), lengths, tracer.separation(ends, starts))
 
 
-def _contradicted(solution: Solution, tracer: Tracer, loops: Loops) -> np.ndarray:
+def _contradicted(solution: Solution, tracer: Tracer, loops: Loops, extent: float) -> np.ndarray:
     """Whether each loop needs a flux that matters, and that the solution does not have."""
-    at, extent = solution.workspace(), solution.max - solution.min
+    at = solution.workspace()
     problem, dim = at.problem, at.domain.dim
 
     def sampled(function: fem.Function, points: np.ndarray) -> np.ndarray:

@@ -74,21 +74,24 @@ def _agree(own: Yardstick, lower: Comparison, higher: Comparison, disputed: list
         first, second = (each.values.get(name, np.nan) for each in (lower, higher))
         return abs(first - second) < AGREEMENT * abs(second - own.figures[name].value)
 
-    ours = own.solution.state.phi
-    first, second = (on_nodes_of(own.solution, each.rival) for each in (lower, higher))
+    weights = (higher.scale / higher.scales)[own.pieces.of]  # so that all pieces count alike
+    ours = weights * own.solution.state.phi
+    first, second = (weights * on_nodes_of(own.solution, each.rival) for each in (lower, higher))
     is_near = total(own.comm, np.abs(first - second)) < AGREEMENT * total(
         own.comm, np.abs(second - ours)
     )
     is_shared = any(agree_on(name) if name else is_near for name in disputed)
-    return is_shared and _mismatch_of_slopes(own.solution, first, second) < AGREEMENT
+    return is_shared and _mismatch_of_slopes(own.solution, ours, first, second) < AGREEMENT
 
 
-def _mismatch_of_slopes(solution: Solution, first: np.ndarray, second: np.ndarray) -> float:
+def _mismatch_of_slopes(
+    solution: Solution, ours: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> float:
     """Two locked answers agree on a flat φ, but differ manifold in what is left of its slope.
 
     Each cell is judged by its own slope, and counts as far as the solution differs in it.
     """
-    comm, ours = solution.domain.comm, solution.state.phi
+    comm = solution.domain.comm
     own, theirs, disputed, unsure = (
         spread_by_cell(values, space_of(solution))
         for values in (ours, second, second - ours, second - first)

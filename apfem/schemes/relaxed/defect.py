@@ -1,11 +1,9 @@
 """Tell a true slope that the relaxation has left from the error of the mesh."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from apfem.fem.rule import TINY
-from apfem.runtime.parallel import largest, spread, total
+from apfem.geometry.pieces import Pieces
 from apfem.schemes.relaxed.relaxation import Flow, Part, Relaxation, Result
 
 FAST = 0.1  # a contraction with which the steps leave a millionth of a slope
@@ -15,20 +13,21 @@ ROUNDING = 1e-13  # of φ, in a difference: its last digit, as the factors magni
 MOST_FROM_MESH = 0.2
 
 
-def phi_range(comm: MPI.Comm, phi: np.ndarray) -> float:
-    """With a floor, so that rounding is not taken for a range."""
-    return spread(comm, phi) + 1e-8 * largest(comm, np.abs(phi))
+def phi_range(pieces: Pieces, phi: np.ndarray) -> np.ndarray:
+    """In each piece. With a floor, so that rounding is not taken for a range."""
+    return pieces.spreads(phi) + 1e-8 * pieces.largest(np.abs(phi))
 
 
-def resolved_defect(relaxation: Relaxation, result: Result) -> float:
+def resolved_defect(relaxation: Relaxation, result: Result) -> np.ndarray:
     """The energy of the slope that j does not account for, over what a mesh may cause.
 
     The mesh's error changes sign within a cell, and so averages out round each vertex. The result
-    is zero if the slope is still falling fast.
+    is zero if the slope is still falling fast. Each piece has its own.
     """
-    comm, full, parts = relaxation.comm, relaxation.full, relaxation.parts
-    if _last_contraction(relaxation, result) <= FAST:
-        return 0.0
+    discrete, full, parts = relaxation.discrete, relaxation.full, relaxation.parts
+    pieces, is_fast = discrete.domain.pieces, _last_contraction(relaxation, result) <= FAST
+    if is_fast.all():
+        return np.zeros(pieces.number)
     # As fluxes, which stay smooth where r jumps.
     smooth = at_points = stiffness = np.zeros((len(full.volumes), 1))
     for part, flow in zip(parts, result.flows, strict=True):
@@ -36,18 +35,19 @@ def resolved_defect(relaxation: Relaxation, result: Result) -> float:
         smooth = smooth + part.rule.around_corners(r * _defect(part, flow))
         at_points = at_points + r * (result.flows[0].slope - part.rule.resampled(explained, full))
         stiffness = stiffness + r
-    rounding = ROUNDING * largest(comm, np.abs(result.phi)) * stiffness
+    rounding = ROUNDING * pieces.column(discrete.pieces.largest(np.abs(result.phi))) * stiffness
     whole = full.around_corners(at_points**2 + rounding**2 * full.rate_along)
     weights = (stiffness > 0) * full.volumes.sum(axis=1, keepdims=True)
     weights = weights / (full.around_corners(stiffness) + TINY)
-    signal, noise = (total(comm, weights * x) for x in (smooth**2, (whole - smooth**2).clip(0)))
-    return signal / (MOST_FROM_MESH * noise + 1e-16 * signal + TINY)
+    signal, noise = (pieces.totals(weights * x) for x in (smooth**2, (whole - smooth**2).clip(0)))
+    return np.where(is_fast, 0, signal / (MOST_FROM_MESH * noise + 1e-16 * signal + TINY))
 
 
-def _last_contraction(relaxation: Relaxation, result: Result) -> float:
+def _last_contraction(relaxation: Relaxation, result: Result) -> np.ndarray:
     """By which the last step multiplied the defect."""
+    pieces = relaxation.discrete.domain.pieces
     left, before = (
-        sum(total(relaxation.comm, energy) for energy in map(_energy, relaxation.parts, flows))
+        sum(pieces.totals(energy) for energy in map(_energy, relaxation.parts, flows))
         for flows in (result.flows, result.earlier)
     )
     return (left / (before + TINY)) ** 0.5

@@ -6,13 +6,13 @@ to side, the true flux is k ∇∥w for a w that is zero on those sides. So solv
 """
 
 import numpy as np
+import ufl
 
 from apfem.fem.discretization import Discretization
 from apfem.fem.rule import TINY
 from apfem.geometry.domain import Expr
 from apfem.linalg.direct import Factors, times
 from apfem.linalg.options import Options
-from apfem.runtime.parallel import largest, total
 
 SHIFT = 1e-13  # of the diagonal, since a line may leave a constant of w open
 SOLVES = 3
@@ -22,7 +22,7 @@ MARGIN = 10  # within which the power of a true flow matches its dissipation
 
 def evened(discrete: Discretization, phi: np.ndarray, j: Expr, divergence: np.ndarray) -> Expr:
     """`divergence` is what each node loses by j."""
-    terms, slope, comm = discrete.terms, discrete.field.slope, discrete.comm
+    terms, slope, pieces = discrete.terms, discrete.field.slope, discrete.pieces
     assembler, fixed = discrete.assembler, discrete.given.fixed
     matrix = assembler.matrix(terms.parallel(slope(discrete.u), slope(discrete.v)))
     shifted, diagonal = matrix.copy(), matrix.getDiagonal()
@@ -33,9 +33,19 @@ def evened(discrete: Discretization, phi: np.ndarray, j: Expr, divergence: np.nd
     for _ in range(SOLVES):
         w = w + factors.solve(left)
         left = divergence - times(matrix, w)
-    if total(comm, np.abs(left[~fixed])) > MOST_LOST * total(comm, np.abs(divergence)):
-        return j  # k changes so much along a line that rounding has spoilt w
+    # Where k changes much along a line, rounding spoils w.
+    is_sound = pieces.totals(np.abs(left) * ~fixed) <= MOST_LOST * pieces.totals(np.abs(divergence))
+    if not is_sound.any():
+        return j
     even = terms.conductivity * slope(discrete.function("potential", discrete.V, w))
-    power = total(comm, left[fixed] * (phi[fixed] - largest(comm, phi[fixed])))
-    dissipation = assembler.scalar((j - even) ** 2 / terms.conductivity * terms.dx)
-    return j if dissipation / MARGIN < power < dissipation * MARGIN else even
+    held = pieces.only(fixed)
+    power = held.totals(left[fixed] * (phi[fixed] - held.largest(phi[fixed])[held.of]))
+    cells = discrete.domain.cell_constants
+    density = (j - even) ** 2 / terms.conductivity * ufl.TestFunction(cells)
+    dissipation = discrete.domain.pieces.totals(assembler.vector(density * terms.dx, cells))
+    is_driven = (dissipation / MARGIN < power) & (power < dissipation * MARGIN)
+    is_even = is_sound & ~is_driven
+    if is_even.all() or not is_even.any():
+        return even if is_even.all() else j
+    in_cells = discrete.function("is_even", cells, is_even[discrete.domain.pieces.of])
+    return ufl.conditional(ufl.gt(in_cells, 0.5), even, j)

@@ -69,7 +69,7 @@ class Result(NamedTuple):
     earlier: list[Flow]  # before the last step
     change: np.ndarray  # of φ, in that step
     loss: np.ndarray  # of each node, along the field
-    imbalance: float  # the share of the residual that rounding has left
+    imbalance: np.ndarray  # in each piece, the share of the residual that rounding has left
 
 
 class Relaxation:
@@ -144,7 +144,7 @@ class Relaxation:
 
     def solve(self, load: Load, start: np.ndarray | float = 0.0, steps: int = STEPS) -> Result:
         """`start` is the flux that the first step carries, at the full rule's points."""
-        comm, parts, fixed = self.comm, self.parts, self.discrete.given.fixed
+        pieces, parts, fixed = self.discrete.pieces, self.parts, self.discrete.given.fixed
         # One value all round then starts as a constant, whose slope is exactly zero.
         phi = np.where(fixed, load.given, self.discrete.given.middle(load.given))
         steps = 1 + self.is_capped * steps  # the first only finds φ to rounding
@@ -158,13 +158,14 @@ class Relaxation:
             if step <= 1:  # after this, φ itself would round the changes away
                 slopes = [p.rule.slopes(phi) - e for p, e in zip(parts, load.emfs, strict=True)]
                 supply = load.nodal - self.loss_across(phi)
-                scale = norm(comm, supply[self._free])
+                scale = self._free_norms(supply)
             if 1 < step < steps:
                 earlier = flows()
                 carried = [(1 - p.held) * flow.j for p, flow in zip(parts, earlier, strict=True)]
             loss = self._loss(flows())
-            residual, flux = self._residual(supply - loss), norm(comm, loss)
-            if step == steps + REFINEMENTS or (step >= steps and residual <= ROUNDING * flux):
+            residual, flux = self._residual(supply - loss), pieces.norms(loss)
+            is_rounding = (residual <= ROUNDING * flux).all()
+            if step == steps + REFINEMENTS or (step >= steps and is_rounding):
                 break
             change = self._change(supply - loss, phi, load.nodal)
             last_change = change if 1 < step < steps else last_change
@@ -177,11 +178,14 @@ class Relaxation:
         """What each node loses by all but the parallel flux."""
         return times(self._non_parallel, phi)
 
-    def _residual(self, lacking: np.ndarray) -> float:
+    def _residual(self, lacking: np.ndarray) -> np.ndarray:
         if (sinks := self._sinks) is not None:  # the total is that of `_change`
             excess = self.discrete.pieces.totals(lacking)
             lacking = lacking - sinks * self.discrete.load.level_for(sinks, excess)
-        return norm(self.comm, lacking[self._free])
+        return self._free_norms(lacking)
+
+    def _free_norms(self, values: np.ndarray) -> np.ndarray:
+        return self.discrete.pieces.only(self._free).norms(values[self._free])
 
     def _loss(self, flows: list[Flow]) -> np.ndarray:
         return self.full.loss(flows[0].j) + self.reduced.loss(flows[1].j)

@@ -14,7 +14,7 @@ import ufl
 from apfem.fem.functions import facets_at_nodes
 from apfem.fem.rule import TINY, Rule
 from apfem.model.boundary import Flux
-from apfem.runtime.parallel import anywhere, largest, spread, total
+from apfem.runtime.parallel import anywhere
 from apfem.schemes.relaxed.defect import phi_range, resolved_defect
 from apfem.schemes.relaxed.relaxation import Load, Relaxation, Result
 
@@ -43,10 +43,10 @@ def reach(nodes_across: np.ndarray, degree: int, is_simplicial: bool) -> np.ndar
 
 
 def cells_across(rule: Rule) -> np.ndarray:
-    """For each cell, how many would span the domain, were all like it."""
-    domain = rule.discrete.domain
+    """For each cell, how many would span its piece of the domain, were all like it."""
+    domain, pieces = rule.discrete.domain, rule.discrete.domain.pieces
     sizes = rule.cell_means(abs(ufl.JacobianDeterminant(domain.mesh)))
-    return (total(domain.comm, sizes) / sizes) ** (1 / domain.dim)
+    return (pieces.column(pieces.totals(sizes)) / sizes) ** (1 / domain.dim)
 
 
 def rate_across(rule: Rule, cells: np.ndarray) -> np.ndarray:
@@ -61,13 +61,16 @@ def rate_across(rule: Rule, cells: np.ndarray) -> np.ndarray:
 
 
 class Stiffness:
-    """Arrays have a row to a cell. `boost` raises the cap for lines that drift very slowly."""
+    """Arrays have a row to a cell. `boost` raises the cap for lines that drift very slowly.
+
+    Each piece of the domain is judged by itself, lest a larger or stronger one rule it.
+    """
 
     def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation, self.discrete = relaxation, relaxation.discrete
         self.comm, self._rule = self.discrete.comm, relaxation.reduced
         domain, degree = self.discrete.domain, self.discrete.degree
-        self._cells = cells_across(self._rule)
+        self._pieces, self._cells = domain.pieces, cells_across(self._rule)
         self._reach = reach(degree * self._cells, degree, domain.is_simplicial)
         self._sides = [
             facets_at_nodes(self.discrete.V, patch.facets) > 0
@@ -85,17 +88,17 @@ class Stiffness:
         given, self._given = self._given, load.given
         if self._is_outdated:
             have_changed = anywhere(self.comm, not np.array_equal(given, load.given))
-            vary = have_changed and self._variation_on_a_side(
-                load.given, self.discrete.given.nodes.values()
-            )
+            sides = self.discrete.given.nodes.values()
+            vary = have_changed and self._variation_on_a_side(load.given, sides).any()
             if self._suits_one_load or (vary and anywhere(self.comm, self._drain > 0)):
                 self._reset()
                 self._factor(self._drain)
         self._is_outdated = False
 
     def _reset(self) -> None:
-        self._drain, self._boost = np.zeros_like(self._cells), 1.0
-        self._is_at_limit = self.is_held_back = self._suits_one_load = self._is_outdated = False
+        self._drain, self._boost = np.zeros_like(self._cells), np.ones(self._pieces.number)
+        self._is_at_limit = np.zeros(self._pieces.number, dtype=bool)
+        self.is_held_back = self._suits_one_load = self._is_outdated = False
 
     def update(self) -> None:
         """Start from what the coefficients alone say."""
@@ -116,34 +119,43 @@ class Stiffness:
 
     def rise_for(self, result: Result) -> bool:
         """Make new factors, and say so, if this result was too soft to be right."""
-        if result.imbalance > MOST_IMBALANCE:
-            self._is_at_limit = True
-            self.is_held_back = self._boost < RETREAT**-2.5  # after three falls below the start
-            return not self.is_held_back and self._boosted(1 / RETREAT, self._drain)
+        pieces, is_failing = self._pieces, result.imbalance > MOST_IMBALANCE
+        if is_failing.any():
+            self._is_at_limit |= is_failing
+            # After three falls below the start.
+            self.is_held_back = bool(self._boost[is_failing].min() < RETREAT**-2.5)
+            fall = np.where(is_failing, 1 / RETREAT, 1)
+            return not self.is_held_back and self._boosted(fall, self._drain)
         flux_rate = self._flux_rate(result)
         drain = np.maximum(self._probed, self._source_drain(result, flux_rate))
         resolved = resolved_defect(self.relaxation, result)
-        fastest = largest(self.comm, flux_rate)
-        if resolved <= 1 and (variation := self._variation_on_a_side(result.phi, self._sides)):
-            # Values that vary along a side differ at the ends of a line by the mesh's error at
-            # least. Unless they are seen to differ by more, k must not turn that into a flux.
-            drain = np.minimum(drain, fastest * self._cells / variation)
+        fastest = pieces.column(pieces.largest(flux_rate))
+        # Values that vary along a side differ at the ends of a line by the mesh's error at
+        # least. Unless they are seen to differ by more, k must not turn that into a flux.
+        variation = pieces.column(
+            (resolved <= 1) * self._variation_on_a_side(result.phi, self._sides)
+        )
+        most = np.full_like(drain, np.inf)
+        np.divide(fastest * self._cells, variation, out=most, where=variation > 0)
+        drain = np.minimum(drain, most)
         # Nor may the rounding of a slope, which goes with the change of φ across the field.
         phi = self._rule.in_cells(result.phi)
         rounding = ROUNDING * (np.ptp(phi, axis=1) + 1e-8 * np.abs(phi).max(axis=1))[:, None]
         drain = drain * fastest / (np.maximum(rounding * self._cap(drain), fastest) + TINY)
         drain = np.maximum(self._drain, drain - DRAIN_ACROSS * self._across)
+        drain = np.where(pieces.column(self._is_at_limit), self._drain, drain)
 
-        if self._is_soft(drain, self._drain) and not self._is_at_limit:
+        if self._is_soft(drain, self._drain):
             self._suits_one_load |= self._is_soft(drain, np.maximum(self._drain, self._probed))
             self._factor(drain)
             return True
-        self.is_held_back = resolved > 1 and self._is_at_limit
-        if resolved <= 1 or self.is_held_back:
+        self.is_held_back = bool((self._is_at_limit & (resolved > 1)).any())
+        must_rise = ~self._is_at_limit & (resolved > 1)
+        if not must_rise.any():
             return False
-        return self._boosted(min(max(resolved, SLACK), MOST_BOOST), drain)
+        return self._boosted(np.where(must_rise, resolved.clip(SLACK, MOST_BOOST), 1), drain)
 
-    def _boosted(self, factor: float, drain: np.ndarray) -> bool:
+    def _boosted(self, factor: np.ndarray, drain: np.ndarray) -> bool:
         self._boost, self._suits_one_load = self._boost * factor, True
         self._factor(drain)
         return True
@@ -167,7 +179,7 @@ class Stiffness:
             np.minimum(self._alignment, np.maximum(1, condition / self._cells**2)) * rate
             for condition, rate in zip(CONDITIONS, (self._across, self._full(drain)), strict=True)
         )
-        return self._boost * np.maximum(reduced, full)
+        return self._pieces.column(self._boost) * np.maximum(reduced, full)
 
     def _factor(self, drain: np.ndarray) -> None:
         self._drain = drain
@@ -195,8 +207,9 @@ class Stiffness:
     def _source_drain(self, result: Result, flux_rate: np.ndarray) -> np.ndarray:
         """Strong sources and sinks on one line need a drain too, though no heat leaves the line."""
         discrete, stage = self.discrete, self.discrete.terms.stage
-        moved = total(self.comm, np.abs(result.loss[~discrete.given.fixed]))
-        moved /= total(self.comm, self._rule.volumes)
+        is_free = ~discrete.given.fixed
+        moved = discrete.pieces.only(is_free).totals(np.abs(result.loss[is_free]))
+        moved = self._pieces.column(moved / self._pieces.totals(self._rule.volumes))
         if stage:
             moved /= float(stage.rate) * stage.duration
         rate = np.minimum(flux_rate * self._cells, moved * self._cells**2)
@@ -211,7 +224,8 @@ class Stiffness:
         steps = np.ptp(values, axis=1) + 1e-8 * np.abs(values).max(axis=1)
         for _ in range(RINGS):
             steps = self._around(steps)[:, 0]
-        nearby, whole = steps[:, None] * self._cells / STEEP, phi_range(self.comm, phi)
+        nearby = steps[:, None] * self._cells / STEEP
+        whole = self._pieces.column(phi_range(self.discrete.pieces, phi))
         return np.where(nearby < WEAK * whole, nearby, whole)
 
     def _flux_rate(self, result: Result) -> np.ndarray:
@@ -222,8 +236,9 @@ class Stiffness:
         )
         return np.sqrt(np.min(squares, axis=1, keepdims=True))
 
-    def _variation_on_a_side(self, phi: np.ndarray, sides: Iterable[np.ndarray]) -> float:
-        return max((spread(self.comm, phi[nodes]) for nodes in sides), default=0.0)
+    def _variation_on_a_side(self, phi: np.ndarray, sides: Iterable[np.ndarray]) -> np.ndarray:
+        spreads = [self.discrete.pieces.only(nodes).spreads(phi[nodes]) for nodes in sides]
+        return np.max([np.zeros(self._pieces.number), *spreads], axis=0)
 
     def _around(self, values: np.ndarray) -> np.ndarray:
         """The highest mean round a corner. A far poorer conductor there has little say."""
