@@ -170,9 +170,12 @@ def assert_same_results(release, new, old):
     if (old / "solution.nc").exists():
         dataset, saved = read_dataset(old), read_dataset(new)
         assert_same_layout(apfem.open(new), dataset)
-        # The file has a grid's dimensions in VTK's order, so it is read by their names.
+        # The file has a grid's dimensions in VTK's order, so it is read by their names. Its
+        # coordinates have gained units.
         for name, variable in dataset.variables.items():
             saved[name] = saved[name].transpose(*variable.dims)
+            if name in dataset.coords:
+                saved[name].attrs.pop("units", None)
         assert_same_layout(saved, dataset)
     for data in old.glob("solved-*"):
         assert (new / data.name).read_bytes() == data.read_bytes()

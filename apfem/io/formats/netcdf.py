@@ -158,7 +158,7 @@ class NetCDF:
             lattice = Lattice(label, dict(zip(used, axes, strict=True)), rules)
             return Column(columns, lattice, values.transpose([dims.index(x[0]) for x in spans]))
         rows = {name: values.ravel()}
-        indices = dict(zip(dims, np.indices(values.shape, sparse=True), strict=True))
+        indices = dict(zip(dims, np.ix_(*map(np.arange, values.shape)), strict=True))
         for c, axis, span in zip(used, axes, spans, strict=True):
             rows[c] = np.broadcast_to(axis[*(indices[dim] for dim in span)], values.shape).ravel()
         return Column(columns, Interpolant(Points(Path(label), rows, used), used, name, rules))
