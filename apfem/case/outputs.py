@@ -97,7 +97,8 @@ class Outputs:
                 found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
         for name, target in self.targets(solution).items():
             for key, value in target.figures.items():
-                found[f"targets.{name}.{key}"] = Figure(value, key in ("power", "peak"))
+                is_watched = key in ("power", "peak") and not target.is_faint
+                found[f"targets.{name}.{key}"] = Figure(value, is_watched)
         return found
 
     def targets(self, solution: Solution) -> dict[str, Target]:

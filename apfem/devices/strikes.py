@@ -26,15 +26,18 @@ class Strike(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Facets of the wall. A baffle has no `strike`."""
+    """Facets of the wall. A baffle has no `strike`. One that `is_main` belongs to the divertor
+    that bounds the plasma, or lies in its private region.
+    """
 
     name: str
     rows: np.ndarray
     strike: Strike | None = None
+    is_main: bool = False
 
 
 class Wall:
-    """The facets with these centres, which run anticlockwise. Each starts at the node of its row."""
+    """The facets with these centres, which run anticlockwise. Each starts at its row's node."""
 
     def __init__(self, mesh: ContourMesh, centres: np.ndarray) -> None:
         surface = mesh.contours.surface
@@ -47,6 +50,13 @@ class Wall:
 
     def row_of(self, node: int) -> int:
         return int(np.argmax(self.nodes == node))
+
+    def distances(self, row: int, others: list[int]) -> np.ndarray:
+        """Along the wall, by the shorter way."""
+        steps = np.linalg.norm(self.points - np.roll(self.points, 1, axis=0), axis=1)
+        along = np.cumsum(steps)
+        one_way = np.abs(along[others] - along[row])
+        return np.minimum(one_way, along[-1] - one_way)
 
     def strike(self, row: int, sense: int) -> Strike:
         return Strike((row - (sense < 0)) % self.size, sense, self.points[row])
@@ -74,7 +84,9 @@ def parts_of(mesh: ContourMesh, centres: np.ndarray) -> Iterator[Part]:
         is_struck = wall.basin(row)
         for sense in 1, -1:
             strike = wall.strike(row, sense)
-            yield Part(_side(centres[strike.first] - strike.point), wall.receding(row, sense), strike)
+            yield Part(
+                _side(centres[strike.first] - strike.point), wall.receding(row, sense), strike
+            )
     if mesh.contours.legs:
         yield from _divertors(mesh, wall, is_struck)
 
@@ -86,7 +98,8 @@ def _side(offset: np.ndarray) -> str:
 
 def _divertors(mesh: ContourMesh, wall: Wall, is_struck: np.ndarray) -> Iterator[Part]:
     """A target is the wall that recedes from a strike point, and is nearer to its leg than to the
-    plasma or to another such leg. A baffle comes back beyond that, nearer to a leg than to the axis.
+    plasma or to another such leg. A baffle is wall that comes back beyond that, with its tip
+    nearer to an X-point than to the axis.
     """
     nodes = mesh.contours.surface.nodes
     sides, legs = zip(*_sides_of_legs(mesh, wall), strict=True)
@@ -97,12 +110,13 @@ def _divertors(mesh: ContourMesh, wall: Wall, is_struck: np.ndarray) -> Iterator
     nearest = np.vstack([np.where(basins, to_legs, np.inf), to_plasma]).argmin(axis=0)
     for i, (name, row) in enumerate(zip(_numbered(list(sides)), rows, strict=True)):
         sense = 1 if wall.psi[(row + 1) % wall.size] > wall.psi[row - 1] else -1
-        yield Part(name, np.flatnonzero(nearest == i), wall.strike(row, sense))
+        is_main = mesh.contours.contact is None and wall.psi[row] <= mesh.contours.edge
+        yield Part(name, np.flatnonzero(nearest == i), wall.strike(row, sense), is_main)
 
     names, baffles = [], []
     saddles = nodes[[leg.saddle for leg in legs]]
     for tip, facets in _tips(wall, is_struck | basins.any(axis=0), rows):
-        point, leg = wall.points[tip], int(to_legs[:, tip].argmin())
+        point, leg = wall.points[tip], int(wall.distances(tip, rows).argmin())
         if _distances(point, saddles) < np.linalg.norm(point - mesh.recipe.centre):
             is_private = wall.psi[tip] < wall.psi[rows[leg]]
             place = sides[leg].partition("_")[0]

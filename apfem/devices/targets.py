@@ -1,7 +1,7 @@
 """The load on each target of a tokamak's wall."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 
-LEAST_SHARE = 1e-3  # of the power, for a target to be listed
+LEAST_SHARE = 1e-3  # of the power, for a target to be listed that is not a main one
 THINNEST = 1 / 15  # of `layer`, down to which a width is resolved
 
 REST = "rest"
@@ -21,10 +21,14 @@ type Columns = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Target:
-    """`profile` has its facets, by their `distance` from the strike point, positive outwards."""
+    """`profile` has its facets, by their `distance` from the strike point, positive outwards.
+
+    One that `is_faint` takes so little of the power that its own error does not matter.
+    """
 
     profile: Columns
     figures: dict[str, float]
+    is_faint: bool = False
 
 
 def find_targets(solution: Solution) -> dict[str, Target]:
@@ -57,8 +61,10 @@ def _targets(mesh: ContourMesh, wall: Columns) -> dict[str, Target]:
     is_left, found = np.ones(len(wall["R"]), dtype=bool), dict[str, Target]()
     for part in parts_of(mesh, np.c_[wall["R"], wall["Z"]]):
         rows = part.rows[is_left[part.rows]]
-        if abs(wall["area"][rows] @ wall["flux"][rows]) > least:
-            found[part.name] = _measured(mesh, wall, rows, part.strike)
+        power = abs(wall["area"][rows] @ wall["flux"][rows])
+        if power > (0 if part.is_main else least):
+            target = _measured(mesh, wall, rows, part.strike)
+            found[part.name] = replace(target, is_faint=power <= least)
             is_left[rows] = False
     found = dict(sorted(found.items()))
     if abs(wall["area"][is_left] @ wall["flux"][is_left]) > least:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 import shapely
 
-from apfem.geometry.landmarks import Leg, grazed, legs_of, saddles_of
+from apfem.geometry.landmarks import Leg, grazed, legs_of, passes_near, saddles_of
 from apfem.geometry.slicing import Smooth, Surface
 from apfem.geometry.triangulation import triangulated
 
@@ -17,6 +17,7 @@ AT_FIRST, AT_OTHERS = 1 / 100, 1 / 12
 GROWTH = 0.6  # of the gap between levels, over their distance from a separatrix
 WETTED = np.array([-1, 4])  # layers, between which the outline takes the load
 PIECES = 4  # into which each of its edges is split there
+ASTRAY = 2  # spacings, by which a saddle of the triangles may miss that of the function
 WIDEST = 4  # gap, in triangles
 # A contour that grazes the outline is cut in two there, so a band must not straddle it.
 REACH = 0.1  # above the first to touch, within which those get a level
@@ -62,19 +63,22 @@ def contours(recipe: Recipe) -> Contours:
     surface, saddles = _filled(recipe, special), np.arange(1, len(special))
     rim = np.unique(surface.rim)
     last, touching = surface.spill(0, np.r_[saddles, rim]), surface.spill(0, rim)
+    passes = passes_near(surface, special[1:], ASTRAY * recipe.scale * recipe.spacing)
+    saddles = np.union1d(saddles, np.r_[passes, np.setdiff1d([last], rim)])
     origins = np.r_[last, touching, saddles, grazed(surface, touching, REACH)]
-    surface.values[origins] = fixed = _distinct(surface.values[origins], AT_FIRST * layer / 4)
+    _merge(surface.values, origins, AT_FIRST * layer / 4)
+    fixed = surface.values[origins]
     finest = layer * np.where(np.isin(origins, [last, touching]), AT_FIRST, AT_OTHERS)
     is_graze = np.arange(len(origins)) >= 2 + len(saddles)
     finest = np.maximum(finest, is_graze * recipe.scale * AT_GRAZES * (fixed - fixed[1]))
     levels = _levels(surface, fixed, finest, recipe.scale * GROWTH)
 
-    surface = surface.snapped(levels).cut(levels, recipe.function)
+    surface = surface.snapped(levels).cut(levels, recipe.function).split_at_rim(recipe.function)
     on_each = [surface.linked(x, surface.values == surface.values[x]) for x in origins[~is_graze]]
     is_on, ends = np.any(on_each, axis=0), surface.values[surface.edges]
     separatrices = surface.edges[is_on[surface.edges].all(axis=1) & (ends[:, 0] == ends[:, 1])]
     is_inside = surface.linked(0, surface.values < fixed[0])
-    legs = [leg for saddle in saddles for leg in legs_of(surface, int(saddle), saddles, last)]
+    legs = legs_of(surface, saddles, last)
     is_limited = touching in surface.rim and not any(touching in leg.nodes for leg in legs)
     contact = touching if is_limited else None
     return Contours(
@@ -109,12 +113,15 @@ def _split_within(polygon: shapely.Polygon, f: Smooth, low: float, high: float) 
     return shapely.Polygon(rings[0], rings[1:])
 
 
-def _distinct(values: np.ndarray, tolerance: float) -> np.ndarray:
-    """Each takes the place of those after it that are next to it, as in a balanced double null."""
-    values = values.copy()
-    for i in range(len(values)):
-        values[i:][np.abs(values[i:] - values[i]) < tolerance] = values[i]
-    return values
+def _merge(values: np.ndarray, nodes: np.ndarray, tolerance: float) -> None:
+    """Each node's value replaces later ones that are next to it, as in a balanced double null.
+
+    It replaces all values between the two as well, or a pass that is lowered would be closed.
+    """
+    for i, node in enumerate(nodes):
+        later = values[nodes[i:]]
+        near = later[np.abs(later - values[node]) < tolerance]
+        values[(values >= near.min()) & (values <= near.max())] = values[node]
 
 
 def _levels(surface: Surface, fixed: np.ndarray, finest: np.ndarray, growth: float) -> np.ndarray:

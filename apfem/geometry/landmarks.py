@@ -21,11 +21,17 @@ class Leg(NamedTuple):
 
 
 def saddles_of(f: Smooth, polygon: shapely.Polygon) -> np.ndarray:
-    """By Newton's method, from each point of a raster at which the slope is least."""
+    """By Newton's method, from each point of a raster at which the slope is least, or turns."""
     low, high = np.reshape(polygon.bounds, (2, 2))
     raster = np.stack(np.meshgrid(*np.linspace(low, high, RASTER).T), axis=-1).reshape(-1, 2)
-    slope = np.hypot(f(raster, 0), f(raster, 1)).reshape(RASTER, RASTER)
-    points = raster[((slope == scipy.ndimage.minimum_filter(slope, 3)) & (slope > 0)).ravel()]
+    parts = np.reshape([f(raster, 0), f(raster, 1)], (2, RASTER, RASTER))
+    slope, least, most = (
+        np.hypot(*parts),
+        scipy.ndimage.minimum_filter,
+        scipy.ndimage.maximum_filter,
+    )
+    turns = np.all([(least(part, 2) < 0) & (most(part, 2) > 0) for part in parts], axis=0)
+    points = raster[(((slope == least(slope, 3)) | turns) & (slope > 0)).ravel()]
     for _ in range(20):
         gradient = np.stack([f(points, i) for i in range(2)], axis=-1)
         hessian = np.array([[f(points, i, j) for j in range(2)] for i in range(2)]).T
@@ -40,28 +46,46 @@ def saddles_of(f: Smooth, polygon: shapely.Polygon) -> np.ndarray:
     return points[np.argsort(f(points))[:MOST_SADDLES]]
 
 
-def legs_of(surface: Surface, saddle: int, saddles: np.ndarray, last: int) -> list[Leg]:
+def passes_near(surface: Surface, points: np.ndarray, reach: float) -> np.ndarray:
+    """The saddles of the surface itself. Where the function is very flat they are not its own."""
+    order = np.argsort(surface.values[surface.triangles])
+    corners = np.take_along_axis(surface.triangles, order, axis=1)
+    is_crossed = (np.diff(surface.values[corners]) > 0).all(axis=1)
+    # A node's contour leaves it through each triangle of which it is the middle corner.
+    found = np.flatnonzero(np.bincount(corners[is_crossed, 1]) >= 4)
+    found = np.setdiff1d(found, surface.rim)
+    distances = np.linalg.norm(surface.nodes[found, None] - points, axis=2)
+    return found[(distances < reach).any(axis=1)]
+
+
+def legs_of(surface: Surface, saddles: np.ndarray, last: int) -> list[Leg]:
     """The branches that lead away from the closed contours round node 0, which end at `last`.
 
-    The others bound the ground between those contours and the saddle. That ground is high if the
-    saddle is lower than they are. A branch that does not strike the outline is left out.
+    The others bound the ground between those contours and their saddle. That ground is high if the
+    saddle is lower than they are. A branch that does not cross the outline is left out.
     """
-    level, near = surface.values[saddle], surface.neighbours(saddle)
-    if level < surface.values[last]:
-        in_front = surface.linked(last, surface.values > level)
-    else:
-        in_front = surface.linked(0, surface.values < level)
-    if not in_front[near].any():
-        return []
-    is_on, legs = surface.values == level, []
-    is_on[saddles] = False
-    around = surface.triangles[(surface.triangles == saddle).any(axis=1)]
-    for node in np.setdiff1d(near[is_on[near]], around[in_front[around].any(axis=1)]):
-        nodes = np.flatnonzero(surface.linked(node, is_on))
-        if len(ends := np.intersect1d(nodes, surface.rim)):
-            distances = np.linalg.norm(surface.nodes[ends] - surface.nodes[saddle], axis=1)
-            legs.append(Leg(saddle, int(ends[distances.argmin()]), nodes))
-    return legs
+    values, legs = surface.values, dict[int, Leg]()
+    for saddle in saddles:
+        level = values[saddle]
+        if level < values[last]:
+            in_front = surface.linked(last, values > level)
+        else:
+            in_front = surface.linked(0, values < level)
+        is_on = surface.linked(saddle, values == level)
+        is_bounding = np.zeros(len(values), dtype=bool)
+        is_bounding[surface.edges[in_front[surface.edges].any(axis=1)]] = True
+        if not (is_on & is_bounding).any():
+            continue
+        own, is_behind = saddles[is_on[saddles]], is_on & ~is_bounding
+        is_behind[own] = False
+        # Where the outline crosses the contour, it is lower on just one side.
+        from_below = surface.rim[(values[surface.rim] < level).any(axis=1)]
+        is_crossing = np.bincount(from_below.ravel(), minlength=len(values)) == 1
+        for strike in np.flatnonzero(is_behind & is_crossing).tolist():
+            nodes = np.flatnonzero(surface.linked(strike, is_behind))
+            gaps = np.linalg.norm(surface.nodes[own, None] - surface.nodes[nodes], axis=2)
+            legs[strike] = Leg(int(own[gaps.min(axis=1).argmin()]), strike, nodes)
+    return list(legs.values())
 
 
 def grazed(surface: Surface, touching: int, reach: float) -> np.ndarray:

@@ -11,6 +11,7 @@ type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to
 
 OF_GAP, OF_CHANGE = 0.02, 1e-3  # the most that a value is moved: between levels, and along an edge
 ON_RIM = 0.05  # of that, since the slope along the rim must stay true where contours graze it
+TILT = 0.05  # the most by which a split at the rim changes the slope
 EVEN = 1e-4  # the weight of the linear crossing in a true one, which parts levels at a jump
 
 
@@ -89,6 +90,38 @@ class Surface:
         )
         triangles = np.c_[on_left[:-1], on_right[:-1], node[1:]]
         return replace(new, triangles=triangles[~is_start[1:] & ~is_start[:-1]])
+
+    def split_at_rim(self, f: Smooth) -> "Surface":
+        """With edges of the rim in three, since a load may fall manifold across one band.
+
+        The new nodes follow `f`. A triangle stays whole if that would tilt its parts.
+        """
+        nodes, values, triangles = self.nodes, self.values, self.triangles
+        key, shares = np.array([2**32, 1]), np.linspace(0, 1, 4)
+        for _ in range(3):
+            triangles = np.roll(triangles, 1, axis=1)
+            rows = np.flatnonzero(np.isin(np.sort(triangles[:, :2]) @ key, self.rim @ key))
+            a, b, apex = triangles[rows].T
+            points = nodes[a, None] + shares[:, None] * (nodes[b] - nodes[a])[:, None]
+            heights = f(points)
+            at_a, at_b = values[a] - heights[:, 0], values[b] - heights[:, -1]  # if snapped
+            heights += np.outer(at_a, 1 - shares) + np.outer(at_b, shares)
+
+            # The slope of each part and of the whole, as a complex number, over their common area
+            sides, rises = (points - nodes[apex, None]) @ [1, 1j], heights - values[apex, None]
+            parts = 3 * (rises[:, :-1] * sides[:, 1:] - rises[:, 1:] * sides[:, :-1])
+            whole = rises[:, :1] * sides[:, -1:] - rises[:, -1:] * sides[:, :1]
+            is_level = np.abs(parts - whole) < TILT * np.abs(whole)
+            is_monotonic = np.diff(heights) * (values[b] - values[a])[:, None] > 0
+            is_split = (is_level & is_monotonic).all(axis=1)
+
+            new = len(nodes) + np.arange(2 * is_split.sum()).reshape(-1, 2)
+            chain = np.c_[a[is_split], new, b[is_split]]
+            thirds = [np.c_[chain[:, i : i + 2], apex[is_split]] for i in range(3)]
+            triangles = np.vstack([np.delete(triangles, rows[is_split], axis=0), *thirds])
+            nodes = np.r_[nodes, points[is_split, 1:3].reshape(-1, 2)]
+            values = np.r_[values, heights[is_split, 1:3].ravel()]
+        return Surface(nodes, values, triangles)
 
     def _crossings(
         self, levels: np.ndarray, sides: np.ndarray, f: Smooth
