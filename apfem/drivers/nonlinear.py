@@ -121,13 +121,13 @@ class Newton:
             )
 
     def _default_guesses(self) -> list[np.ndarray]:
-        """Uniform states: the boundary's mean, its largest value, and then powers of ten."""
-        discrete = self.engine.discrete
+        """Uniform in each piece: its boundary's mean, its largest value, and then powers of ten."""
+        discrete, pieces = self.engine.discrete, self.engine.discrete.pieces
         assign(discrete.iterate, zeros := np.zeros(len(discrete.given.fixed)))
         given = discrete.given.values()
-        mean = total(self.comm, given) / max(total(self.comm, discrete.given.fixed), 1)
-        levels = [mean, largest(self.comm, given), 1, 10, 100, 1000]
-        return [zeros + level for level in dict.fromkeys(levels)]
+        means = pieces.totals(given) / pieces.totals(discrete.given.fixed).clip(1)
+        levels = [means, pieces.largest(given), *(0 * means + 10**n for n in range(4))]
+        return [zeros + np.array(x)[pieces.of] for x in dict.fromkeys(map(tuple, levels))]
 
     def _start(self, guesses: list[np.ndarray]) -> None:
         faults: list[Exception] = []
@@ -147,12 +147,14 @@ class Newton:
         """
         if "equation.parallel" not in self.engine.discrete.problem.nonlinear_keys:
             return
+        pieces = self.engine.discrete.pieces
         with suppress(InputError, SolveError):
             while self._state and not self._is_over():
-                level, peak = (largest(self.comm, x) for x in (self._iterate, self._state.phi))
-                if not 0 < level < peak / TOO_COLD:
+                levels, peaks = (pieces.largest(x) for x in (self._iterate, self._state.phi))
+                is_cold = (levels > 0) & (levels < peaks / TOO_COLD)
+                if not is_cold.any():
                     break
-                self._solve_at(TOO_COLD * self._iterate)
+                self._solve_at(np.where(is_cold, TOO_COLD, 1)[pieces.of] * self._iterate)
 
     def _advance(self) -> None:
         """The limit knows only the nodes, so a coefficient may still fail between them."""
