@@ -109,26 +109,35 @@ def test_a_damaged_entry_is_built_again_without_locks(home, monkeypatch, square,
     assert moment(square) == pytest.approx(0.5) and path.exists()
 
 
+def test_a_library_that_is_cut_short_or_overwritten_is_built_again(tmp_path):
+    code = "import apfem; print(round(apfem.solve(apfem.gallery.paper(6, 1e-9)).max, 6))"
+    code += "; apfem.solve(apfem.gallery.paper(6, 1), 'standard')"
+    first = python("-c", code, env={"XDG_CACHE_HOME": str(tmp_path)})
+    kernels = next(tmp_path.glob("apfem/kernels*/*.so"))
+    form = next(tmp_path.glob("apfem/*/libffcx*.so"))
+    os.truncate(kernels, 5000)
+    form.write_bytes(form.read_bytes()[:4096].ljust(form.stat().st_size, b"\0"))
+    again = python("-c", code, env={"XDG_CACHE_HOME": str(tmp_path)}, ranks=2)
+    assert again.returncode == 0 and set(again.stdout.split()) == {first.stdout.strip()}
+
+
 def test_the_slower_of_two_builders_leaves_the_others_code_alone(home, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)  # as locks that are each node's own
     entry = home / "entry"
 
-    def is_whole(folder):
-        return (folder / "code").exists()
-
     def slow(draft):
         (draft / "code").write_text("slow")
         assert not entry.exists()
-        cache.provide(entry, lambda other: (other / "code").write_text("quick"), is_whole)
+        cache.provide(entry, lambda other: (other / "code").write_text("quick"))
 
-    cache.provide(entry, slow, is_whole)
+    cache.provide(entry, slow)
     assert (entry / "code").read_text() == "quick" and not list(home.glob("*.draft"))
 
 
 def test_a_lock_that_is_never_released_is_not_waited_for_for_ever(home, monkeypatch, square):
     monkeypatch.setattr(cache, "PATIENCE", 0.1)
     with cache.exclusive("entry"):
-        cache.provide(home / "entry", lambda draft: (draft / "code").touch(), os.path.exists)
+        cache.provide(home / "entry", lambda draft: (draft / "code").touch())
     assert (home / "entry/code").exists()
 
 

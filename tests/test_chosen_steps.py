@@ -10,6 +10,7 @@ from helpers import case, cli, difference, nodal, python, read_csv, read_vtk, su
 
 import apfem
 from apfem import examples
+from apfem.errors import OptionWarning
 
 
 def slab(known, **terms):
@@ -86,15 +87,32 @@ def test_the_default_scheme_goes_on_after_a_failed_step(known):
 
 
 def test_a_blow_up_is_an_error_that_gives_its_time(known):
-    """It magnifies rounding into a range in space, which must not set the steps."""
-    time, solves = apfem.Time(2, 1, 1, tolerance=1e-2), count()
+    """It magnifies rounding into a range in space, which must not set the steps. Nor are fine
+    steps taken all the way, which would be over 700."""
+    time, solves, reached = apfem.Time(2, 1, 1, tolerance=1e-3), count(), []
 
     def monitor(_):
         assert next(solves) < 10_000
 
     problem = slab(known, source=lambda grid: grid.unknown**2, time=time)
-    with pytest.raises(apfem.SolveError, match=r"t = (0\.99|1\.00).*blow up"):
-        apfem.solve(problem, "limit", monitor=monitor)
+    solver = apfem.Solver(problem, "limit", monitor=monitor)
+    with pytest.raises(apfem.SolveError, match=r"t = (0\.999|1\.000).*blow up"):
+        list(solver.resumed(None, progress=lambda t, taken: reached.append(t)))
+    assert 100 < len(reached) < 350 and reached == sorted(reached)
+
+
+def test_a_runaway_that_levels_off_is_no_blow_up(known):
+    """A flame, φ′ = φ² − φ³, smoulders until t = 1000 and then rises to 1."""
+    time = apfem.Time(2000, 1, 1e-3, tolerance=1e-2)
+    problem = slab(known, source=lambda grid: grid.unknown**2 - grid.unknown**3, time=time)
+    assert nodal(apfem.solve(problem, "limit").phi) == pytest.approx(1, rel=time.tolerance)
+
+
+def test_a_tolerance_below_the_noise_of_the_solves_is_warned_of(known):
+    problem = slab(known, source=1, time=apfem.Time(1, 1, tolerance=1e-10))
+    with pytest.warns(OptionWarning, match=r"3e-07.*solver\.tolerance"):
+        apfem.Solver(problem)
+    assert apfem.solve(problem, tolerance=1e-12).max == pytest.approx(1)
 
 
 def test_a_source_with_a_pole_is_not_passed_in_silence(known):
@@ -104,7 +122,7 @@ def test_a_source_with_a_pole_is_not_passed_in_silence(known):
         apfem.solve(problem, estimate=True)
 
 
-@pytest.mark.parametrize("tolerance", [0, -1, 2, "tight", np.nan])
+@pytest.mark.parametrize("tolerance", [0, -1, 1e-30, 2, "tight", np.nan])
 def test_a_bad_tolerance_is_named(tolerance):
     with pytest.raises(apfem.InputError, match="tolerance"):
         apfem.Time(1, 1, tolerance=tolerance)

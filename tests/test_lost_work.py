@@ -18,7 +18,9 @@ FAILING = *STEPS, "--set", "equation.capacity=0.6 - t"
 
 
 def contents(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.*")}
+    """Without the hidden files of a killed run, which the next one clears."""
+    paths = [path.relative_to(folder) for path in folder.rglob("*.*")]
+    return {path: (folder / path).read_bytes() for path in paths if not str(path).startswith(".")}
 
 
 def test_the_users_own_files_are_never_removed_or_replaced(tmp_path):

@@ -1,12 +1,14 @@
 """PETSc's options take effect, and none of them gets a wrong answer past the checks."""
 
 import pytest
-from helpers import difference
+from helpers import WORLD, difference
 
 import apfem
 from apfem import gallery
 from apfem.errors import OptionWarning
+from apfem.linalg import direct
 from apfem.runtime import machine
+from apfem.runtime.parallel import on_root
 
 pytestmark = pytest.mark.ranks
 
@@ -84,6 +86,40 @@ def test_factors_that_will_not_fit_are_refused_on_the_estimate_of_mumps(monkeypa
     monkeypatch.setattr(machine, "_free_memory", lambda comm: 1.1e7)
     with pytest.raises(apfem.InputError, match=r"MUMPS's estimate.*4,913 nodes"):
         apfem.Solver(problem, degree=2, scheme="relaxed")
+
+
+@pytest.mark.parametrize("workspace", [{}, {"mat_mumps_icntl_14": -90}])
+def test_asking_petsc_to_raise_errors_disturbs_neither_estimate_nor_retry(workspace, monkeypatch):
+    monkeypatch.setattr(direct, "surely_fits", lambda *_: False)
+    problem, options = gallery.paper(60, 1e-8), {"ksp_error_if_not_converged": True} | workspace
+    solution = apfem.solve(problem, "fixed-point", petsc=options)
+    assert difference(solution.phi, apfem.solve(problem).phi) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("own", "file"),
+    [
+        ("0::/slurm/job_7/step_0/task_0", "slurm/job_7/memory.max"),
+        ("0::/", "memory.max"),
+        ("4:cpu,memory:/slurm/job_7/step_0\n0::/", "memory/slurm/job_7/memory.limit_in_bytes"),
+        ("4:memory:/docker/1f", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_the_least_limit_of_the_cgroups_above_is_shared_by_the_ranks(
+    own, file, shared_path, monkeypatch
+):
+    def lay_out():
+        (shared_path / "own").write_text(own + "\n")
+        limits = {"slurm/job_7/step_0/memory.max": "max", "slurm/memory.max": 5 * 10**9}
+        for name, limit in (limits | {"slurm/job_8/memory.max": 1, file: 3 * 10**9}).items():
+            (shared_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (shared_path / name).write_text(f"{limit}\n")
+
+    on_root(WORLD, lay_out)
+    monkeypatch.setattr(machine, "OWN_CGROUPS", shared_path / "own")
+    monkeypatch.setattr(machine, "CGROUPS", shared_path)
+    monkeypatch.setattr(machine, "_memory_limits", machine._memory_limits.__wrapped__)
+    assert machine.has_room(WORLD, 1e8) and not machine.has_room(WORLD, 3e9)
 
 
 def test_mumps_is_given_more_workspace_when_it_runs_out():

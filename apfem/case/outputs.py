@@ -1,7 +1,9 @@
 """What `[output]` asks of a solution: numbers, and profiles along lines and sides."""
 
+import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -11,7 +13,7 @@ from apfem.case.formula import Formula
 from apfem.case.schema import LineKeys, OutputKeys
 from apfem.case.scope import Scope
 from apfem.devices.targets import Target, find_targets
-from apfem.errors import InputError, under
+from apfem.errors import InputError, OptionWarning, under
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
@@ -63,11 +65,14 @@ class Outputs:
             raise InputError(f"{key}: it lies outside the domain; points are physical, [{names}]")
 
     def numbers(self, solution: Solution) -> dict[str, dict[str, float]]:
-        """The integrals and the probes, each by its name."""
+        """The integrals and the probes, each by its name. An integral with no value is NaN."""
         integrals = {}
         for name, integrand in self._on(solution.domain).items():
-            with under(f"output.integrals.{name}"):
+            try:
                 integrals[name] = solution.integrate(integrand)
+            except InputError as error:
+                warnings.warn(f"output.integrals.{name}: {error}", OptionWarning, stacklevel=2)
+                integrals[name] = math.nan
         points = list(self._probes.values())
         values = _values(solution, np.array(points)).tolist() if points else []
         found = {"integrals": integrals, "probes": dict(zip(self._probes, values, strict=True))}
@@ -87,8 +92,9 @@ class Outputs:
             name: Figure(x, False) for name, x in totals.items() if isinstance(x, float)
         }
         for name, value in numbers.get("integrals", {}).items():
-            integrand = self._on(solution.domain)[name]
-            found[f"integrals.{name}"] = of_integral(solution, integrand, value)
+            if not math.isnan(value):
+                integrand = self._on(solution.domain)[name]
+                found[f"integrals.{name}"] = of_integral(solution, integrand, value)
         if self._probes:
             functions = [solution.phi, variation_in_cells(solution)]
             points = np.array([*self._probes.values()])

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from typer import Argument, Option
 
 from apfem import __version__
 from apfem.cli import loading, terminal
+from apfem.io.text import printable
 from apfem.runtime.build import require_supported
 
 app = typer.Typer(
@@ -97,5 +99,7 @@ def example(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> N
 
 def main() -> None:
     atexit.register(gc.freeze)  # the system takes the memory back sooner than Python would
+    arguments = sys.argv[1:]
+    sys.argv[:] = map(printable, sys.argv)  # DOLFINx reads them too, and takes only UTF-8
     with terminal.one_voice():
-        app(prog_name="apfem")
+        app(arguments, prog_name="apfem")

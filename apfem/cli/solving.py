@@ -1,5 +1,6 @@
 """`apfem solve`."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import reduce
@@ -73,10 +74,12 @@ def run(
 
             tell("Writing the results")
             summary: dict[str, Any] = {}
-            with folder.publishing(summary) as staging:
+            numbers = case.outputs.numbers(solution)
+            fault = _remove_missing(numbers.get("integrals", {}))
+            with folder.publishing(summary, fault) as staging:
                 if series:
                     series.hand_over(staging)
-                summary |= results.summary(solution) | case.outputs.numbers(solution)
+                summary |= results.summary(solution) | numbers
                 if targets := case.outputs.targets(solution):
                     summary["targets"] = figures_of(targets)
                 files.write(staging, solution, summary, targets)
@@ -103,6 +106,14 @@ def _solver_for(case: Case, tell: Callable[..., None]) -> Solver:
         best = solver.solve()
         return Solver(best.problem, best.scheme, degree=best.degree, **settings)
     return solver
+
+
+def _remove_missing(integrals: dict[str, float]) -> str:
+    """Gives a message about those that have no value, if there are any."""
+    missing = [name for name, value in integrals.items() if math.isnan(value)]
+    for name in missing:
+        del integrals[name]
+    return "; ".join(f"output.integrals.{name}: it has no finite value" for name in missing)
 
 
 def settings_for(case: Case) -> dict[str, Any]:

@@ -112,10 +112,11 @@ class ResultsFolder:
         return None
 
     @contextmanager
-    def publishing(self, content: dict[str, Any]) -> Iterator[Path]:
+    def publishing(self, content: dict[str, Any], fault: str = "") -> Iterator[Path]:
         """If the block succeeds, the staged files take the earlier results' place.
 
-        `content` then becomes the index.
+        `content` then becomes the index. Results with a `fault`, or with a file of the user's in
+        their way, go to a new subfolder instead, and an error says so.
         """
         comm = self.comm
         with ExitStack() as cleanup, self.writing():
@@ -127,9 +128,9 @@ class ResultsFolder:
             for number in signal.SIGINT, signal.SIGTERM:
                 _handle(cleanup, number, signal.SIG_IGN)
             comm.Barrier()
-            on_root(comm, lambda: self._move(content))
+            on_root(comm, lambda: self._move(content, fault))
 
-    def _move(self, content: dict[str, Any]) -> None:
+    def _move(self, content: dict[str, Any], fault: str) -> None:
         staging = self.staging
         names = sorted(path.name for path in staging.iterdir())
         files = {name: ownership.digest(staging / name) for name in names}
@@ -137,11 +138,13 @@ class ResultsFolder:
         (staging / self._index).write_text(text, encoding="utf-8")
         try:
             outdated = self._outdated({*names, self._index})
-        except InputError as error:  # a file of the user's that has come during the solve
+        except InputError as error:
+            fault = str(error)
+        if fault:
             aside = self.path / staging.name.replace(STAGING, "results-")
             staging.chmod(self.path.stat().st_mode)
             staging.rename(aside)
-            raise InputError(f"{error}. The new results are kept in {aside}") from None
+            raise InputError(f"{fault}. The new results are kept in {aside}")
         for name in outdated:
             (self.path / name).unlink()
         for name in [self._index, *names]:

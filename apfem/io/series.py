@@ -123,8 +123,7 @@ class Series:
             if quantity.needs_flux:
                 at_start[quantity.name].x.array[:] = math.nan
         row = _row(initial, dict.fromkeys(first.boundary_flux, math.nan))
-        row |= dict.fromkeys(self._more(first), math.nan)
-        with suppress(InputError):  # as 1 / phi is, from a start at 0
+        with warnings.catch_warnings(action="ignore"):  # 1 / phi has no value at a start from 0
             row |= self._more(initial)
 
         def clear() -> None:
