@@ -19,7 +19,7 @@ from apfem.fem.state import State
 from apfem.geometry.domain import Expr, length
 from apfem.linalg.options import Options
 from apfem.runtime import native
-from apfem.runtime.parallel import largest, norm, spread, total
+from apfem.runtime.parallel import norm, spread, total
 from apfem.schemes.micro_macro.forms import MicroMacroForms
 from apfem.schemes.relaxed import FluxState, Relaxed
 from apfem.schemes.scheme import Scheme
@@ -103,9 +103,9 @@ class MicroMacro(Scheme):
 
     def _gaps(self, own: State, other: State, floating: bool) -> list[float]:
         """Each as a share of the other's scale for it, which rounding bounds below."""
-        comm, forms = self.comm, self.forms
-        rounding, apart = 1e-6 * largest(comm, np.abs(other.phi)) + 1e-300, own.phi - other.phi
-        phi = spread(comm, apart) / 2 if floating else largest(comm, np.abs(apart))
+        comm, forms, pieces = self.comm, self.forms, self.discrete.pieces
+        rounding, apart = 1e-6 * pieces.largest(np.abs(other.phi)) + 1e-300, own.phi - other.phi
+        phi = pieces.spreads(apart) / 2 if floating else pieces.largest(np.abs(apart))
 
         def measured(state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             fluxes = Fluxes(self.discrete, state)
@@ -114,10 +114,10 @@ class MicroMacro(Scheme):
             return fluxes.cell_means(fluxes.conduction), sides, size
 
         (our_cells, ours, _), (their_cells, theirs, size) = measured(own), measured(other)
-        size += rounding * float(forms.across.value / forms.length.value)
+        size += rounding.max() * float(forms.across.value / forms.length.value)
         typical = total(comm, size) / total(comm, 0 * size + 1) * self._volume / float(forms.length)
         return [
-            phi / (spread(comm, other.phi) + rounding),
+            np.max(phi / (pieces.spreads(other.phi) + rounding)),
             np.abs(ours - theirs).max() / max(np.abs(theirs).max(), typical),
             norm(comm, our_cells - their_cells) / norm(comm, size),
         ]
