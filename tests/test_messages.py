@@ -57,6 +57,7 @@ def test_the_cause_is_named(name, cause):
         ("a = [1 2]", "comma"),
         ("a = [1, 2", "closing bracket"),
         ("a =\n1", "value is missing"),
+        ("```toml\na = 1\n```", "remove the lines of ```"),
         ("a: 1", "joined by ="),
         ("a = 1 // one", "comment starts with #"),
         ("a = 1\na = 2", "given already"),

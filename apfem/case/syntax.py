@@ -28,6 +28,7 @@ STARTS, ENDS = r"[=\[,]\s*", r"\s*(?:[,\]}]|$)"  # of a value
 # By a pattern in the line, without its comment and with its strings emptied. The first one counts.
 BY_PATTERN = {
     r"[“”‘’]": 'use straight quotes (")',
+    r"^```": "remove the lines of ``` that were copied with the case",
     r"(?:^|\s)(?://|[;%!])": "a comment starts with #",
     r"^[\w.\"' -]+:": "a key and its value are joined by =",
     rf"{STARTS}\.?(?!true{ENDS}|false{ENDS})(?i:true|false|yes|no|on|off)\.?{ENDS}": (
