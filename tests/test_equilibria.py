@@ -3,20 +3,24 @@
 import io
 import re
 import warnings
+from itertools import batched
 
 import numpy as np
 import pytest
 import ufl
 from freeqdsk import geqdsk
-from helpers import PUBLIC, WORLD, case, difference, needs_public_data
+from helpers import PUBLIC, ROOT, WORLD, case, difference, needs_public_data
 
 import apfem
 from apfem import examples
+from apfem.devices.wall import unpadded
 from apfem.errors import OptionWarning
 from apfem.fem.evaluator import Evaluator
+from apfem.io.geqdsk import read_geqdsk
 from apfem.runtime.parallel import on_root
 
 TOKAMAK = examples.FOLDER / "tokamak.geqdsk"
+INPUTS = ROOT / "tests" / "data" / "inputs"
 TEXT = TOKAMAK.read_text()
 HEADER, *LINES = TEXT.splitlines()
 COUNTS = next(i for i, line in enumerate(LINES) if "." not in line)
@@ -101,6 +105,93 @@ def test_the_table_is_trusted_over_the_header(tmp_path):
     equilibrium = apfem.Equilibrium(path)
     assert "its table has" in equilibrium.notes[0]
     assert equilibrium.normalised_flux([[3, 0], [3.85, 0]]) == pytest.approx([0, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("hint", [(2.4, -0.05), (1.2, 0.9), (2, -1.3), (0, 0), (9, 9)])
+@pytest.mark.parametrize("has_outline", [True, False])
+def test_the_axis_comes_from_the_flux(has_outline, hint, sign, tmp_path):
+    """A coil in the table has the least flux of all, and a hint may be on it."""
+    with (INPUTS / "geqdsk_header_axis.geqdsk").open() as text:
+        file = geqdsk.read(text)
+    file.psi -= 0.5 * np.exp(-((file.r_grid - 1.2) ** 2 + (file.z_grid - 0.9) ** 2) / 0.08**2)
+    file.psi, file.simagx, file.sibdry = sign * file.psi, sign * 0.02, sign * file.sibdry
+    file.rmagx, file.zmagx = hint
+    outline = np.c_[file.rbdry, file.zbdry]
+    if not has_outline:
+        file.nbdry, file.nlim, file.rbdry, file.zbdry, file.rlim, file.zlim = 0, 0, *[None] * 4
+    with (tmp_path / "g").open("w") as text:
+        geqdsk.write(file, text)
+    equilibrium = apfem.Equilibrium(tmp_path / "g")
+    assert equilibrium.normalised_flux([[2, -0.0534]]) == pytest.approx(0, abs=1e-6)
+    assert equilibrium.normalised_flux(outline) == pytest.approx(1, abs=1e-2)
+    assert not any("no extremum" in note for note in equilibrium.notes)
+
+
+def test_a_header_s_wrong_axis_leaves_the_power_right():
+    solution = apfem.solve(case({}, INPUTS / "geqdsk_header_axis.toml"))
+    assert solution.boundary_flux["wall"] == pytest.approx(29.4, abs=0.05)
+
+
+SQUARE = [2.0, -1.6, 4.0, -1.6, 4.0, 1.6, 2.0, 1.6]
+ON_AXIS = [0.0, -1.6, 4.0, -1.6, 4.0, 1.6, 0.0, 1.6]
+APPENDIX = "    0 0.170000000E+01    0\n" + 5 * ZEROS
+
+
+def with_wall(folder, count, *lists, after=""):
+    """The outline has 258 numbers. Each list starts a line, but the first goes on from it."""
+    outline = read_geqdsk(TOKAMAK).outline.ravel().tolist()
+    lines = [HEADER, *LINES[:COUNTS], f"  129{count:5}"]
+    for numbers in outline + lists[0], *lists[1:]:
+        lines += ["".join(f"{x:16.9E}" for x in row) for row in batched(numbers, 5)]
+    (folder / "g").write_text("\n".join([*lines, after]))
+    return folder / "g"
+
+
+@pytest.mark.parametrize("after", ["", APPENDIX], ids=["", "appendix"])
+@pytest.mark.parametrize(
+    ("count", "lists"),
+    [
+        (4, [[], SQUARE]),
+        (4, [SQUARE]),
+        (4, [[0, 0], SQUARE]),
+        (4, [[], [0] * 7, SQUARE]),
+        (4, [[0] * 6 + SQUARE]),
+        (4, [[], [*SQUARE, 0, 0]]),
+        (7, [[], SQUARE + [0] * 6]),
+        (5, [[], [0, 0, *SQUARE]]),
+        (4, [[], SQUARE + SQUARE[:2]]),
+        (4, [[0, 0], ON_AXIS]),
+    ],
+)
+def test_zeros_that_pad_a_list_are_no_wall(count, lists, after, tmp_path):
+    wall = unpadded(read_geqdsk(with_wall(tmp_path, count, *lists, after=after)).wall)
+    assert wall.ravel().tolist() == (ON_AXIS if ON_AXIS in lists else SQUARE)
+
+
+@pytest.mark.parametrize("after", ["", APPENDIX], ids=["", "appendix"])
+@pytest.mark.parametrize(
+    ("count", "wall", "fault"),
+    [
+        (5, SQUARE, "counts 5 points of wall, but holds 4"),
+        (4, [], "counts 4 points of wall, but holds 0"),
+        (3, SQUARE, "holds more points"),
+    ],
+)
+def test_a_miscounted_wall_is_a_fault_only_if_it_is_used(count, wall, fault, after, tmp_path):
+    equilibrium = apfem.Equilibrium(with_wall(tmp_path, count, [], wall, after=after))
+    assert field(equilibrium) == pytest.approx(solovev(*POINTS.T)[1], abs=1e-6)
+    with warnings.catch_warnings(action="ignore"):
+        mesh = equilibrium.mesh(0.5, 0.5, np.reshape(SQUARE, (4, 2)))
+    assert mesh.recipe.polygon.area == pytest.approx(6.4)
+    with pytest.raises(apfem.InputError, match=f"mesh.wall: g {fault}"):
+        equilibrium.mesh(0.5, 0.5)
+
+
+def test_a_file_that_ends_within_its_outline_is_refused(tmp_path):
+    (tmp_path / "g").write_text("\n".join([HEADER, *LINES[: COUNTS + 5], ""]))
+    with pytest.raises(apfem.InputError, match=r"truncated. It counts 129 points .* holds 10"):
+        apfem.Equilibrium(tmp_path / "g")
 
 
 @pytest.mark.parametrize("outside", ["edge", "zero"])

@@ -1,13 +1,28 @@
 """Grids and fields from VMEC files."""
 
+import warnings
+from pathlib import Path
+
 import numpy as np
 import pytest
 import ufl
 import xarray
 from equilibria import write_wout
-from helpers import PUBLIC, WORLD, case, cli, everywhere, needs_public_data, order, summary_in
+from helpers import (
+    PUBLIC,
+    ROOT,
+    WORLD,
+    case,
+    cli,
+    everywhere,
+    integral,
+    needs_public_data,
+    order,
+    summary_in,
+)
 
 import apfem
+from apfem.io.vmec import read_vmec
 from apfem.runtime.parallel import on_root
 
 EXAMPLE = apfem.examples.case("stellarator").with_suffix(".nc")
@@ -143,6 +158,8 @@ def edited(folder, change):
         (lambda file: file.drop_vars("lmns"), "no variable 'lmns'"),
         (lambda file: file.assign(lasym__logical__=1), "no variable 'rmns'"),
         (lambda file: file.assign(zmns=file.zmns.where(file.zmns > 0)), "'zmns' was not written"),
+        (lambda file: file.assign(rmns=file.zmns), "'rmns' shows .* no variable 'zmnc'"),
+        (lambda file: file.assign(bmns=file.zmns), "'bmns' shows .* no variable 'rmns'"),
         (lambda file: file.assign(nfp=3), "whole numbers"),
         (lambda file: file.assign(phi=file.phi**2), "not evenly spaced"),
         (lambda file: xarray.Dataset({"a": ("x", [1.0])}), "not a whole wout file of VMEC"),
@@ -151,6 +168,23 @@ def edited(folder, change):
 def test_a_faulty_file_is_refused_by_name(change, message, tmp_path):
     with pytest.raises(apfem.InputError, match=f"field.vmec: wout.nc: .*{message}"):
         case(edited(tmp_path, change), "stellarator")
+
+
+@pytest.mark.parametrize("flag", [None, 0, 1])
+def test_the_coefficients_decide_whether_it_is_symmetric(flag, tmp_path):
+    file = xarray.load_dataset(ROOT / "tests/data/inputs/wout_no_lasym.nc")
+    (file if flag is None else file.assign(lasym__logical__=flag)).to_netcdf(tmp_path / "wout.nc")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        changes = {"field.vmec": str(tmp_path / "wout.nc")}
+        grid = case(changes, ROOT / "tests/data/inputs/wout_no_lasym.toml").domain
+    assert ["lasym__logical__ is 0" in str(x.message) for x in caught] == [True] * (flag == 0)
+    assert integral(1 * grid.dx(degree=6)) == pytest.approx(1.2613, rel=1e-3)
+
+
+@pytest.mark.parametrize("unused", [0, np.nan, 9.969209968386869e36])
+def test_asymmetric_arrays_that_hold_nothing_are_passed_over(unused, tmp_path):
+    changes = edited(tmp_path, lambda file: file.assign(rmns=0 * file.rmnc + unused))
+    assert np.array_equal(read_vmec(Path(changes["field.vmec"])).R, read_vmec(EXAMPLE).R)
 
 
 @pytest.mark.parametrize("size", [0, 100, 1500])

@@ -223,7 +223,7 @@ def test_targets_do_not_depend_on_the_layer():
         assert found[-1]["lower_inner"] == pytest.approx(
             (wall["area"] * wall["flux"])[in_slot].sum(), rel=0.02
         )
-    assert len(found[0]) == 5 and found[0] == pytest.approx(found[1], abs=0.01 * 58)
+    assert "lower_outer_baffle" in found[0] and found[0] == pytest.approx(found[1], abs=0.01 * 58)
 
 
 def test_a_layer_that_is_not_resolved_warns(divertor):
@@ -315,8 +315,14 @@ def wall_file(folder, points):
 
 @pytest.mark.parametrize(
     "points",
-    [WALL[::-1], np.repeat(WALL, 2, axis=0), np.roll(WALL, 5, axis=0), np.vstack([WALL, WALL])],
-    ids=["clockwise", "repeats", "another start", "twice"],
+    [
+        WALL[::-1],
+        np.repeat(WALL, 2, axis=0),
+        np.roll(WALL, 5, axis=0),
+        np.vstack([WALL, WALL]),
+        np.vstack([WALL, 0 * WALL]),
+    ],
+    ids=["clockwise", "repeats", "another start", "twice", "padded"],
 )
 def test_a_wall_however_it_is_listed(points, tmp_path):
     ours, clean = (
@@ -349,6 +355,11 @@ def test_a_plate_of_no_thickness_is_not_dropped_in_silence(tmp_path):
         ({"field.geqdsk": "tokamak.geqdsk"}, "mesh.wall: tokamak.geqdsk has no wall"),
         ({"mesh.spacing": 0}, "mesh.spacing: it must be a positive"),
         ({"mesh.spacing": 1e-6}, "mesh.spacing: .* nodes"),
+        ({"mesh.spacing": 1e-300}, "mesh.spacing: .* nodes"),
+        ({"mesh.spacing": 5e-324}, "mesh.spacing: .* nodes"),
+        ({"mesh.spacing": 50}, "mesh.spacing: 50 m is far larger than the wall"),
+        ({"mesh.spacing": 1e300}, "mesh.spacing: .* far larger than the wall"),
+        ({"mesh.layer": 1e300}, "mesh.layer: it must be from"),
         ({"mesh.layer": 1e-9}, "mesh.layer: it must be from"),
         ({"mesh.file": "a.msh"}, "exactly one of file, spacing"),
         ({"field": {"direction": [1, 0]}}, "mesh.spacing needs field.geqdsk"),

@@ -95,3 +95,18 @@ def heated(equilibrium, mesh, **changes):
         "boundary": {"wall": apfem.Transfer(1e8 * mesh.incidence)},
     }
     return apfem.Problem(mesh, **terms | changes)
+
+
+def snowflake_flux(first, second):
+    """A round plasma's, and that of two sources under the table, with X-points at R + i Z."""
+    nulls, centre = np.array([first, second]), R0 + 0.2j
+    sources = R0 + np.array([-0.6, 0.6]) - 2j
+    own = np.conj(nulls - centre) / (np.abs(nulls - centre) ** 2 + 0.1)
+    strengths = np.linalg.solve(1 / (nulls[:, None] - sources), -own)
+
+    def flux(points):
+        z = np.asarray(points) @ [1, 1j]
+        external = np.log((z[..., None] - sources) / 1j) @ strengths
+        return 0.2 * (np.log(np.abs(z - centre) ** 2 + 0.1) / 2 + external.real)
+
+    return flux

@@ -11,7 +11,7 @@ type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to
 
 OF_GAP, OF_CHANGE = 0.02, 1e-3  # the most that a value is moved: between levels, and along an edge
 ON_RIM = 0.05  # of that, since the slope along the rim must stay true where contours graze it
-TILT = 0.05  # the most by which a split at the rim changes the slope
+TILT, MISFIT = 0.05, 0.005  # the most that a split changes a gradient, and misses the rim's slope
 EVEN = 1e-4  # the weight of the linear crossing in a true one, which parts levels at a jump
 
 
@@ -92,33 +92,17 @@ class Surface:
         return replace(new, triangles=triangles[~is_start[1:] & ~is_start[:-1]])
 
     def split_at_rim(self, f: Smooth) -> "Surface":
-        """With edges of the rim in three, since a load may fall manifold across one band.
-
-        The new nodes follow `f`. A triangle stays whole if that would tilt its parts.
-        """
+        """With edges of the rim in three, since a load may fall manifold across one band."""
         nodes, values, triangles = self.nodes, self.values, self.triangles
-        key, shares = np.array([2**32, 1]), np.linspace(0, 1, 4)
-        for _ in range(3):
+        key = np.array([2**32, 1])
+        for _ in range(3):  # a triangle may have more than one edge on the rim
             triangles = np.roll(triangles, 1, axis=1)
             rows = np.flatnonzero(np.isin(np.sort(triangles[:, :2]) @ key, self.rim @ key))
-            a, b, apex = triangles[rows].T
-            points = nodes[a, None] + shares[:, None] * (nodes[b] - nodes[a])[:, None]
-            heights = f(points)
-            at_a, at_b = values[a] - heights[:, 0], values[b] - heights[:, -1]  # if snapped
-            heights += np.outer(at_a, 1 - shares) + np.outer(at_b, shares)
-
-            # The slope of each part and of the whole, as a complex number, over their common area
-            sides, rises = (points - nodes[apex, None]) @ [1, 1j], heights - values[apex, None]
-            parts = 3 * (rises[:, :-1] * sides[:, 1:] - rises[:, 1:] * sides[:, :-1])
-            whole = rises[:, :1] * sides[:, -1:] - rises[:, -1:] * sides[:, :1]
-            is_level = np.abs(parts - whole) < TILT * np.abs(whole)
-            is_monotonic = np.diff(heights) * (values[b] - values[a])[:, None] > 0
-            is_split = (is_level & is_monotonic).all(axis=1)
-
-            new = len(nodes) + np.arange(2 * is_split.sum()).reshape(-1, 2)
-            chain = np.c_[a[is_split], new, b[is_split]]
-            thirds = [np.c_[chain[:, i : i + 2], apex[is_split]] for i in range(3)]
-            triangles = np.vstack([np.delete(triangles, rows[is_split], axis=0), *thirds])
+            points, heights, is_split = _thirds(nodes[triangles[rows]], values[triangles[rows]], f)
+            a, b, apex = triangles[rows[is_split]].T
+            chain = np.c_[a, len(nodes) + np.arange(2 * len(a)).reshape(-1, 2), b]
+            parts = [np.c_[chain[:, i : i + 2], apex] for i in range(3)]
+            triangles = np.vstack([np.delete(triangles, rows[is_split], axis=0), *parts])
             nodes = np.r_[nodes, points[is_split, 1:3].reshape(-1, 2)]
             values = np.r_[values, heights[is_split, 1:3].ravel()]
         return Surface(nodes, values, triangles)
@@ -159,6 +143,28 @@ class Surface:
             value += at_start + share * (at_end - at_start)
             share += np.where(value < levels, step, -step)
         return share
+
+
+def _thirds(corners: np.ndarray, values: np.ndarray, f: Smooth) -> tuple[np.ndarray, ...]:
+    """Four points along each triangle's first edge, their values, and whether those follow `f`.
+
+    They follow it only as far as they can without tilting the parts of a thin triangle.
+    """
+    points = np.linspace(corners[:, 0], corners[:, 1], 4, axis=1)
+    straight, true = np.linspace(values[:, 0], values[:, 1], 4, axis=1), f(points)
+    bulge = true - np.linspace(true[:, 0], true[:, -1], 4, axis=1)
+
+    def slopes(heights: np.ndarray) -> np.ndarray:
+        """The size of each part's gradient, times twice its area. Heights are above the apex."""
+        sides = (points - corners[:, 2:]) @ [1, 1j]
+        return np.abs(heights[:, :-1] * sides[:, 1:] - heights[:, 1:] * sides[:, :-1])
+
+    allowed = TILT * slopes(straight - values[:, 2:])
+    share = (allowed / np.maximum(slopes(bulge), allowed + 1e-300)).min(axis=1, keepdims=True)
+    heights = straight + share * bulge
+    steps = np.diff(heights) * np.sign(values[:, 1:2] - values[:, :1])
+    misfits = (1 - share) * np.abs(np.diff(bulge))
+    return points, heights, (misfits < MISFIT * steps).all(axis=1)
 
 
 def pieces(links: np.ndarray, size: int) -> np.ndarray:
