@@ -76,7 +76,7 @@ class FluxMap:
 
     def _find_axis(self, file: Contents, is_flat: np.ndarray) -> np.ndarray:
         """An extremum of the flux. Coils in the table have them too, so there may be a choice."""
-        R, Z = np.linspace(*self.box, RASTER).T
+        R, Z = np.linspace(self.box[0], self.box[1], RASTER).T
         raster = np.stack(np.meshgrid(R, Z, indexing="ij"), axis=-1)
         flux = np.where(is_flat[*self._nearest(raster)], np.nan, self._spline(R, Z))
         points = self._extrema(raster, flux)

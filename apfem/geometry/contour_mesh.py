@@ -22,6 +22,7 @@ from apfem.runtime import garbage, machine
 from apfem.runtime.parallel import on_root
 
 SIDE = "wall"
+BYTES_PER_NODE = 600  # to cut the mesh and factorise, which takes 800 even at degree 1
 REACH, RUN = 1e-9, 20_000  # beyond a cell, as a share of the coordinates; points at a time
 
 
@@ -34,6 +35,7 @@ class ContourMesh(Mesh):
         spacing = max(recipe.scale * recipe.spacing, 1e-100)  # or its square would be 0
         nodes = 8 * recipe.polygon.area / spacing**2
         machine.require_room(comm, "mesh.spacing", int(min(nodes, 1e18)), 2, 2)
+        machine.require_memory(comm, "mesh.spacing", f"{nodes:,.0f} nodes", BYTES_PER_NODE * nodes)
         self.recipe, self._label = recipe, label
         self.contours = on_root(comm, lambda: contours(recipe))
         surface, own = self.contours.surface, slice(None if comm.rank == 0 else 0)
