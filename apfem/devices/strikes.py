@@ -113,16 +113,19 @@ def _divertors(mesh: ContourMesh, wall: Wall, is_struck: np.ndarray) -> Iterator
         is_main = mesh.contours.contact is None and wall.psi[row] <= mesh.contours.edge
         yield Part(name, np.flatnonzero(nearest == i), wall.strike(row, sense), is_main)
 
-    names, baffles = [], []
-    saddles = nodes[[leg.saddle for leg in legs]]
+    baffles, saddles = [], nodes[[leg.saddle for leg in legs]]
     for tip, facets in _tips(wall, is_struck | basins.any(axis=0), rows):
-        point, leg = wall.points[tip], int(wall.distances(tip, rows).argmin())
+        point, to_strikes = wall.points[tip], wall.distances(tip, rows)
         if _distances(point, saddles) < np.linalg.norm(point - mesh.recipe.centre):
-            is_private = wall.psi[tip] < wall.psi[rows[leg]]
-            place = sides[leg].partition("_")[0]
-            names.append(f"{place}_dome" if is_private else f"{sides[leg]}_baffle")
-            baffles.append(facets)
-    yield from map(Part, _numbered(names), baffles)
+            leg = int(to_strikes.argmin())
+            height, place = wall.psi[tip] - wall.psi[rows[leg]], sides[leg].partition("_")[0]
+            is_private = wall.psi[facets].mean() < wall.psi[rows[leg]]
+            name = f"{place}_dome" if is_private else f"{sides[leg]}_baffle"
+            # Those that reach the separatrix's level are numbered along the wall.
+            baffles.append(((max(abs(height), RIPPLE), to_strikes[leg]), name, facets))
+    baffles.sort(key=lambda baffle: baffle[0])
+    names = _numbered([name for _, name, _ in baffles])
+    yield from map(Part, names, [facets for *_, facets in baffles])
 
 
 def _sides_of_legs(mesh: ContourMesh, wall: Wall) -> Iterator[tuple[str, Leg]]:
@@ -156,8 +159,8 @@ def _tips(wall: Wall, is_taken: np.ndarray, strikes: list[int]) -> Iterator[tupl
     gaps, count = scipy.ndimage.label(is_left[order])
     for gap in range(1, count + 1):
         rows = order[gaps == gap]
-        before = max(strikes, key=lambda row: (row - rows[0]) % wall.size)
-        heights[rows] = np.abs(wall.psi[rows] - wall.psi[before])
+        ahead = sorted(strikes, key=lambda row: (row - rows[0]) % wall.size)
+        heights[rows] = np.abs(wall.psi[rows] - wall.psi[[ahead[0], ahead[-1]]].min())
     while is_left.any():
         tip = int(np.where(is_left, heights, np.inf).argmin())
         is_own = is_left & wall.basin(tip)
