@@ -253,6 +253,14 @@ def test_a_square_array_without_names_follows_the_order_of_at_with_a_warning(tmp
     assert q == pytest.approx(x + 5 * y)
 
 
+def test_the_fill_value_of_a_plain_dataset_is_warned_of(tmp_path):
+    with h5py.File(tmp_path / "d.nc", "w") as file:
+        file["px"], file["py"] = X, Y
+        file.create_dataset("q", PLANE.shape, float, fillvalue=-999)[1:] = 1
+    with pytest.warns(OptionWarning, match="-999 is taken as data"):
+        looked_up(tmp_path, None)
+
+
 @needs_public_data
 def test_a_profile_of_tcv_x21_is_read_from_its_group(tmp_path):
     path, group = PUBLIC / "tcv/TCV_forward_field.nc", "LFS-IR/observables/q_parallel"

@@ -107,6 +107,14 @@ def test_a_new_parameter_may_be_used_by_another_change_or_point():
         check_parameters(original, [{"parameters.heat": 2}])
 
 
+def test_a_key_of_the_equation_among_the_parameters_is_warned_of():
+    document = changed(read_document(POWER), {"parameters.reaction": 10})
+    with pytest.warns(OptionWarning, match=r"parameters\.reaction.*belong in \[equation\]"):
+        check_parameters(document, [{}])
+    with warnings.catch_warnings(action="error"):
+        check_parameters(document, [{"equation.reaction": "reaction"}])
+
+
 def test_the_commands_refuse_it_and_overlapping_keys(tmp_path):
     for arguments, cause in {
         ("solve", "--set", "parameters.powr=2"): "did you mean 'power'",

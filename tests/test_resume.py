@@ -2,8 +2,9 @@
 
 import shutil
 
+import h5py
 import pytest
-from helpers import ROOT, cli, python, read_csv
+from helpers import ROOT, cli, python, read_csv, summary_in
 
 INPUTS = ROOT / "tests/data/inputs"
 STEPS = INPUTS / "two_runs.toml", "--no-plot", "--set", "solver.estimate=false"
@@ -56,6 +57,7 @@ def test_a_killed_sweep_keeps_its_points_and_solves_only_the_rest(folder, ranks)
     assert sorted(path.name for path in (folder / "out").iterdir()) == [
         *("sweep.csv", "sweep.json", "sweep.jsonl", "swept-0-heat.csv", "swept.toml")
     ]
+    assert sweep(folder, "--resume", "--vary", "equation.parallel=2").returncode == 0
     assert sweep(folder, "--resume", solves=0).returncode == 0
     assert read_csv(folder / "out/sweep.csv") == rows
 
@@ -75,6 +77,23 @@ def test_points_of_another_case_or_other_data_are_never_used(folder):
     (folder / "heat.csv").write_text("s,heat\n0,3\n1,3\n")
     assert sweep(folder, "--resume", *other, solves=3).returncode == 0
     assert read_csv(folder / "out/sweep.csv")[0]["max"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("moment", "cause"), [("solve", "during the sweep"), ("Case", "being read")]
+)
+def test_data_that_change_stop_a_sweep(folder, moment, cause):
+    code = (
+        "import pathlib, apfem.cli, apfem.cli.sweeping as s\n"
+        f"first, data = s.{moment}, pathlib.Path('heat.csv')\n"
+        "change = lambda: data.write_text('s,heat\\n0,40\\n1,40')\n"
+        f"s.{moment} = lambda *a, **k: (first(*a, **k), change())[0]\n"
+        "apfem.cli.main()"
+    )
+    run = python(
+        "-c", code, "sweep", *SWEEP, "-o", "out", cwd=folder, ranks=1 + (moment == "solve")
+    )
+    assert run.returncode == 2 and cause in run.stderr and not (folder / "out/sweep.csv").exists()
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +145,17 @@ def test_so_is_a_series_that_is_cut_short_or_older(killed, tmp_path):
         series.write_bytes(data)
         run = cli("solve", *STEPS, "-o", series.parent, "--resume")
         assert run.returncode == 2 and "solution.vtkhdf" in run.stderr and cause in run.stderr
+
+
+def test_numbers_that_have_changed_are_warned_of(killed, tmp_path):
+    folder = shutil.copytree(killed / "out", tmp_path / "out")
+    history = folder / "history.csv"
+    history.write_bytes(history.read_bytes().replace(b"\n3,0.5,0.0", b"\n3,0.5,0.1"))
+    with h5py.File(folder / "solution.vtkhdf", "r+") as file:
+        file["VTKHDF/PointData/phi"][81:120] = 0
+    assert cli("solve", *STEPS, "-o", folder, "--resume", ranks=2).returncode == 0
+    named = [text.split()[1] for text in summary_in(folder)["warnings"]]
+    assert named == ["history.csv", "solution.vtkhdf"]
 
 
 def test_a_row_that_was_cut_beyond_the_checkpoint_is_written_again(killed, tmp_path):

@@ -61,6 +61,7 @@ class Case:
         self.document, self.keys, self.comm = document, validate(document), comm
         self._scope, sources = Scope(), Sources(folder, comm)
         self.files, place = sources.paths, Place(self.keys, self._scope, sources)
+        self.sources = sources
         self._define_names(place, sources)
         self.domain, self._place = place.build(), place
         self._scope.bind("phi", self.domain.unknown)

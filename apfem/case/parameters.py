@@ -1,4 +1,4 @@
-"""A change to a parameter that no expression uses is a slip, which would pass unseen."""
+"""A parameter that no expression uses may be a slip, which would pass unseen."""
 
 import difflib
 import warnings
@@ -10,30 +10,36 @@ from pydantic import BaseModel
 
 from apfem.case.document import Document, changed, parts_of
 from apfem.case.formula import Formula
-from apfem.case.schema import validate
+from apfem.case.schema import EquationKeys, validate
 from apfem.errors import InputError, OptionWarning
 
 
 def check_parameters(original: Document, variants: Iterable[Mapping[str, Any]]) -> None:
     """Refuse a new, unused name that is near one of the case's own, and warn of any other.
 
+    The case's own are warned of if they are changed, or are named like a key of `[equation]`.
     Each of the `variants` is a set of changes, such as a sweep's point. One use in any will do.
     """
     own = original.get("parameters")
     own = own if isinstance(own, dict) else {}
+    misplaced = own.keys() & EquationKeys.model_fields.keys()
     targets, used = set[str](), set[str]()
     for changes in variants:
-        if not any(parts_of(key)[0] == "parameters" for key in changes):
+        if not (misplaced or any(parts_of(key)[0] == "parameters" for key in changes)):
             return
         with suppress(InputError):  # which the case will raise itself
             document = changed(original, changes)
             used.update(_names_in(validate(document)))
-            targets.update(x for x, value in document["parameters"].items() if own.get(x) != value)
+            for name, value in document["parameters"].items():
+                if name in misplaced or own.get(name) != value:
+                    targets.add(name)
     for name in sorted(targets - used):
-        message = f"parameters.{name}: no expression uses it, so this change has no effect"
+        message = f"parameters.{name}: no expression uses it, so it has no effect"
+        if name in EquationKeys.model_fields:
+            message += "; does it belong in [equation]?"
         by_lowercase = {other.lower(): other for other in own}
         nearest = difflib.get_close_matches(name.lower(), by_lowercase, n=1)
-        if nearest and name not in own:
+        if nearest and name not in own and name not in EquationKeys.model_fields:
             raise InputError(f"{message}; did you mean '{by_lowercase[nearest[0]]}'?")
         warnings.warn(message, OptionWarning, stacklevel=4)
 

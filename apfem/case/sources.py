@@ -1,6 +1,7 @@
 """The data files that a case names."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +20,7 @@ class Sources:
     def __init__(self, folder: Path, comm: MPI.Comm) -> None:
         self._folder, self.comm = folder, comm
         self.paths: dict[str, Path] = {}
+        self._stamps: dict[str, object] = {}
 
     def path(self, key: str, name: str) -> Path:
         path = self._folder / name
@@ -26,9 +28,27 @@ class Sources:
             typed = name.translate(str.maketrans(ESCAPES))
             raise InputError(f"{typed}: no such file; {WINDOWS_PATH}")
         self.paths[key] = path if path.exists() else self._folder / name.replace("\\", "/")
+        self._stamps.setdefault(key, _stamp(self.paths[key]))
         return self.paths[key]
+
+    def require_unchanged(self) -> None:
+        """So that a copy or a digest that was just taken is of what was read."""
+
+        def check() -> None:
+            for key, path in self.paths.items():
+                if _stamp(path) != self._stamps[key]:
+                    raise InputError(f"{key}: {path} changed while it was being read; run again")
+
+        on_root(self.comm, check)
 
     def read[T](self, key: str, name: str, reader: Callable[[Path], T]) -> T:
         """One rank reads for all."""
         with under(key):
             return on_root(self.comm, partial(reader, self.path(key, name)))
+
+
+def _stamp(path: Path) -> object:
+    with suppress(OSError, ValueError):
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns, status.st_ino
+    return None

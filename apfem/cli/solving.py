@@ -61,6 +61,7 @@ def run(
             folder.require_place_for(files.names())
             with folder.writing():
                 write_case(folder.staging, case)  # its data may change during the solve
+            case.sources.require_unchanged()
             solver = _solver_for(case, tell)
             if case.problem.time:
                 initial = solver.initial()

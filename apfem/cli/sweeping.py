@@ -74,16 +74,19 @@ class Sweep:
         self._document, self._path, self._points, self._folder = document, path, points, folder
         self._journal = Journal(folder.path)
         self._first: Case | None = None  # that could be read
+        self._digests: dict[str, str] = {}  # of the data files, by their names
+        self._earlier: list[Entry] = []  # all that --resume found, used or not
         on_root(WORLD, self._journal.require_place)
 
     def resume(self) -> None:
-        kept = on_root(WORLD, self._kept)
+        kept, self._earlier = on_root(WORLD, self._kept)
         for point, entry in zip(self._points, kept, strict=True):
             if entry:
                 point.results, point.cells = entry["results"], tuple(entry["cells"])
                 point.warnings, point.files = entry["warnings"], entry["files"]
+                self._require_same_data(point)
         if not any(kept):
-            message = f"--resume: {self._folder.path} has no point of this sweep, so it starts anew"
+            message = f"--resume: {self._folder.path} has no point of this sweep, so all are solved"
             warnings.warn(message, OptionWarning, stacklevel=2)
 
     def solve(self, tell: Callable[..., None]) -> None:
@@ -102,7 +105,7 @@ class Sweep:
     def publish(self, plot: bool) -> None:
         points, first = self._points, self._first
         assert first
-        entries = [self._entry(point) for point in points if point.is_solved]
+        entries = self._earlier + [self._entry(point) for point in points if point.is_solved]
         refining = refining_keys(points)
         add_orders(points, refining)
         rows, index = table(points), {"format_version": FORMAT_VERSION, "versions": versions()}
@@ -136,6 +139,8 @@ class Sweep:
         if not (case := self._case(point)):
             return
         point.files = on_root(WORLD, lambda: self._files(case))
+        case.sources.require_unchanged()
+        self._require_same_data(point)
         try:
             _solve(case, point)
         except (InputError, SolveError) as error:
@@ -144,6 +149,15 @@ class Sweep:
         rows = table([other for other in self._points if other.results])
         with self._folder.writing():
             on_root(WORLD, lambda: self._journal.add(self._entry(point), rows))
+
+    def _require_same_data(self, point: Point) -> None:
+        for key, (name, digest) in point.files.items():
+            if self._digests.setdefault(name, digest) != digest:
+                raise InputError(
+                    f"{key}: {name} has changed during the sweep, whose table would mix the old "
+                    "data and the new. To keep the finished points, put the old file back and "
+                    "use --resume"
+                )
 
     def _files(self, case: Case) -> dict[str, list[str]]:
         """By names that still hold when the case and its data are moved together."""
@@ -168,11 +182,11 @@ class Sweep:
         document.pop("plot", None)
         return hashlib.sha256(json.dumps(document, default=str).encode()).hexdigest()[:32]
 
-    def _kept(self) -> list[Entry | None]:
-        """For each point. Another sweep's unfinished work is not swept away by a slip."""
+    def _kept(self) -> tuple[list[Entry | None], list[Entry]]:
+        """The entry of each point that has one, and all entries."""
         digest_of, unfinished = functools.cache(data_digest), self._journal.unfinished()
-        entries = {}
-        for entry in self._journal.finished() + unfinished:
+        entries, earlier = {}, self._journal.finished() + unfinished
+        for entry in earlier:
             with suppress(OSError):  # a data file has gone
                 files = entry["files"].items()
                 if all(digest_of(key, self._path.parent / x) == was for key, (x, was) in files):
@@ -186,7 +200,7 @@ class Sweep:
                 f"--resume: the points in {self._journal.folder} belong to another case, or to "
                 "other --set changes, values or data; leave out --resume to start again"
             )
-        return kept
+        return kept, earlier
 
 
 def _show(rows: list[dict[str, Any]], varied: list[str]) -> None:

@@ -102,7 +102,7 @@ class ChosenSteps(Stepper):
         rough = copy(self)
         rough._tolerance = ROUGH
         rough.pace = self.pace._replace(level=math.ceil(math.log2(max(span / dt, 1))))
-        with self.run.aside(), warnings.catch_warnings(action="ignore"):
+        with self.run.aside(), self.run.roughly(ROUGH**2), warnings.catch_warnings(action="ignore"):
             try:
                 rough._cross(t, span, t + span)
             except BlowUpError:

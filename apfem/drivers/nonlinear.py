@@ -54,7 +54,7 @@ class Newton:
             "Try smaller steps, or another time.initial" if problem.time else "Try solver.guess"
         )
         self._limit = StepLimit(engine.discrete)
-        self._target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
+        self.target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
         self._state: State | None = None
         self._history: list[float] = []
         self._iterate = self._step = np.zeros(0)  # of the last solve that succeeded
@@ -83,7 +83,7 @@ class Newton:
             number = len(self._history) + 1
             raise SolveError(f"nonlinear iteration {number}: {error}. {self._advice}") from error
         assert self._state
-        phi, is_unfinished = self._state.phi, self._history[-1] > self._target
+        phi, is_unfinished = self._state.phi, self._history[-1] > self.target
         if is_unfinished:
             obstacle = self._obstacle(phi)
             raise SolveError(
@@ -194,7 +194,7 @@ class Newton:
 
     def _is_over(self) -> bool:
         limit = min(self.settings.max_iterations, MOST_SOLVES)
-        return self._history[-1] <= self._target or len(self._history) >= limit
+        return self._history[-1] <= self.target or len(self._history) >= limit
 
     def _is_slow(self) -> bool:
         """With its tangent, Newton's method is slow only for a while, and is best left alone."""

@@ -59,6 +59,19 @@ class Run:
             for array, values in zip(arrays, copies, strict=True):
                 array[...] = values
 
+    @contextmanager
+    def roughly(self, change: float) -> Iterator[None]:
+        """Meanwhile a nonlinear iteration ends once φ changes by less than this share."""
+        if not self._newton:
+            yield
+            return
+        target = self._newton.target
+        self._newton.target = max(target, change)
+        try:
+            yield
+        finally:
+            self._newton.target = target
+
     def _solve(self, guess: np.ndarray | None) -> State:
         if self._newton:
             return self._newton.solve(guess)

@@ -39,7 +39,10 @@ class Work:
         )
 
 
-def write_checkpoint(path: Path, solution: Solution, fingerprint: str, work: Work) -> None:
+def write_checkpoint(
+    path: Path, solution: Solution, fingerprint: str, work: Work, checksums: dict[str, int]
+) -> None:
+    """`checksums` are those of the run's other files up to this step, by their names."""
     domain, V, draft = solution.domain, solution.phi.function_space, path.with_name(f".{path.name}")
     functions, pace = {"phi": solution.phi}, solution.state.pace
     if pace and pace.slope is not None:
@@ -50,6 +53,7 @@ def write_checkpoint(path: Path, solution: Solution, fingerprint: str, work: Wor
     def lay_out(file: h5py.File) -> None:
         file.attrs.update(format_version=FORMAT_VERSION, case=fingerprint)
         file.attrs.update(step=solution.step, time=solution.time, work=json.dumps(asdict(work)))
+        file.attrs.update(checksums=json.dumps(checksums))
         hdf5.reserve(file, "cells", (count,), np.int64)
         for name, rows in values.items():
             hdf5.reserve(file, name, (count, rows.shape[1]), np.float64)
@@ -64,8 +68,8 @@ def write_checkpoint(path: Path, solution: Solution, fingerprint: str, work: Wor
 
 def read_checkpoint(
     path: Path, domain: Domain, V: fem.FunctionSpace, fingerprint: str
-) -> tuple[Resumption, Work]:
-    """This rank's part of the state, and the work that led to it."""
+) -> tuple[Resumption, Work, dict[str, int]]:
+    """This rank's part of the state, the work that led to it, and the checksums."""
     with h5py.File(path, "r", locking=False) as file:
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"--resume: {path} was written by a newer apfem")
@@ -86,7 +90,8 @@ def read_checkpoint(
             numbers = {name: x.item() for name, x in file["slope"].attrs.items()}
             pace = Pace(**numbers, slope=owned(function(file["slope"])))
         start = Resumption(int(file.attrs["step"]), function(file["phi"]), pace)
-        return start, Work(**json.loads(file.attrs.get("work", "{}")))
+        work, checksums = (json.loads(file.attrs.get(x, "{}")) for x in ("work", "checksums"))
+        return start, Work(**work), checksums
 
 
 def _rows_of(numbers: np.ndarray, stored: h5py.Dataset) -> np.ndarray:

@@ -31,6 +31,11 @@ class Variable:
         value = getattr(self._stored, name, None)
         return value.decode(errors="replace") if isinstance(value, bytes) else value
 
+    @property
+    def dataset_fill(self) -> Any:
+        """What HDF5 itself gives for a value that was never written, if anything is set."""
+        return getattr(self._stored, "get_fill_value", lambda: None)()
+
     def part(self, index: Any) -> np.ndarray:
         return np.array(self._stored[index], self.dtype.newbyteorder("="))
 

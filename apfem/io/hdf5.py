@@ -19,6 +19,7 @@ from apfem.io.deferred import DeferredFile
 from apfem.post.layout import spans
 from apfem.runtime.parallel import on_root, sharing_errors
 
+CHECKSUMS = 2**64
 LARGEST_WRITE = 2**30  # bytes; counts end at 2³¹ before MPI 4
 
 
@@ -41,6 +42,12 @@ def edit[T](comm: MPI.Comm, path: Path, mode: str, work: Callable[[h5py.File], T
         return result
 
     return on_root(comm, opened)
+
+
+def checksum(values: np.ndarray) -> int:
+    """Of the numbers in any order, so that those of parts add up, modulo `CHECKSUMS`."""
+    numbers = np.nan_to_num(np.asarray(values, dtype=float)) + 0.0  # which makes -0 plain 0
+    return int(numbers.view(np.uint64).sum())
 
 
 def take(stored: h5py.Dataset, rows: np.ndarray) -> np.ndarray:

@@ -56,7 +56,8 @@ class Journal:
 
 
 def write_journal(path: Path, entries: Iterable[Entry]) -> None:
-    path.write_text("".join(_line(entry) + "\n" for entry in entries), encoding="utf-8")
+    lines = dict.fromkeys(_line(entry) + "\n" for entry in entries)
+    path.write_text("".join(lines), encoding="utf-8")
 
 
 def _line(entry: Entry) -> str:

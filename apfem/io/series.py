@@ -10,9 +10,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from apfem.drivers.solver import Resumption
-from apfem.errors import InputError, OptionWarning
-from apfem.io import ownership
+from apfem.errors import AccuracyWarning, InputError, OptionWarning
+from apfem.io import hdf5, ownership
 from apfem.io.checkpoint import Work, read_checkpoint, write_checkpoint
 from apfem.io.folder import write_csv
 from apfem.io.formats.paraview import ParaViewFile, count_steps
@@ -45,7 +47,8 @@ class Series:
         self._results_folder, self.earlier = results_folder, Work()
         self._use(on_root(self.comm, lambda: _free_folder(results_folder)))
         self.last_saved: int | None = None
-        self._is_resumed = False
+        self._is_resumed, self._history_checksum = False, 0
+        self._expected: dict[str, int] = {}  # the checkpoint's checksums
 
     def _use(self, folder: Path) -> None:
         self.folder, initial = folder, self._initial
@@ -57,21 +60,44 @@ class Series:
             self._begin(solution)
         row = _row(solution, solution.boundary_flux) | self._more(solution)
         if self._is_resumed:
-            last = solution.step - 1
-            on_root(self.comm, lambda: cut_back(self.folder / HISTORY, last, [*row]))
-            self._series.take_over(solution.fields(), len(self._saved))
-            self._is_resumed = False
-        on_root(self.comm, lambda: write_csv(self.folder / HISTORY, [row], append=True))
+            self._take_over(solution, list(row))
+        self._add_to_history(row)
         if self._saved[slot := bisect.bisect_left(self._saved, solution.step)] == solution.step:
             self._series.write(solution.fields(), slot, solution.time)
             # The last step leaves the checkpoint before it, from which its results can be redone.
             if solution.step < self._time.steps:
                 path = self.folder / CHECKPOINT
-                write_checkpoint(path, solution, self._fingerprint, self.earlier + work)
+                checksums = self._checksums(solution.step)
+                write_checkpoint(path, solution, self._fingerprint, self.earlier + work, checksums)
             self.last_saved = solution.step
 
+    def _add_to_history(self, row: dict[str, float | None], append: bool = True) -> None:
+        on_root(self.comm, lambda: write_csv(self.folder / HISTORY, [row], append))
+        self._history_checksum += hdf5.checksum(np.array(list(row.values())))
+
+    def _checksums(self, step: int) -> dict[str, int]:
+        """When the history ends with this step, which is a saved one."""
+        in_series = self._series.checksum(bisect.bisect_left(self._saved, step))
+        return {HISTORY: self._history_checksum % hdf5.CHECKSUMS, SERIES: in_series}
+
+    def _take_over(self, solution: Solution, columns: list[str]) -> None:
+        """Only once a step has been solved, so that a run that fails at once changes nothing."""
+        step, self._is_resumed = self.last_saved, False
+        assert step
+        path = self.folder / HISTORY
+        self._history_checksum = on_root(self.comm, lambda: cut_back(path, step, columns))
+        self._series.take_over(solution.fields(), len(self._saved))
+        for name, found in self._checksums(step).items():
+            if self._expected.get(name, found) != found:
+                warnings.warn(
+                    f"--resume: {name} no longer has the numbers that the run wrote up to step "
+                    f"{step}, so do not trust that part of it. The later steps are not affected",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+
     def resume(self) -> Resumption | None:
-        """The last saved step and its φ. Nothing is changed until the next step is recorded."""
+        """The last saved step and its φ."""
         if (folder := on_root(self.comm, self._best_to_resume)) is None:
             place = self._results_folder
             message = f"--resume: {place} has no checkpoint, so the run starts from t = 0"
@@ -85,7 +111,9 @@ class Series:
         )
         with sharing_errors(self.comm):
             try:
-                start, self.earlier = read_checkpoint(path, domain, V, self._fingerprint)
+                start, self.earlier, self._expected = read_checkpoint(
+                    path, domain, V, self._fingerprint
+                )
             except (OSError, KeyError, IndexError) as error:
                 raise InputError(f"--resume: {path} cannot be used: {error}") from None
         on_root(self.comm, lambda: self._require_whole_to(start.step))
@@ -126,11 +154,8 @@ class Series:
         with warnings.catch_warnings(action="ignore"):  # 1 / phi has no value at a start from 0
             row |= self._more(initial)
 
-        def clear() -> None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            write_csv(self.folder / HISTORY, [row])
-
-        on_root(self.comm, clear)
+        on_root(self.comm, lambda: self.folder.mkdir(parents=True, exist_ok=True))
+        self._add_to_history(row, append=False)
         self._series.create(at_start, len(self._saved))
         self._series.write(at_start, 0, 0.0)
         self.last_saved = 0

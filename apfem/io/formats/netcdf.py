@@ -218,6 +218,9 @@ def _values(label: str, variable: Variable, index: tuple) -> np.ndarray:
     fill = UNWRITTEN["f" if stored.dtype.kind == "f" else stored.dtype.str[1:]]
     # A byte has no value to spare, and the default lies in the middle of an unsigned range.
     may_be_data = stored.itemsize == 1 or has_unsigned_view(stored.dtype, attribute)
+    own_fill = variable.dataset_fill if attribute("_FillValue") is None else None
+    if own_fill and own_fill != stored.dtype.type(fill):  # plain HDF5 may mean it as a background
+        fill, may_be_data = own_fill, True
     with under(label):
         values = decoded(stored, attribute, None if may_be_data else fill)
     if may_be_data and attribute("_FillValue") is None:

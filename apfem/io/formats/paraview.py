@@ -39,6 +39,7 @@ class ParaViewFile:
         order = native.vtk_order(domain.mesh, element.dim)
         swapped = element.points[:, [1, 0, 2][: domain.dim]]
         mirror = np.abs(swapped[:, None] - element.points).sum(axis=2).argmin(axis=1)
+        self._checksums: dict[int, int] = {}  # of each slot that has been written
         self._orders = np.stack([order, mirror[order]])
 
     def _in_cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -119,9 +120,14 @@ class ParaViewFile:
         on_root(self.comm, lambda: self.path.replace(path))
         self.path = path
 
+    def checksum(self, last: int) -> int:
+        """Of the fields up to this slot, as they were written or taken over."""
+        return sum(x for slot, x in self._checksums.items() if slot <= last) % hdf5.CHECKSUMS
+
     def _write(self, data: dict[str, np.ndarray], slot: int, time: float | None) -> None:
         hdf5.fill(self.comm, self.path, {f"VTKHDF/{name}": a for name, a in data.items()}, slot)
         if time is not None:
+            self._checksums[slot] = self.comm.allreduce(sum(map(hdf5.checksum, data.values())))
             rows = {name: self.comm.allreduce(len(array)) for name, array in data.items()}
             hdf5.edit(self.comm, self.path, "r+", lambda file: _list_step(file, slot, time, rows))
 
