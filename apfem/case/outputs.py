@@ -103,8 +103,7 @@ class Outputs:
                 found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
         for name, target in self.targets(solution).items():
             for key, value in target.figures.items():
-                is_watched = key in ("power", "peak") and not target.is_faint
-                found[f"targets.{name}.{key}"] = Figure(value, is_watched)
+                found[f"targets.{name}.{key}"] = Figure(value, key in ("power", "peak"))
         return found
 
     def targets(self, solution: Solution) -> dict[str, Target]:

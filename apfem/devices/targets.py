@@ -1,7 +1,7 @@
 """The load on each target of a tokamak's wall."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,14 +21,10 @@ type Columns = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Target:
-    """`profile` has its facets, by their `distance` from the strike point, positive outwards.
-
-    One that `is_faint` takes so little of the power that its own error does not matter.
-    """
+    """`profile` has its facets, by their `distance` from the strike point, positive outwards."""
 
     profile: Columns
     figures: dict[str, float]
-    is_faint: bool = False
 
 
 def find_targets(solution: Solution) -> dict[str, Target]:
@@ -63,8 +59,7 @@ def _targets(mesh: ContourMesh, wall: Columns) -> dict[str, Target]:
         rows = part.rows[is_left[part.rows]]
         power = abs(wall["area"][rows] @ wall["flux"][rows])
         if power > (0 if part.is_main else least):
-            target = _measured(mesh, wall, rows, part.strike)
-            found[part.name] = replace(target, is_faint=power <= least)
+            found[part.name] = _measured(mesh, wall, rows, part.strike)
             is_left[rows] = False
     found = dict(sorted(found.items()))
     if abs(wall["area"][is_left] @ wall["flux"][is_left]) > least:
