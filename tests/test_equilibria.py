@@ -128,6 +128,33 @@ def test_the_axis_comes_from_the_flux(has_outline, hint, sign, tmp_path):
     assert not any("no extremum" in note for note in equilibrium.notes)
 
 
+def without_outline(path, stretch, shift=0.0):
+    """A diverted plasma whose header has other fluxes. Gives points on its separatrix."""
+    with (INPUTS / "geqdsk_header_axis.geqdsk").open() as text:
+        file = geqdsk.read(text)
+    outline, span = np.c_[file.rbdry, file.zbdry], file.sibdry - file.simagx
+    file.simagx += shift * span
+    file.sibdry = file.simagx + stretch * span
+    file.nbdry, file.rbdry, file.zbdry = 0, None, None
+    with path.open("w") as text:
+        geqdsk.write(file, text)
+    return outline
+
+
+@pytest.mark.parametrize(("stretch", "shift"), [(1.1, 0), (3, 0), (1, 2)])
+def test_an_edge_beyond_the_x_point_gives_way_to_it(stretch, shift, tmp_path):
+    separatrix = without_outline(tmp_path / "g", stretch, shift)
+    equilibrium = apfem.Equilibrium(tmp_path / "g")
+    assert equilibrium.normalised_flux(separatrix) == pytest.approx(1, abs=1e-2)
+    assert "its table has" in equilibrium.notes[0]
+
+
+def test_an_edge_within_it_may_be_a_limiter_s_and_is_doubted(tmp_path):
+    without_outline(tmp_path / "g", 0.985)
+    with pytest.warns(OptionWarning, match="header's flux at the edge may be wrong"):
+        apfem.Equilibrium(tmp_path / "g").mesh(0.2, 0.05)
+
+
 def test_a_header_s_wrong_axis_leaves_the_power_right():
     solution = apfem.solve(case({}, INPUTS / "geqdsk_header_axis.toml"))
     assert solution.boundary_flux["wall"] == pytest.approx(29.4, abs=0.05)

@@ -126,6 +126,15 @@ def test_two_baffles_and_a_dome_are_each_listed(listed):
         assert targets[name]["power"] == pytest.approx(power, rel=0.02)
 
 
+def test_the_floor_behind_a_plate_that_cuts_the_outer_leg_is_not_called_inner():
+    """Along the wall, it is nearer to the inner strike point."""
+    region = shapely.box(1.15, -1.38, 2.85, 1) - shapely.box(2.073, -1.22, 3.0, -1.2)
+    equilibrium = apfem.Equilibrium(INPUTS / "geqdsk_baffle.geqdsk")
+    targets = targets_on(equilibrium, 0.08, 1e-2, wall=shapely.get_coordinates(region))
+    on_floor = [name for name, x in targets.items() if x["Z"] < -1.37 and x["R"] > 2.1]
+    assert on_floor and all(name.startswith("lower_outer_baffle") for name in on_floor)
+
+
 def test_a_load_far_from_any_x_point_stays_in_the_rest():
     equilibrium = apfem.Equilibrium(INPUTS / "geqdsk_padded_outline.geqdsk")
     rest = targets_on(equilibrium, 0.05, 5e-3)["rest"]

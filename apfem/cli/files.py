@@ -80,8 +80,8 @@ class Files:
         style = pictures.Style(**look, time=solution.time if solution.step else None)
         for stem, name, columns in profiles:
             draw = partial(pictures.draw_profile, folder / f"{stem}.png", name, columns, style)
-            parts = {name: target.profile for name, target in targets.items() if target.profile}
-            if parts and stem == f"side_{SIDE}":
+            parts = {name: target.profile for name, target in targets.items()}
+            if any(parts.values()) and stem == f"side_{SIDE}":
                 draw = partial(pictures.draw_targets, folder / f"{stem}.png", parts, style)
             on_root(comm, draw)
         if self._is_transient:

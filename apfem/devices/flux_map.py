@@ -7,6 +7,7 @@ from scipy import sparse
 
 from apfem.devices.wall import unpadded
 from apfem.errors import InputError
+from apfem.geometry.landmarks import saddles_of
 from apfem.io.geqdsk import Contents
 
 BAND = 10  # cells, over which a spline's ringing dies away
@@ -33,7 +34,10 @@ class FluxMap:
         outline = unpadded(file.outline)
         outline = outline[self.covers(outline)]
         self.outline = outline if len(np.unique(outline, axis=0)) > 2 else None
-        self.axis = self._find_axis(file, is_flat)
+        R, Z = np.linspace(self.box[0], self.box[1], RASTER).T
+        raster = np.stack(np.meshgrid(R, Z, indexing="ij"), axis=-1)
+        self._on_raster = np.where(is_flat[*self._nearest(raster)], np.nan, self._spline(R, Z))
+        self.axis = self._find_axis(file, raster)
         self.limits = self._find_limits(file)
         self._angles = np.linspace(-np.pi, np.pi, RAYS, endpoint=False)
         rays = np.c_[np.cos(self._angles), np.sin(self._angles)]
@@ -74,12 +78,9 @@ class FluxMap:
         flux = self._spline.ev(points[..., 0], points[..., 1], dx=by.count(0), dy=by.count(1))
         return (flux if by else flux - self.limits[0]) / (self.limits[1] - self.limits[0])
 
-    def _find_axis(self, file: Contents, is_flat: np.ndarray) -> np.ndarray:
+    def _find_axis(self, file: Contents, raster: np.ndarray) -> np.ndarray:
         """An extremum of the flux. Coils in the table have them too, so there may be a choice."""
-        R, Z = np.linspace(self.box[0], self.box[1], RASTER).T
-        raster = np.stack(np.meshgrid(R, Z, indexing="ij"), axis=-1)
-        flux = np.where(is_flat[*self._nearest(raster)], np.nan, self._spline(R, Z))
-        points = self._extrema(raster, flux)
+        points = self._extrema(raster, self._on_raster)
 
         misfits = np.abs(self._spline.ev(*points.T)[:, None, None] - file.limits)[:, :, 0]
         is_stated = (misfits < AXIS_TOLERANCE * np.ptp(file.limits, axis=1)).any(axis=1)
@@ -89,7 +90,7 @@ class FluxMap:
             points = points[ranks == ranks.max()]
             # The header's axis decides only between equals, such as the lobes of a doublet.
             points = points[np.argsort(np.linalg.norm(points - file.axes[1], axis=1))]
-            return max(points, key=lambda point: self._closed_area(point, flux))
+            return max(points, key=lambda point: self._last_closed(point)[0])
         # A table may show only a part of the plasma, or surfaces that do not close.
         for point in file.axes[self.covers(file.axes)]:
             self.notes.append("its flux has no extremum, so the header's magnetic axis was used")
@@ -110,15 +111,15 @@ class FluxMap:
             points = (points - step.clip(-size / RASTER, size / RASTER)).clip(*self.box)
         return points[(np.abs(step) < 1e-7 * size).all(axis=1) & (RR * ZZ > RZ**2)]
 
-    def _closed_area(self, extremum: np.ndarray, flux: np.ndarray) -> int:
-        """How many points of the raster lie within the last contour that closes round it alone."""
+    def _last_closed(self, extremum: np.ndarray) -> tuple[int, float]:
+        """The last contour that closes round it alone: the raster's points within, and its flux."""
         sign = np.sign(self._spline.ev(*extremum, dx=2))
-        heights = sign * (flux - self._spline.ev(*extremum))
+        heights = sign * (self._on_raster - self._spline.ev(*extremum))
         shares = (extremum - self.box[0]) / np.ptp(self.box, axis=0)
         start = tuple(np.rint(shares * (RASTER - 1)).astype(int))
         is_leak = np.pad(heights[1:-1, 1:-1] < 0, 1, constant_values=True)
         low, high, area = 0.0, np.nanmax(heights), 0
-        for _ in range(12):
+        for _ in range(24):
             level = (low + high) / 2
             labels, _ = scipy.ndimage.label(heights < level)
             is_flooded = (labels == labels[start]) & (labels > 0)
@@ -126,7 +127,22 @@ class FluxMap:
                 high = level
             else:
                 low, area = level, int(is_flooded.sum())
-        return area
+        return area, self._spline.ev(*extremum) + sign * low
+
+    def _closed_edge(self, on_axis: float, stated: float) -> float:
+        """The header's flux at the edge, unless the table's surfaces open at an X-point sooner."""
+        _, last = self._last_closed(self.axis)
+        if last == on_axis or 0 < (stated - on_axis) / (last - on_axis) <= 1:
+            return stated
+
+        def scaled(points: np.ndarray, *by: int) -> np.ndarray:
+            flux = self._spline.ev(points[..., 0], points[..., 1], dx=by.count(0), dy=by.count(1))
+            return (flux if by else flux - on_axis) / (last - on_axis)
+
+        # Without an X-point there, it is only the table that ends.
+        levels = scaled(saddles_of(scaled, shapely.box(*self.box.ravel())))
+        bounding = levels[np.abs(levels - 1) < EDGE_TOLERANCE]
+        return on_axis + bounding.min() * (last - on_axis) if len(bounding) else stated
 
     def _nearest(self, points: np.ndarray) -> np.ndarray:
         """The row and the column of the table."""
@@ -143,7 +159,7 @@ class FluxMap:
             found = np.array([on_axis, np.median(self._spline.ev(*self.outline.T))])
         elif len(options):
             misfits = np.abs(options[:, 0] - on_axis) * np.repeat([1, SWAPPED], len(copies))
-            found = np.array([on_axis, options[misfits.argmin(), 1]])
+            found = np.array([on_axis, self._closed_edge(on_axis, options[misfits.argmin(), 1])])
         else:
             raise InputError("it has no outline, and its header gives no flux at the edge")
         if found[0] == found[1]:
@@ -151,9 +167,14 @@ class FluxMap:
         tolerances = np.ptp(found) * np.array([AXIS_TOLERANCE, EDGE_TOLERANCE])
         for stated in options[(np.abs(options - found) <= tolerances).all(axis=1)]:
             return np.array([on_axis, stated[1]])
+        if self.outline is None and found[1] in options:
+            used = "{:g} on the axis, which was used. The edge's {:g} could not be checked"
+        else:
+            used = "{:g} and {:g}, which were used"
+        stated_limits = "{:g} and {:g}".format(*file.limits[1])
         self.notes.append(
-            "its header gives the flux on the axis and edge as {:g} and {:g}, but its table has "
-            "{:g} and {:g}, which were used".format(*file.limits[1], *found)
+            f"its header gives the flux on the axis and edge as {stated_limits}, but its table "
+            f"has {used.format(*found)}"
         )
         return found
 

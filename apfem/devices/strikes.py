@@ -117,7 +117,7 @@ def _divertors(mesh: ContourMesh, wall: Wall, is_struck: np.ndarray) -> Iterator
     for tip, facets in _tips(wall, is_struck | basins.any(axis=0), rows):
         point, to_strikes = wall.points[tip], wall.distances(tip, rows)
         if _distances(point, saddles) < np.linalg.norm(point - mesh.recipe.centre):
-            leg = int(to_strikes.argmin())
+            leg = int(to_legs[:, tip].argmin())
             height, place = wall.psi[tip] - wall.psi[rows[leg]], sides[leg].partition("_")[0]
             is_private = wall.psi[facets].mean() < wall.psi[rows[leg]]
             name = f"{place}_dome" if is_private else f"{sides[leg]}_baffle"

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.constants import mu_0
 from shapely import Polygon
 
-from apfem.devices.flux_map import FluxMap
+from apfem.devices.flux_map import EDGE_TOLERANCE, FluxMap
 from apfem.devices.targets import figures_of, find_targets
 from apfem.devices.wall import enclosed, within
 from apfem.errors import InputError, OptionWarning, under
@@ -102,10 +102,14 @@ class Equilibrium:
             )
         recipe = Recipe(region, self._map.normalised, self._map.axis, spacing, layer)
         mesh = ContourMesh(recipe, "psi_norm", "RZ", comm)
-        if abs((edge := mesh.contours.edge) - 1) > SAME_EDGE:
+        edge, tolerance, cause = mesh.contours.edge, SAME_EDGE, ""
+        if self.outline is None:
+            tolerance = EDGE_TOLERANCE
+            cause = ". With no outline in the file, the header's flux at the edge may be wrong"
+        if abs(edge - 1) > tolerance:
             warnings.warn(
                 f"{self.name}: inside this wall the last closed surface has psi_norm = {edge:.3g}, "
-                "and `plasma` ends there",
+                f"and `plasma` ends there{cause}",
                 OptionWarning,
                 stacklevel=2,
             )

@@ -105,10 +105,17 @@ def draw_profile(path: Path, name: str, columns: Profile, style: Style) -> None:
 
 
 def draw_targets(path: Path, targets: Mapping[str, Mapping[str, np.ndarray]], style: Style) -> None:
-    """A column to each, as far from its strike point as its load reaches."""
+    """A column to each, as far from its strike point as its load reaches.
+
+    One with no strike point has no columns, and is only named.
+    """
+    others = [name.replace("_", " ") for name, profile in targets.items() if not profile]
+    targets = {name: profile for name, profile in targets.items() if profile}
     shown = {"flux": "outward flux per area", "phi": style.label}
     figure = Figure(figsize=(1.5 + 3.4 * len(targets), 6.4), layout="constrained", dpi=150)
     figure.suptitle(style.heading("the load on each target"))
+    if others:
+        figure.supxlabel(f"Also loaded, but not shown: {', '.join(others)}", fontsize="medium")
     panels = figure.subplots(2, len(targets), sharex="col", sharey="row", squeeze=False)
     for column, (name, profile) in zip(panels.T, targets.items(), strict=True):
         x, load = profile["distance"], np.abs(profile["flux"])
