@@ -118,7 +118,7 @@ def test_a_library_that_is_cut_short_or_overwritten_is_built_again(tmp_path):
     os.truncate(kernels, 5000)
     form.write_bytes(form.read_bytes()[:4096].ljust(form.stat().st_size, b"\0"))
     again = python("-c", code, env={"XDG_CACHE_HOME": str(tmp_path)}, ranks=2)
-    assert again.returncode == 0 and set(again.stdout.split()) == {first.stdout.strip()}
+    assert again.returncode == 0 and again.stdout.count(first.stdout.strip()) == 2
 
 
 def test_the_slower_of_two_builders_leaves_the_others_code_alone(home, monkeypatch):

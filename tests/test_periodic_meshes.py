@@ -220,7 +220,7 @@ def test_the_files_have_both_ends_of_the_period(shared_path):
     assert np.ptp(dataset["y"].values[dataset["face_nodes"]], axis=1) == pytest.approx(1 / 8)
 
     solution.step = 1
-    write_checkpoint(shared_path / "a.h5", solution, "case", Work())
+    write_checkpoint(shared_path / "a.h5", solution, "case", Work(), {})
     V = solution.phi.function_space
-    start, _ = read_checkpoint(shared_path / "a.h5", solution.domain, V, "case")
+    start, *_ = read_checkpoint(shared_path / "a.h5", solution.domain, V, "case")
     assert np.array_equal(owned(start.phi), owned(solution.phi))

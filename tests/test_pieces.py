@@ -76,7 +76,7 @@ def test_all_ranks_learn_of_a_disk_that_fills(received, shared_path, monkeypatch
 def test_a_restart_reads_in_pieces(solution, received, shared_path, monkeypatch):
     domain, fields, path = solution.domain, solution.fields(), shared_path / "a.vtkhdf"
     solution.step = 1
-    write_checkpoint(shared_path / "a.h5", solution, "case", Work())
+    write_checkpoint(shared_path / "a.h5", solution, "case", Work(), {})
     series = ParaViewFile(path, domain, solution.degree)
     series.create(fields, 2)
     series.write(fields, 0, 0.0)
@@ -91,7 +91,7 @@ def test_a_restart_reads_in_pieces(solution, received, shared_path, monkeypatch)
         patch.setattr(
             h5py.Dataset, "__getitem__", lambda *x: (part := read(*x), sizes.append(part.nbytes))[0]
         )
-        start, _ = read_checkpoint(
+        start, *_ = read_checkpoint(
             shared_path / "a.h5", domain, solution.phi.function_space, "case"
         )
         series.take_over(fields, 2)

@@ -12,12 +12,12 @@ import numpy as np
 from apfem.case.formula import Formula
 from apfem.case.schema import LineKeys, OutputKeys
 from apfem.case.scope import Scope
-from apfem.devices.targets import Target, find_targets
+from apfem.devices.targets import Target, figures_of, find_targets
 from apfem.errors import InputError, OptionWarning, under
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.restate import Translation
-from apfem.post.figures import Figure, of_integral, of_phi, variation_in_cells
+from apfem.post.figures import Figure, of_integral, of_load, of_phi, variation_in_cells
 from apfem.post.probe import common_values
 from apfem.post.profiles import Profile, line_profile, side_facets
 from apfem.post.solution import Solution
@@ -101,9 +101,13 @@ class Outputs:
             columns = common_values(solution.workspace().domain, functions, points).tolist()
             for name, value, nearby in zip(self._probes, *columns, strict=True):
                 found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
-        for name, target in self.targets(solution).items():
-            for key, value in target.figures.items():
-                found[f"targets.{name}.{key}"] = Figure(value, key in ("power", "peak"))
+        targets = figures_of(self.targets(solution))
+        for name, target in targets.items():
+            for key, value in target.items():
+                figure = Figure(value, False)
+                if key in ("power", "peak"):
+                    figure = of_load(value, max(abs(other[key]) for other in targets.values()))
+                found[f"targets.{name}.{key}"] = figure
         return found
 
     def targets(self, solution: Solution) -> dict[str, Target]:

@@ -61,6 +61,11 @@ def of_phi(solution: Solution, value: float, is_watched: bool, nearby: float = 0
     return Figure(value, is_watched, lambda tolerance: tolerance * extent + rounding)
 
 
+def of_load(value: float, largest: float) -> Figure:
+    """On a part of the boundary, where `largest` is that on any part."""
+    return Figure(value, True, lambda tolerance: (tolerance + FACTORED) * largest)
+
+
 def variation_in_cells(solution: Solution) -> fem.Function:
     space = Space(solution.domain, solution.degree)
     return from_values(solution.domain.cell_constants, spread_by_cell(solution.state.phi, space))
