@@ -136,9 +136,10 @@ def test_another_field_on_that_mesh_takes_another_scheme(divertor):
         apfem.solve(problem, "surfaces")
 
 
-@pytest.mark.filterwarnings("ignore:.*the last closed surface has")
+@pytest.mark.filterwarnings("ignore:.*(the last closed surface has|but its table has)")
 @pytest.mark.parametrize("seed", range(12), ids=lambda seed: f"{KINDS[seed % 6]} {seed}")
 def test_a_family_of_shapes_and_walls(seed, tmp_path):
+    """A tooth, or an X-point that was not asked for, may bound the plasma before the header's."""
     kind, path, region = random_tokamak(tmp_path, seed)
     equilibrium = apfem.Equilibrium(path)
     solution = apfem.solve(problem := heated(equilibrium, equilibrium.mesh(0.1, 2e-3)))
