@@ -39,7 +39,7 @@ class ParaViewFile:
         order = native.vtk_order(domain.mesh, element.dim)
         swapped = element.points[:, [1, 0, 2][: domain.dim]]
         mirror = np.abs(swapped[:, None] - element.points).sum(axis=2).argmin(axis=1)
-        self._checksums: dict[int, int] = {}  # of each slot that has been written
+        self._checksums: dict[int, int] = {}  # of the fields up to each slot
         self._orders = np.stack([order, mirror[order]])
 
     def _in_cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -122,12 +122,13 @@ class ParaViewFile:
 
     def checksum(self, last: int) -> int:
         """Of the fields up to this slot, as they were written or taken over."""
-        return sum(x for slot, x in self._checksums.items() if slot <= last) % hdf5.CHECKSUMS
+        return self._checksums[last]
 
     def _write(self, data: dict[str, np.ndarray], slot: int, time: float | None) -> None:
         hdf5.fill(self.comm, self.path, {f"VTKHDF/{name}": a for name, a in data.items()}, slot)
         if time is not None:
-            self._checksums[slot] = self.comm.allreduce(sum(map(hdf5.checksum, data.values())))
+            added = self.comm.allreduce(sum(map(hdf5.checksum, data.values())))
+            self._checksums[slot] = (self._checksums.get(slot - 1, 0) + added) % hdf5.CHECKSUMS
             rows = {name: self.comm.allreduce(len(array)) for name, array in data.items()}
             hdf5.edit(self.comm, self.path, "r+", lambda file: _list_step(file, slot, time, rows))
 
