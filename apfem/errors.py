@@ -49,12 +49,19 @@ class OptionWarning(UserWarning):
     """A setting had no effect, or something had to be assumed."""
 
 
+def nearest(name: str, valid: Iterable[str]) -> str | None:
+    """The valid name that this one may be a misspelling of."""
+    by_lowercase = {choice.lower(): choice for choice in valid}
+    close = difflib.get_close_matches(name.lower(), by_lowercase, n=1)
+    return by_lowercase[close[0]] if close else None
+
+
 def suggestion(name: str, valid: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest valid one, or all of them."""
-    by_lowercase = {choice.lower(): choice for choice in valid}
-    if nearest := difflib.get_close_matches(name.lower(), by_lowercase, n=1):
-        return f"did you mean '{by_lowercase[nearest[0]]}'?"
-    return "choose from " + ", ".join(by_lowercase.values()) if by_lowercase else "there are none"
+    choices = {choice.lower(): choice for choice in valid}.values()
+    if (meant := nearest(name, choices)) is not None:
+        return f"did you mean '{meant}'?"
+    return "choose from " + ", ".join(choices) if choices else "there are none"
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """A parameter that no expression uses may be a slip, which would pass unseen."""
 
-import difflib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -11,7 +10,7 @@ from pydantic import BaseModel
 from apfem.case.document import Document, changed, parts_of
 from apfem.case.formula import Formula
 from apfem.case.schema import EquationKeys, validate
-from apfem.errors import InputError, OptionWarning
+from apfem.errors import InputError, OptionWarning, nearest
 
 
 def check_parameters(original: Document, variants: Iterable[Mapping[str, Any]]) -> None:
@@ -37,10 +36,8 @@ def check_parameters(original: Document, variants: Iterable[Mapping[str, Any]]) 
         message = f"parameters.{name}: no expression uses it, so it has no effect"
         if name in EquationKeys.model_fields:
             message += "; does it belong in [equation]?"
-        by_lowercase = {other.lower(): other for other in own}
-        nearest = difflib.get_close_matches(name.lower(), by_lowercase, n=1)
-        if nearest and name not in own and name not in EquationKeys.model_fields:
-            raise InputError(f"{message}; did you mean '{by_lowercase[nearest[0]]}'?")
+        elif name not in own and (meant := nearest(name, own)):
+            raise InputError(f"{message}; did you mean '{meant}'?")
         warnings.warn(message, OptionWarning, stacklevel=4)
 
 

@@ -11,7 +11,7 @@ from apfem.case.record import record_names, write_case
 from apfem.cli import loading
 from apfem.devices.targets import Target
 from apfem.drivers.solver import Solver
-from apfem.errors import InputError, OptionWarning, SolveError, suggestion
+from apfem.errors import InputError, OptionWarning, SolveError
 from apfem.geometry.contour_mesh import SIDE
 from apfem.io import stored
 from apfem.io.folder import write_csv
@@ -20,6 +20,7 @@ from apfem.io.ownership import HISTORY, SERIES
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import on_root
 from apfem.schemes import SCHEMES
+from apfem.schemes.settings import require_choice
 
 PICTURE, HISTORY_PLOT = "solution.png", "history.png"
 LAST_STATE, NETCDF = "last_state.vtkhdf", "solution.nc"
@@ -29,9 +30,8 @@ class Files:
     def __init__(self, case: Case, title: str, plot: bool) -> None:
         self._case, self._title, self._plot = case, title, plot
         self._is_transient = case.problem.time is not None
-        scheme, schemes = case.keys.plot.compare, ["auto", *SCHEMES]
-        if plot and scheme is not None and scheme not in schemes:
-            raise InputError(f"plot.compare: unknown '{scheme}'; {suggestion(scheme, schemes)}")
+        if plot and case.keys.plot.compare is not None:
+            require_choice("plot.compare", case.keys.plot.compare, ["auto", *SCHEMES])
 
     def names(self) -> list[str]:
         case, plot = self._case, self._plot

@@ -1,5 +1,7 @@
 """A tokamak's poloidal flux, smooth between the points of its table, and the plasma in it."""
 
+from functools import partial
+
 import numpy as np
 import scipy
 import shapely
@@ -75,8 +77,11 @@ class FluxMap:
         return abs(np.sum((psi(R, Z, dx=1) * dZ - psi(R, Z, dy=1) * dR) / R))
 
     def _continued(self, points: np.ndarray, *by: int) -> np.ndarray:
+        return self._scaled(self.limits[0], self.limits[1], points, *by)
+
+    def _scaled(self, zero: float, one: float, points: np.ndarray, *by: int) -> np.ndarray:
         flux = self._spline.ev(points[..., 0], points[..., 1], dx=by.count(0), dy=by.count(1))
-        return (flux if by else flux - self.limits[0]) / (self.limits[1] - self.limits[0])
+        return (flux if by else flux - zero) / (one - zero)
 
     def _find_axis(self, file: Contents, raster: np.ndarray) -> np.ndarray:
         """An extremum of the flux. Coils in the table have them too, so there may be a choice."""
@@ -134,11 +139,7 @@ class FluxMap:
         _, last = self._last_closed(self.axis)
         if last == on_axis or 0 < (stated - on_axis) / (last - on_axis) <= 1:
             return stated
-
-        def scaled(points: np.ndarray, *by: int) -> np.ndarray:
-            flux = self._spline.ev(points[..., 0], points[..., 1], dx=by.count(0), dy=by.count(1))
-            return (flux if by else flux - on_axis) / (last - on_axis)
-
+        scaled = partial(self._scaled, on_axis, last)
         # Without an X-point there, it is only the table that ends.
         levels = scaled(saddles_of(scaled, shapely.box(*self.box.ravel())))
         bounding = levels[np.abs(levels - 1) < EDGE_TOLERANCE]

@@ -36,7 +36,7 @@ class Engine:
 
     def __init__(self, problem: Problem, scheme: str, settings: Settings) -> None:
         domain = problem.domain
-        require_choice("scheme", scheme, ["auto", *SCHEMES])
+        require_choice("solver.scheme", scheme, ["auto", *SCHEMES])
         degree = settings.degree or problem.field.least_degree
         scheme = best_scheme(problem, degree) if scheme == "auto" else scheme
         machine.require_room(domain.comm, "grid", domain.count_nodes(degree), domain.dim, degree)

@@ -15,6 +15,7 @@ from apfem.geometry.grid import Grid
 from apfem.model.problem import Problem
 from apfem.model.restate import Translation
 from apfem.model.sampled import Sampled
+from apfem.runtime.parallel import everywhere
 
 ABRUPT = (ufl.classes.Conditional, ufl.classes.Tanh, ufl.classes.Erf, ufl.classes.Atan, Sampled)
 LINES, SAMPLES, ZOOMS = 5, 64, 3  # across each other axis; in a cell; to 1e-7 of the axis
@@ -46,7 +47,7 @@ def _on_axis(grid: Grid, name: str, data: dict[str, Expr], phi: float) -> np.nda
             sizes = np.where([key in POSITIVE for key in data], 1, sizes)
         is_steep = (np.abs(np.diff(values, axis=1)) > LEAST * sizes).any(axis=2)
         ends = np.c_[places[:, :-1][is_steep], places[:, 1:][is_steep]]
-        ends = np.concatenate(grid.comm.allgather(ends))
+        ends = everywhere(grid.comm, ends)
         ends, lines = np.unique(ends, axis=0, return_counts=True)
         ends = ends[lines > 1]  # no point on an axis would follow a curved one
         if zoom:  # in the cells that were zoomed in on

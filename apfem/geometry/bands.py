@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apfem.geometry.slicing import Surface, pieces
+from apfem.geometry.pieces import components
+from apfem.geometry.slicing import Surface
 
 
 class Bands(NamedTuple):
@@ -25,12 +26,14 @@ def bands(surface: Surface, levels: np.ndarray) -> Bands:
     _, edge = np.unique((first * size + second)[is_open], return_inverse=True)
     count = len(triangles)
     links = np.c_[np.nonzero(is_open)[0], count + edge]
-    _, band = np.unique(pieces(links, 4 * count)[:count], return_inverse=True)
+    _, band = np.unique(components(links, 4 * count)[:count], return_inverse=True)
 
     limits = np.full((band.max() + 1, 2), [np.inf, -np.inf])
     np.minimum.at(limits[:, 0], band, values.min(axis=1))
     np.maximum.at(limits[:, 1], band, values.max(axis=1))
     triangle, corner, end = np.nonzero(values[:, :, None] == limits[band][:, None])
     links = np.c_[2 * band[triangle] + end, limits.size + triangles[triangle, corner]]
-    _, contours = np.unique(pieces(links, limits.size + size)[: limits.size], return_inverse=True)
+    _, contours = np.unique(
+        components(links, limits.size + size)[: limits.size], return_inverse=True
+    )
     return Bands(band, limits, contours.reshape(-1, 2))

@@ -15,12 +15,12 @@ from apfem.errors import InputError, OptionWarning, suggestion
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain, among
 from apfem.geometry.elements import lagrange
 from apfem.geometry.mesh_check import cell_facets, check_mesh, facet_corners
-from apfem.geometry.periodic import Paired, cut_evenly, everywhere, joined_space
+from apfem.geometry.periodic import Paired, cut_evenly, joined_space
 from apfem.geometry.pieces import Pieces, find_pieces
 from apfem.geometry.placement import Placement
 from apfem.runtime import garbage
 from apfem.runtime.communicators import shared
-from apfem.runtime.parallel import anywhere
+from apfem.runtime.parallel import anywhere, everywhere
 
 CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 LOST_GROUPS = "Gmsh loses them in version 2.2 with Mesh.SaveAll: turn that off, or save as 4.1"
@@ -275,7 +275,7 @@ class Mesh(Domain):
 def _by_tag(comm: MPI.Comm, tags: meshes.MeshTags | Mapping | None) -> dict[int, np.ndarray]:
     if not isinstance(tags, meshes.MeshTags):
         return dict(tags or {})
-    numbers = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))
+    numbers = np.unique(everywhere(comm, np.unique(tags.values)))
     return {int(number): tags.find(number) for number in numbers}
 
 

@@ -9,8 +9,7 @@ from dolfinx import geometry, la
 
 from apfem.errors import InputError, OptionWarning
 from apfem.geometry.domain import Domain
-from apfem.geometry.periodic import everywhere
-from apfem.runtime.parallel import gathered, on_root, sharing_errors
+from apfem.runtime.parallel import everywhere, gathered, on_root, sharing_errors
 
 RUN = 20_000  # cells at a time
 GAP, OVERLAP = 1e-3, 0.05  # within which two facets touch, as shares of their cells' depth

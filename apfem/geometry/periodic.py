@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-import scipy
 from dolfinx import fem
-from scipy import sparse
 
 from apfem.geometry.elements import lagrange
+from apfem.geometry.pieces import components
 from apfem.runtime import native
+from apfem.runtime.parallel import everywhere
 
 
 class Paired(NamedTuple):
@@ -106,15 +106,9 @@ def _in_matching_order(space: fem.FunctionSpace, paired: Paired) -> np.ndarray:
     return np.take_along_axis(nodes, np.lexsort(keys.swapaxes(0, 1)), axis=1)
 
 
-def everywhere(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """Every rank's rows, on every rank."""
-    return np.concatenate(comm.allgather(rows))
-
-
 def _copies(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nodes that give way, in order, and for each the lowest node that a chain leads to."""
     nodes, ends = np.unique([ours.ravel(), theirs.ravel()], return_inverse=True)
-    links = sparse.coo_array((np.ones(ours.size), ends.reshape(2, -1)), shape=(len(nodes),) * 2)
-    chain = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    chain = components(ends.reshape(2, -1).T, len(nodes))
     lowest = nodes[np.unique(chain, return_index=True)[1]][chain]
     return nodes[nodes != lowest], lowest[nodes != lowest]

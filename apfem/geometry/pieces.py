@@ -10,7 +10,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from apfem.runtime import native
-from apfem.runtime.parallel import norm
+from apfem.runtime.parallel import everywhere, norm
 
 FAINTEST = 1e-12  # of the largest φ. A piece with less may hold only the rounding of its data.
 
@@ -71,18 +71,20 @@ def find_pieces(comm: MPI.Comm, vertices: fem.FunctionSpace, cells: np.ndarray) 
     """Of the cells. Each rank finds its own parts, and parts that share a node are then merged."""
     corners, nodes = vertices.dofmap.list[cells], vertices.dofmap.index_map
     firsts = np.repeat(corners[:, 0], corners.shape[1])
-    count, part = _components(firsts, corners.ravel(), nodes.size_local + nodes.num_ghosts)
+    part = components(np.c_[firsts, corners.ravel()], nodes.size_local + nodes.num_ghosts)
+    count = int(part.max(initial=-1)) + 1
     part = part + MPI.Intracomm(comm).scan(count) - count
 
     of_owner = native.function(vertices).x
     of_owner.array[:] = part
     of_owner.scatter_forward()
     links = np.c_[part, of_owner.array.astype(int)][nodes.size_local :]
-    links = np.concatenate(comm.allgather(np.unique(links, axis=0)))
-    number, piece = _components(links[:, 0], links[:, 1], comm.allreduce(count))
+    piece = components(everywhere(comm, np.unique(links, axis=0)), comm.allreduce(count))
+    number = int(piece.max()) + 1
     return Pieces(comm, number, piece[part[corners[:, 0]]] if number > 1 else 0)
 
 
-def _components(starts: np.ndarray, ends: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    links = sparse.coo_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
-    return scipy.sparse.csgraph.connected_components(links, directed=False)
+def components(links: np.ndarray, size: int) -> np.ndarray:
+    """For each of so many items, a number that it shares with all that pairs link it to."""
+    graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]

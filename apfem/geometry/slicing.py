@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+
+from apfem.geometry.pieces import components
 
 type Smooth = Callable[..., np.ndarray]  # of rows of points, and the columns to differentiate by
 
@@ -38,12 +39,9 @@ class Surface:
         """The edges on the boundary."""
         return self.edges[self._edges[1] == 1]
 
-    def neighbours(self, node: int) -> np.ndarray:
-        return self.edges[:, ::-1][self.edges == node]
-
     def linked(self, node: int, is_open: np.ndarray) -> np.ndarray:
         """A mask of the nodes that can be reached from one, through those that are open."""
-        piece = pieces(self.edges[is_open[self.edges].all(axis=1)], len(is_open))
+        piece = components(self.edges[is_open[self.edges].all(axis=1)], len(is_open))
         return is_open & (piece == piece[node])
 
     def spill(self, source: int, targets: np.ndarray) -> int:
@@ -165,12 +163,6 @@ def _thirds(corners: np.ndarray, values: np.ndarray, f: Smooth) -> tuple[np.ndar
     steps = np.diff(heights) * np.sign(values[:, 1:2] - values[:, :1])
     misfits = (1 - share) * np.abs(np.diff(bulge))
     return points, heights, (misfits < MISFIT * steps).all(axis=1)
-
-
-def pieces(links: np.ndarray, size: int) -> np.ndarray:
-    """For each of so many items, a number that it shares with all that pairs link it to."""
-    graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
-    return sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def _enumerated(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

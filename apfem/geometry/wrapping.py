@@ -5,7 +5,8 @@ import scipy
 
 from apfem.geometry.domain import Domain
 from apfem.geometry.mesh_check import facet_corners
-from apfem.geometry.periodic import Paired, everywhere
+from apfem.geometry.periodic import Paired
+from apfem.runtime.parallel import everywhere
 
 
 class Wrapping:

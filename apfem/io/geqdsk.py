@@ -142,9 +142,8 @@ def _wall(numbers: Numbers, after: int, points: int) -> tuple[np.ndarray, str]:
             if is_closing or not left_on_line.any():
                 return values[start:end], ""
     if end > len(values):
-        return np.zeros(
-            0
-        ), f"counts {points} points of wall, but holds {(len(values) - start) // 2}"
+        held = (len(values) - start) // 2
+        return np.zeros(0), f"counts {points} points of wall, but holds {held}"
     return np.zeros(0), f"holds more points of outline or of wall than it counts ({points} of wall)"
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from apfem.errors import InputError, OptionWarning
-from apfem.io.formats.netcdf import UNWRITTEN, opened
+from apfem.io.formats.netcdf import UNWRITTEN
+from apfem.io.groups import opened
 
 MOST_SURFACES, HIGHEST_MODE = 4096, 64
 SUCCESSES = (0, 11)  # of ier_flag

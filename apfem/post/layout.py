@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from apfem.runtime.parallel import gathered, sharing_errors
+from apfem.runtime.parallel import everywhere, gathered, sharing_errors
 
 PIECE = 2**22  # bytes, at 8 to a number or an index
 
@@ -55,7 +55,7 @@ class OnAxes(Layout):
 
 def _levels(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
     """The distinct values of a coordinate, but for rounding."""
-    values = np.unique(np.concatenate(comm.allgather(np.unique(x))))
+    values = np.unique(everywhere(comm, np.unique(x)))
     return values[np.diff(values, prepend=-np.inf) > 1e-14 * np.abs(values).max()]
 
 

@@ -62,6 +62,11 @@ def norm(comm: MPI.Comm, values: np.ndarray) -> float:
     return math.hypot(*comm.allgather(own))
 
 
+def everywhere(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Every rank's rows, on every rank."""
+    return np.concatenate(comm.allgather(rows))
+
+
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """Every rank's rows on the first rank, and none on the others."""
     parts = pkl5.Intracomm(comm).gather(rows)  # the plain gather ends at 2 GiB before MPI 4

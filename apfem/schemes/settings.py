@@ -68,8 +68,8 @@ class Settings:
             raise InputError("solver.accuracy_of: it needs solver.accuracy, the share to reach")
         if not (self.figures is None or callable(self.figures)):
             raise InputError("figures: expected a function from a solution to numbers by name")
-        require_choice("acceleration", self.acceleration, ["krylov", "none"])
-        require_choice("formulation", self.formulation, ["ap2", "ap2-prime"])
+        require_choice("solver.acceleration", self.acceleration, ["krylov", "none"])
+        require_choice("solver.formulation", self.formulation, ["ap2", "ap2-prime"])
 
     def loosened(self) -> "Settings":
         """PETSc's options win, so a coarser `ksp_rtol` takes the tolerance's place."""
@@ -91,4 +91,4 @@ def _checked_options(options: Mapping[str, OptionValue]) -> dict[str, OptionValu
 
 def require_choice(key: str, value: str, choices: list[str]) -> None:
     if value not in choices:
-        raise InputError(f"solver.{key}: unknown '{value}'; {suggestion(str(value), choices)}")
+        raise InputError(f"{key}: unknown '{value}'; {suggestion(str(value), choices)}")
