@@ -36,7 +36,7 @@ def unpadded(points: np.ndarray) -> np.ndarray:
     return points[~is_zero | np.roll(is_on_axis, 1) | np.roll(is_on_axis, -1)]
 
 
-def enclosed(outline: ArrayLike, axis: np.ndarray) -> shapely.Polygon:
+def enclosed(outline: ArrayLike, axis: np.ndarray | None = None) -> shapely.Polygon:
     """The points may run either way round, repeat, and leave the outline open."""
     points = np.asarray(outline, dtype=float)
     if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
@@ -47,7 +47,7 @@ def enclosed(outline: ArrayLike, axis: np.ndarray) -> shapely.Polygon:
     size = np.ptp(points, axis=0).max()
     given = shapely.Polygon(points)
     whole = shapely.make_valid(given, method="structure", keep_collapsed=False)
-    region = _piece_with(whole, axis, points)
+    region = _largest_piece(whole) if axis is None else _piece_with(whole, axis, points)
     if not (region.area > (1 - MOST_LOST) * whole.area and _winds_once(given, region)):
         place = shapely.is_valid_reason(given).partition("[")[2].rstrip("]").split()
         raise InputError(
@@ -82,6 +82,12 @@ def within(
     part = _piece_with(shapely.intersection(region, shapely.box(*box.ravel())), axis, points)
     is_only_rim = beyond.max() <= TOUCHING * size
     return shapely.simplify(part, SAME_POINT * size), "" if is_only_rim else fault
+
+
+def _largest_piece(pieces: shapely.Geometry) -> shapely.Polygon:
+    if pieces.area == 0:
+        raise InputError("the outline encloses nothing")
+    return max(shapely.get_parts(pieces), key=shapely.area)
 
 
 def _piece_with(pieces: shapely.Geometry, axis: np.ndarray, points: np.ndarray) -> shapely.Polygon:
