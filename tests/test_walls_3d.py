@@ -317,6 +317,7 @@ SPELLINGS = {
     "no offsets": CLEAN.replace(" 0.0 0.0", " ! cuts, points, periods"),
     "offsets": "\n2 2 5 300 -10 1.0 4\n10\n0 60\n20.5 -40\n30\n10 50\n30 -35\n",
     "decreasing, more columns": "t\n2 2 5\n30 1\n310 40 1\n330 -45 2\n10 2\n300 50 1\n320.5 -50 2",
+    "FLARE": '# t; units = "m"\n# 2 2 5\n10\n3 .5\n3.205 -.5\n30\n3.1 .4\n3.3 -.45\n',
     "running on": "t\n2 2 5 0 0\n10\n300 50 320.5\n-50\n30 310 40 330 -45\n",
 }
 
@@ -331,7 +332,9 @@ def test_spellings_of_a_kisslinger_file(tmp_path, spelling):
     assert file.points.ravel() == pytest.approx([3, 0.5, 3.205, -0.5, 3.1, 0.4, 3.3, -0.45])
 
 
-@pytest.mark.parametrize("text", ["2 1\n4 1\n3 2\n", "R,Z,tile\n2,1,1\n4,1,1\n3,2,2\n"])
+@pytest.mark.parametrize(
+    "text", ["# R Z\n# 2024 1 31\n2 1\n4 1\n3 2\n", "R,Z,tile\n2,1,1\n4,1,1\n3,2,2\n"]
+)
 def test_a_table_is_told_from_a_kisslinger_file(tmp_path, text):
     path = tmp_path / "wall.txt"
     path.write_text(text)
@@ -346,6 +349,7 @@ def test_a_table_is_told_from_a_kisslinger_file(tmp_path, text):
         (CLEAN.removesuffix("330.0 -45.0\n"), "6 lines or 10 numbers, but 5 lines with 8"),
         (CLEAN.removesuffix(" -45.0\n"), "line 8: expected R and Z"),
         (CLEAN.replace("2 2 5", "999999999 999999999 5"), "or the header is wrong"),
+        (CLEAN.replace("a plate", "units = ft"), "the units 'ft'"),
         (CLEAN.replace("2 2 5", "2 2 0"), "line 2: there must be at least"),
         (CLEAN.replace("5 0.0 0.0", "5 0.0"), "offsets of both"),
         (CLEAN.replace("40.0", "NaN"), "line 7 holds 'NaN'"),
@@ -413,3 +417,8 @@ def test_only_a_plate_wholly_outside_the_vessel_gets_a_warning():
     boxed({"through": sheet([0, 9], [[-2, 0.5], [2, 0.5]])})
     with pytest.warns(OptionWarning, match="mesh.plates: far lies wholly outside"):
         boxed({"far": sheet([0, 9], [[-2, 1.5], [2, 1.5]])})
+
+
+def test_a_vessel_in_metres_gets_a_warning():
+    with pytest.warns(OptionWarning, match="mesh.wall: it reaches only R = 0.04 m"):
+        vessel(replace(ellipse(), points=ellipse().points / 100), 5)

@@ -20,6 +20,7 @@ from apfem.tracing.wall_tables import TOLERANCE
 
 SAME_ANGLE = np.radians(0.01)  # files round their angles
 SAME_POINT = 1e-4  # of a file's size in R and Z
+LEAST_RADIUS = 0.15  # in m; a file in metres that is read as centimetres is usually smaller
 LARGEST_STEP = 0.01  # of the vessel's size, where its copies meet
 LONGEST_GAP = 1.5  # of a cut's longest segment, from its last point to its first
 EDGE_ON = 0.05  # the mean sine between a plate and the rays from the axis
@@ -46,6 +47,13 @@ def vessel(wall: Kisslinger | ArrayLike, periods: int) -> Wall:
         with under("mesh.wall"):
             return Wall(_revolved(wall, period), ["wall"], period)
     wall = _in_sector(wall, periods, "mesh.wall", "the wall")
+    radius = wall.points[..., 0].max()
+    if radius < LEAST_RADIUS:
+        message = (
+            f"mesh.wall: it reaches only R = {radius:.3g} m. Kisslinger files are read in cm, "
+            'unless the title says units = "m"'
+        )
+        warnings.warn(message, OptionWarning, stacklevel=2)
     with under("mesh.wall"):
         bodies = _one_period(replace(wall, points=_outlines(wall)))
     return Wall(_repeated(bodies, wall.periods, periods), ["wall"], period)

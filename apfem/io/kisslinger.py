@@ -3,7 +3,8 @@
 A title is followed by a line with the numbers of cuts, of points in a cut, and of periods, and
 with two optional offsets that are added to R and Z. Each cut is an angle in degrees and its points'
 R and Z in cm. Further columns, comments and blank lines are passed over, and values may run on
-from line to line.
+from line to line. As in FLARE's files, the header may follow a #, and the title may say
+`units = "m"`.
 """
 
 import re
@@ -17,6 +18,10 @@ from apfem.errors import InputError
 from apfem.io.numerals import number
 from apfem.io.text import read_text
 
+PER_METRE = {"m": 1, "cm": 100, "mm": 1000}
+
+_UNIT = re.compile(r""".*\bunits *= *["']?(\w+)""")
+_MARKED_HEADER = re.compile(r"\A(.*\n\s*)#(?=(?:[ \t]*\d+\b){3}.*\n\s*\S+[ \t]*\n)")
 _NUMERAL = re.compile(r"[+-]?[.,]?\d|(?i:[+-]?(nan|inf|infinity)$)|\*+$")
 _COMMENT = re.compile(r"[!#].*")
 _DECIMAL_COMMAS = re.compile(r"\n[ \t]*[+-]?\d*,\d[\w+-]*[ \t]+[+-]?\d*,\d")
@@ -42,7 +47,8 @@ def is_kisslinger(path: Path) -> bool:
 
 
 def read_kisslinger(path: Path) -> Kisslinger:
-    lines = _lines(read_text(path))
+    text = read_text(path)
+    lines = _lines(text)
     if not lines or not _is_header(lines[0][1]):
         raise InputError(
             f"{path.name}: not a Kisslinger file. After a title, it needs a line with three whole "
@@ -69,12 +75,21 @@ def read_kisslinger(path: Path) -> Kisslinger:
             f"{path.name}: the cuts at {first:g}° and {second:g}° are neighbours, but the angles "
             "must increase throughout, or decrease throughout"
         )
-    centimetres = values[:, 1:].reshape(cuts, points, 2) + offsets
-    return Kisslinger(np.radians(degrees), centimetres / 100, periods)
+    lengths = values[:, 1:].reshape(cuts, points, 2) + offsets
+    return Kisslinger(np.radians(degrees), lengths / _per_metre(path, text), periods)
+
+
+def _per_metre(path: Path, text: str) -> int:
+    stated = _UNIT.match(text)
+    unit = stated[1] if stated else "cm"
+    if unit not in PER_METRE:
+        raise InputError(f"{path.name}: its title gives the units '{unit}'; use m, cm or mm")
+    return PER_METRE[unit]
 
 
 def _lines(text: str) -> list[Line]:
     """The lines with numbers, from the header on."""
+    text = _MARKED_HEADER.sub(r"\1", text)
     text = _MINUS_THAT_ABUTS.sub(" ", _COMMENT.sub("", text))
     if not _DECIMAL_COMMAS.search(text):
         text = text.replace(",", " ")
