@@ -31,7 +31,7 @@ class FluxMap:
     def __init__(self, file: Contents) -> None:
         self.notes: list[str] = []
         self.box = np.array([[file.R[0], file.Z[0]], [file.R[-1], file.Z[-1]]])
-        self._cell = np.ptp(self.box, axis=0) / np.subtract(file.psi.shape, 1)
+        self.cell = np.ptp(self.box, axis=0) / np.subtract(file.psi.shape, 1)
         is_flat = _plateau(file.psi)
         self._spline = scipy.interpolate.RectBivariateSpline(
             file.R, file.Z, _filled(file.psi, is_flat), kx=5, ky=5
@@ -168,7 +168,7 @@ class FluxMap:
 
     def _nearest(self, points: np.ndarray) -> np.ndarray:
         """The row and the column of the table."""
-        indices = np.rint((points.clip(*self.box) - self.box[0]) / self._cell).astype(int)
+        indices = np.rint((points.clip(*self.box) - self.box[0]) / self.cell).astype(int)
         return np.moveaxis(indices, -1, 0)
 
     def _find_limits(self, file: Contents) -> np.ndarray:

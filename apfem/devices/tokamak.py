@@ -26,11 +26,13 @@ from apfem.geometry.mesh import Mesh
 from apfem.io.geqdsk import read_geqdsk
 from apfem.model.sampled import Sampled
 from apfem.post.solution import Solution
+from apfem.tracing.field import SplineField, lattice
 
 COCOS = [*range(1, 9), *range(11, 19)]
 THINNEST = 1e-6  # layer, in psi_norm
 SAME_EDGE = 0.02  # in psi_norm
 COARSEST = 10  # spacing, over the wall's size
+SPLINE_CELLS = 4  # of the field to trace, to a cell of the file
 
 
 class Equilibrium:
@@ -140,8 +142,7 @@ class Equilibrium:
 
     def direction(self, domain: Domain) -> list[Expr]:
         """B on an (R, Z) section, with the toroidal part out of the plane, or in 3D."""
-        for note in self.notes:
-            warnings.warn(f"{self.name}: {note}", OptionWarning, stacklevel=2)
+        self._warn_of_notes()
         if isinstance(domain, ContourMesh) and not self._has_made(domain):
             warnings.warn(
                 f"{self.name}: this mesh was cut along the flux surfaces of another equilibrium. "
@@ -178,6 +179,10 @@ class Equilibrium:
             raise InputError("targets: the solution is not on a mesh that this equilibrium made")
         return figures_of(find_targets(solution))
 
+    def _warn_of_notes(self) -> None:
+        for note in self.notes:
+            warnings.warn(f"{self.name}: {note}", OptionWarning, stacklevel=3)
+
     def _has_made(self, domain: Domain) -> TypeGuard[ContourMesh]:
         """Or any other equilibrium with the same flux, as one from a copy of its file has."""
         return isinstance(domain, ContourMesh) and domain.recipe.function == self._map
@@ -207,6 +212,20 @@ class Equilibrium:
         """B in T, along R, Z and φ, at rows of (R, Z)."""
         points = np.asarray(points, dtype=float)
         return np.stack([self._R_times_B(i, points) for i in range(3)], axis=1) / points[:, :1]
+
+    def spline(self, box: np.ndarray) -> SplineField:
+        """The field to trace within [[R0, Z0], [R1, Z1]], from a table of its vector potential."""
+        self._normalised(box)  # refuses a box that the file does not cover
+        self._warn_of_notes()
+        cells = np.maximum(np.ceil(SPLINE_CELLS * np.ptp(box, axis=0) / self._map.cell), 8)
+        points = lattice(box, 2 * np.pi, (*cells.astype(int) + 1, 1))[..., :2]
+        rows = points.reshape(-1, 2)
+        R = points[:, 0, 0, 0]
+        B_phi = (self._R_times_B(2, rows) / rows[:, 0]).reshape(points.shape[:3])
+        A = np.zeros((*B_phi.shape, 3))
+        A[..., 1] = scipy.interpolate.CubicSpline(R, B_phi).antiderivative()(R)
+        A[..., 2] = -self._factor * self._normalised(rows).reshape(B_phi.shape)
+        return SplineField.of_potential(box, 2 * np.pi, A)
 
     def _normalised(self, points: np.ndarray, *by: int) -> np.ndarray:
         outside = points[~self._map.covers(points)]
