@@ -4,6 +4,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
 from apfem.runtime.halo import starts_of
 
@@ -22,6 +23,25 @@ def times(matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarr
     for each in vector, product:  # on several ranks they would pile up until the next collection
         each.destroy()
     return result
+
+
+def from_entries(
+    comm: MPI.Comm, size: tuple[int, int], rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> PETSc.Mat:
+    """`size` has this rank's share of rows and of columns. Rows are local, and columns global."""
+    own = sparse.csr_array((values, (rows, columns)), (size[0], comm.allreduce(size[1])))
+    csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+    return PETSc.Mat().createAIJ([(n, None) for n in size], csr=csr, comm=comm)
+
+
+def off_diagonal(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The conductances between different nodes, without those that are negative."""
+    starts, columns, values = matrix.getValuesCSR()
+    first, end = matrix.getOwnershipRange()
+    rows = np.repeat(np.arange(end - first), np.diff(starts))
+    kept = (columns != first + rows) & (values < 0)
+    comm = matrix.comm.tompi4py()
+    return from_entries(comm, matrix.getLocalSize(), rows[kept], columns[kept], -values[kept])
 
 
 def free_rows(comm: MPI.Comm, fixed: np.ndarray) -> PETSc.IS:

@@ -1,0 +1,220 @@
+"""One rank's share of a region: its lines, the triangles across them, and its wall."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from apfem.errors import InputError
+from apfem.runtime.parallel import sharing_errors
+from apfem.tracing.cover import FACE, GAP, PLANE, Lines, lines_in
+from apfem.tracing.planes import Rim, areas, rim_of, triangles_of
+from apfem.tracing.region import Region
+
+ENDLESS = 1e30  # the length of a line that does not end
+GRAZING = 0.25  # of the incidence at which the lines' ends lie as far apart as the planes
+NODE, POINT, AREA, NORMAL, ON_FACE = 0, slice(1, 4), 4, slice(5, 8), 8  # the columns of a contact
+
+
+class Network(NamedTuple):
+    """Nodes are numbered through all ranks, and a node on a rim counts as a line.
+
+    Attributes:
+        lines: This rank's own.
+        tubes: The magnetic flux that each of them stands for, in all periods together.
+        starts: Each rank's first node, and then the number of all.
+        triangles: The corners' nodes.
+        corners: Their points, in which a periodic y is not wrapped.
+        contacts: A row to each piece of the wall that belongs to a node: that node, its point, the
+            physical area in all periods, the unit normal, and the face.
+        lone: This rank's nodes that are no corner of its triangles.
+    """
+
+    lines: Lines
+    tubes: np.ndarray
+    starts: np.ndarray
+    triangles: np.ndarray
+    corners: np.ndarray
+    contacts: np.ndarray
+    lone: np.ndarray
+
+    def connection_lengths(self, links: np.ndarray) -> np.ndarray:
+        """At each node, its line's length from wall to wall, given that of each link."""
+        lines = self.lines
+        ends = lines.totals((lines.nodes[:, FACE] >= 0).astype(int))
+        return lines.on_nodes(
+            np.where((ends == 2) | (lines.counts == 1), lines.totals(links), ENDLESS)
+        )
+
+
+class Plane(NamedTuple):
+    """`nodes` are those of the lines. `triangles` count through them, and then through the rim."""
+
+    nodes: np.ndarray
+    rim: Rim
+    triangles: np.ndarray
+    turns: np.ndarray
+
+
+def network_in(region: Region, comm: MPI.Comm) -> Network:
+    """Each plane is triangulated by one rank, which hands its triangles to their nodes' owners."""
+    traced = lines_in(region, comm)
+    if not len(traced.starts):
+        raise InputError("mesh.spacing: it is too large for any field line to start in the domain")
+    own_planes = range(comm.rank, len(region.angles), comm.size)
+    with sharing_errors(comm):
+        planes = {number: _plane(region, traced, number) for number in own_planes}
+    lines, firsts = _with_rims(traced, comm.allgather({n: x.rim for n, x in planes.items()}))
+    triangles, corners, rim_contacts = _joined(region, lines, planes, firsts)
+
+    shares = np.repeat(np.abs(areas(corners)) / 3, 3)
+    node_areas = comm.allreduce(np.bincount(triangles.ravel(), shares, len(lines.nodes)))
+    is_used = (node_areas[lines.starts] > 0) | (lines.starts < len(traced.nodes))
+    chosen, bounds = _shared_out(region, lines, np.flatnonzero(is_used), comm.size)
+    ordered, places = lines.only(chosen)
+    numbers = np.full(len(lines.nodes), -1)
+    numbers[places] = np.arange(len(places))
+    starts = np.append(ordered.starts, len(places))[bounds]
+    own, own_places = lines.only(chosen[slice(*bounds[comm.rank : comm.rank + 2])])
+    tubes = _tubes(region, own, node_areas[own_places])
+
+    # A node lies between the other two corners of one triangle on its left, and one on its right.
+    middles = np.argsort(corners[:, :, 1], axis=1, kind="stable")[:, 1:2]
+    triangles = numbers[triangles]
+    holders = np.take_along_axis(triangles, middles, axis=1)[:, 0]
+    rows = _to_owners(comm, starts, holders, np.c_[holders, triangles, corners.reshape(-1, 9)])
+    rim_contacts[:, NODE] = numbers[rim_contacts[:, NODE].astype(int)]
+    rim_contacts = rim_contacts[rim_contacts[:, NODE] >= 0]
+    contacts = np.r_[
+        _end_contacts(region, own, tubes, starts[comm.rank]),
+        _to_owners(comm, starts, rim_contacts[:, NODE], rim_contacts),
+    ]
+    held = np.r_[rows[:, 0], contacts[:, NODE]].astype(int) - starts[comm.rank]
+    lone = np.flatnonzero(np.bincount(held, minlength=len(own.nodes)) == 0)
+    triangles, corners = rows[:, 1:4].astype(np.int64), rows[:, 4:].reshape(-1, 3, 3)
+    return Network(own, tubes, starts, triangles, corners, contacts, lone)
+
+
+def _plane(region: Region, lines: Lines, number: int) -> Plane:
+    nodes = np.flatnonzero(lines.nodes[:, PLANE] == number)
+    rim = rim_of(region, region.angles[number])
+    points = np.r_[lines.points[nodes], rim.points]
+    return Plane(nodes, rim, *triangles_of(region, points, len(nodes)))
+
+
+def _with_rims(lines: Lines, of_ranks: list[dict[int, Rim]]) -> tuple[Lines, dict[int, int]]:
+    """With the first node of each plane's rim."""
+    rims = dict(sorted(pair for rims in of_ranks for pair in rims.items()))
+    parts = [lines.nodes]
+    firsts = {}
+    for plane, rim in rims.items():
+        firsts[plane] = sum(map(len, parts))
+        parts.append(np.c_[rim.points, np.tile([0, plane, -1], (len(rim.points), 1))])
+    nodes = np.concatenate(parts)
+    return Lines(nodes, np.r_[lines.starts, len(lines.nodes) : len(nodes)]), firsts
+
+
+def _joined(
+    region: Region, lines: Lines, planes: dict[int, Plane], firsts: dict[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The triangles of this rank's planes, their corners, and the contacts of their rims."""
+    triangles = [np.zeros((0, 3), dtype=int)]
+    turns = [np.zeros((0, 3), dtype=int)]
+    contacts = [np.zeros((0, ON_FACE + 1))]
+    for number, plane in planes.items():
+        nodes = np.r_[plane.nodes, firsts[number] + np.arange(len(plane.rim.points))]
+        triangles.append(nodes[plane.triangles])
+        turns.append(plane.turns)
+        contacts.append(_rim_contacts(region, plane.rim, firsts[number]))
+    corners = lines.points[np.concatenate(triangles)]
+    corners[:, :, 1] += region.height * np.concatenate(turns)
+    return np.concatenate(triangles), corners, np.concatenate(contacts)
+
+
+def _shared_out(
+    region: Region, lines: Lines, chosen: np.ndarray, ranks: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chosen lines from the inside out, and each rank's first among them."""
+    depths = lines.totals(region.depth(lines.points)) / lines.counts
+    chosen = chosen[np.argsort(depths[chosen], kind="stable")]
+    before = np.r_[0, np.cumsum(lines.counts[chosen])]
+    return chosen, np.searchsorted(before, np.linspace(0, before[-1], ranks + 1))
+
+
+def _tubes(region: Region, lines: Lines, node_areas: np.ndarray) -> np.ndarray:
+    """The mean over each line's nodes of the flux through their areas."""
+    through = np.abs(region.tracer.field(lines.points)[:, 2])
+    least = 1e-6 * region.sizes(lines.points).prod(axis=1)  # for a line in a crevice
+    is_on_plane = lines.nodes[:, PLANE] >= 0
+    fluxes = is_on_plane * through * np.maximum(node_areas, least)
+    return region.copies * lines.totals(fluxes) / lines.totals(is_on_plane.astype(float))
+
+
+def _to_owners(
+    comm: MPI.Comm, starts: np.ndarray, nodes: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """In the order of their nodes, which is the same on any number of ranks."""
+    owners = np.searchsorted(starts, nodes, side="right") - 1
+    rows = np.concatenate(comm.alltoall([rows[owners == rank] for rank in range(comm.size)]))
+    return rows[np.argsort(rows[:, 0], kind="stable")]
+
+
+class _Touch(NamedTuple):
+    """How the field meets the wall at some points.
+
+    The lines' ends stand for the wall where they lie densely on it, and the planes' rims where the
+    field only grazes it. `share` is that of the ends.
+    """
+
+    normals: np.ndarray
+    incidence: np.ndarray
+    share: np.ndarray
+    strength: np.ndarray
+    area_per_angle: np.ndarray  # of a unit of length along the wall in a plane
+
+    @classmethod
+    def at(cls, region: Region, points: np.ndarray, faces: np.ndarray) -> "_Touch":
+        field = region.field_at(points)
+        covectors = region.wall.normals(faces, points)
+        normals = np.einsum("pi,pij->pj", covectors, field.duals)
+        sizes = np.linalg.norm(normals, axis=1)
+        incidence = np.abs((normals * field.B).sum(axis=1)) / (sizes * field.strength)
+        reach = np.linalg.norm(covectors[:, :2] * region.sizes(points), axis=1) / sizes
+        grazing = GRAZING * reach / (region.gap * field.length_per_angle)
+        share = incidence**2 / (incidence**2 + grazing**2 + 1e-300)
+        in_plane = np.linalg.norm(covectors[:, :2], axis=1) + 1e-300
+        area = field.volume * sizes / in_plane
+        return cls(normals / sizes[:, None], incidence, share, field.strength, area)
+
+
+def _end_contacts(region: Region, lines: Lines, tubes: np.ndarray, first: int) -> np.ndarray:
+    nodes = np.flatnonzero(lines.nodes[:, FACE] >= 0)
+    points, faces = lines.points[nodes], lines.nodes[nodes, FACE].astype(int)
+    touch = _Touch.at(region, points, faces)
+    area = touch.share * lines.on_nodes(tubes)[nodes] / (touch.strength * touch.incidence + 1e-300)
+    field = region.field_at(points)
+    is_last = lines.nodes[nodes, GAP] == 0
+    leaving = field.B * (np.sign(field.F[:, 2]) * np.where(is_last, 1, -1))[:, None]
+    normals = touch.normals * np.where((touch.normals * leaving).sum(axis=1) < 0, -1, 1)[:, None]
+    return np.c_[first + nodes, points, area, normals, faces]
+
+
+def _rim_contacts(region: Region, rim: Rim, first: int) -> np.ndarray:
+    """Each edge gives half of its area to either end."""
+    nodes = rim.edges.T.ravel()
+    points, faces = rim.points[nodes], np.tile(rim.faces, 2)
+    edges = np.diff(rim.points[rim.edges], axis=1)[:, 0]
+    if region.height:
+        edges[:, 1] -= region.height * np.round(edges[:, 1] / region.height)
+    touch = _Touch.at(region, points, faces)
+    lengths = np.tile(np.linalg.norm(edges, axis=1), 2) / 2
+    area = (1 - touch.share) * lengths * touch.area_per_angle * region.gap * region.copies
+    # The free region lies on the left of each edge.
+    outward = np.einsum(
+        "pi,pij->pj",
+        np.tile(edges[:, [1, 0, 2]] * [1, -1, 0], (2, 1)),
+        region.field_at(points).duals,
+    )
+    normals = touch.normals * np.where((touch.normals * outward).sum(axis=1) < 0, -1, 1)[:, None]
+    return np.c_[first + nodes, points, area, normals, faces]
