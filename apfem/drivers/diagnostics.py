@@ -13,7 +13,7 @@ from apfem.geometry.domain import Expr
 from apfem.model.boundary import Condition, Transfer
 from apfem.model.callables import has_rough_function
 from apfem.model.coefficients import substituted
-from apfem.model.field import GeneralField, SheetField
+from apfem.model.field import GeneralField, SheetField, TracedField
 from apfem.model.problem import Problem
 from apfem.model.restate import mapped
 from apfem.model.terms import TERMS
@@ -40,7 +40,7 @@ def may_be_silently_wrong(linear: LinearSolver, state: State) -> bool:
     rough = [has_rough_function(x, name.side is not None) for name, x in data.items()]
     if any(rough):
         return True
-    if type(problem.field) is GeneralField or not linear.scheme.solves_whole_problem:
+    if type(problem.field) in (GeneralField, TracedField) or not linear.scheme.solves_whole_problem:
         return True
     if linear.discrete.terms.added:  # which nothing stabilises
         return True

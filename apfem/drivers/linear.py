@@ -16,7 +16,7 @@ from apfem.fem.functions import Snapshot
 from apfem.fem.state import State
 from apfem.linalg import direct
 from apfem.linalg.options import Options
-from apfem.model.field import SheetField
+from apfem.model.field import SheetField, TracedField
 from apfem.model.problem import Problem
 from apfem.runtime import clock, garbage, machine
 from apfem.runtime.parallel import log
@@ -33,6 +33,8 @@ BYTES_BY_MODES = 60  # for each entry of the matrix, all told
 def best_scheme(problem: Problem, degree: int) -> str:
     if problem.field.is_aligned and degree <= 2:
         return "multigrid"
+    if isinstance(problem.field, TracedField):
+        return "traced"
     if isinstance(problem.field, SheetField):
         return "sheet"
     return "surfaces" if surfaces.suits(problem) else "relaxed"
@@ -50,6 +52,8 @@ class LinearSolver:
             scheme = "fixed-point" if settings.forms else best_scheme(problem, degree)
         if settings.forms and not SCHEMES[scheme].takes_forms:
             raise InputError(f"forms: they are those of 'fixed-point', and not of '{scheme}'")
+        if isinstance(problem.field, TracedField) and scheme != "traced":
+            raise InputError(f"solver.scheme: a mesh of field lines needs 'traced', not '{scheme}'")
         nodes = domain.count_nodes(degree)
         machine.require_memory_for_nodes(domain.comm, "grid", nodes, domain.dim, degree)
         if SCHEMES[scheme].factors_whole_grid and not any(

@@ -20,10 +20,11 @@ from apfem.drivers.stepping import Progress, Resumption
 from apfem.errors import OWN_WARNINGS, AccuracyWarning, InputError, OptionWarning, held_warnings
 from apfem.fem.functions import Snapshot, owned
 from apfem.fem.state import State
+from apfem.fem.traced_grid import TracedGrid
 from apfem.model.coefficients import as_expression
 from apfem.model.gridded import Followed
 from apfem.model.problem import Problem
-from apfem.model.restate import Translation, settable
+from apfem.model.restate import Translation, mapped, settable
 from apfem.model.time import Time
 from apfem.post.replica import Replica
 from apfem.post.solution import OF_ESTIMATE, Solution
@@ -63,6 +64,7 @@ class Solver:
         self._given = settings
         self._earlier_set_ups = 0
         self._estimates = Counter[str]()  # the counts of all error estimates so far
+        self._lines = TracedGrid()
         self._build()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -188,9 +190,15 @@ class Solver:
         return Counter(stopwatch.counts() | {"set_ups": self.set_ups}) + self._estimates
 
     def _build(self) -> None:
-        problem = copy(self.problem)
-        settings = self.problem.settings | self._given
+        self._stated = problem = copy(self.problem)
+        self._arrays = [x for x in settable(problem.expressions()) if isinstance(x, Followed)]
+        self._copied_at = None
+        settings = problem.settings | self._given
         default = settings.pop("scheme", "auto")
+        if (self._scheme or default) == "traced" and not problem.domain.is_lumped:
+            self._copied_at = Snapshot(settable(problem.expressions()))
+            translate = self._lines.translation(problem)
+            problem, settings = problem.translated(translate), mapped(settings, translate)
         self._settings = Settings.of(settings)
         if "max_nodes" in settings and "accuracy" not in settings:
             message = "solver.max_nodes: it has no effect without solver.accuracy"
@@ -205,15 +213,16 @@ class Solver:
         self._run = Run(problem, self._scheme or default, self._settings)
         self._may_choose = (self._scheme or default) == "auto" and not self._settings.degree
         self._replica = Replica(self._run.discrete)
-        self._arrays = [x for x in settable(problem.expressions()) if isinstance(x, Followed)]
 
     def _follow_problem(self) -> None:
-        if self.problem.arguments is not self._run.problem.arguments:
+        for array in self._arrays:
+            array.renew()
+        is_stale = self._copied_at and self._run.discrete.assembler.is_stale(self._copied_at)
+        if is_stale or self.problem.arguments is not self._stated.arguments:
             set_ups = self.set_ups
             self._build()
             self._earlier_set_ups = set_ups
-        for array in self._arrays:
-            array.renew()
+            self._follow_problem()
 
     def _time(self) -> Time:
         self._follow_problem()
@@ -228,8 +237,9 @@ class Solver:
         if step in (None, 1):
             run.linear.report_unused_options()
         estimator = Estimator(self._settings, obstacle)
+        problem = run.problem if self._copied_at else self.problem
         solution = Solution(
-            self.problem, run.discrete, self._replica, state, watch.read(), step, estimator
+            problem, run.discrete, self._replica, state, watch.read(), step, estimator
         )
         solution.counts.update(watch.counts())
         last_step = self.problem.time.steps if self.problem.time else None

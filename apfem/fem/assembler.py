@@ -173,6 +173,10 @@ class Assembler:
             part = part.reconstruct(
                 metadata={"quadrature_degree": self.quadrature} | part.metadata()
             )
+            if self.domain.is_lumped and part.integral_type() == "cell":
+                part = part.reconstruct(
+                    metadata={"quadrature_rule": "vertex", "quadrature_degree": 1}
+                )
             if len(numberings) > 1 and part.subdomain_data():
                 facets.append((len(facets), dict(part.subdomain_data())[part.subdomain_id()]))
                 part = part.reconstruct(subdomain_id=len(facets) - 1, subdomain_data=facets)

@@ -145,7 +145,7 @@ class DataChecks:
     def _check_sides(self) -> None:
         """Fluxes and transfers, away from corners. Values are checked where they are set."""
         domain = self._domain
-        element = lagrange(domain.cell_name, domain.dim)
+        element = lagrange(domain.cell_name, domain.cell_dim)
         points = element.basix_element.points
         for side, condition, facets in self._problem.patches:
             if isinstance(condition, Value):

@@ -197,7 +197,7 @@ class Evaluator:
         """Those of the reference cell, at points on the boundary: (cells, points, dim)."""
         domain, shape = self.domain, self.domain.mesh.basix_cell()
         outward = basix.cell.facet_outward_normals(shape)
-        corners = domain.vertices[[facet[0] for facet in basix.topology(shape)[domain.dim - 1]]]
+        corners = domain.vertices[[facet[0] for facet in basix.topology(shape)[-2]]]
         holds = np.abs(np.einsum("fd,fpd->fp", outward, points - corners[:, None])) < 1e-12
         cell, facet = domain.boundary[np.isin(domain.boundary[:, 0], cells)].T
         rows: np.ndarray = np.asarray(np.searchsorted(cells, cell))

@@ -30,7 +30,9 @@ class Tracer:
     Every rank can trace any line. `misfit` is how far a line may jump at a mesh's joined sides.
     """
 
-    def __init__(self, field: Field, symbols: Mapping[Expr, Expr], piece: int = 0) -> None:
+    def __init__(
+        self, field: Field, symbols: Mapping[Expr, Expr], piece: int = 0, vector: Expr | None = None
+    ) -> None:
         self._symbols = symbols
         domain = field.domain
         geometry = domain.mesh.geometry
@@ -49,7 +51,10 @@ class Tracer:
             self.periodic = self._periodic_axes(self._wrapping)
         self._is_followed = np.ones(domain.dim, dtype=bool)
         self._graph = Graph(self._leaf)
-        self._results = [self._graph.scalar(ufl.dot(x, field.b)) for x in domain.duals]
+        self._results = [
+            self._graph.scalar(ufl.dot(x, field.b if vector is None else vector))
+            for x in domain.duals
+        ]
         self._steps = steps_of(self._results)
 
     def sections(self) -> Iterator["Tracer"]:

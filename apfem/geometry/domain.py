@@ -79,11 +79,13 @@ class Domain(Metric, ABC):
     # has the number of the periodic axis that goes round it.
     collapsed: Sequence[tuple[str, int]] = ()
     along: str | None = None
+    copies = 1  # of the mesh that make up the domain, all of which count in integrals
     paired: Paired | None = None  # the facets that a file calls periodic
     seams: Paired | None = None  # those of them that are joined, and so are no boundary
 
     is_structured: ClassVar[bool] = False  # a product of axes, on which solves are cheap
     follows_field: ClassVar[bool] = False  # built along field lines, which no degree makes truer
+    is_lumped: ClassVar[bool] = False  # integrals over cells take the values at their vertices
     refinement_may_lock: ClassVar[bool] = False  # so that smaller cells need a higher degree too
     refines_by_cell: ClassVar[bool] = False  # whether `refined` asks for `Indicator.by_cell`
 
@@ -94,6 +96,7 @@ class Domain(Metric, ABC):
         self.comm = comm
         self.cell_name = symbol.ufl_cell().cellname
         self.is_simplicial = symbol.ufl_cell().is_simplex
+        self.cell_dim = symbol.topological_dimension
         self.cells = np.arange(cells, dtype=np.int32)
         # Each solver puts its own values in their place.
         self.time = fem.Constant(symbol, 0.0)
@@ -108,6 +111,10 @@ class Domain(Metric, ABC):
         """What stands on another domain for each of this one's own symbols."""
         symbols = "time", "unknown", "incidence", "trial", "test"
         return {getattr(self, name): getattr(other, name) for name in symbols}
+
+    def is_like(self, other: "Domain") -> bool:
+        """Whether another mesh has the same map, and has placed itself by that."""
+        return False
 
     @property
     def labels(self) -> dict[str, Expr]:
@@ -177,6 +184,8 @@ class Domain(Metric, ABC):
 
     def gauss_space(self, quadrature: int) -> fem.FunctionSpace:
         """The space with one value at each Gauss point of the rule of this degree."""
+        if self.is_lumped:
+            return self.cell_space(basix.ufl.element("DG", self.cell_name, 1))
         return self.cell_space(basix.ufl.quadrature_element(self.cell_name, degree=quadrature))
 
     def polynomial_space(self, degree: int) -> fem.FunctionSpace:

@@ -137,12 +137,22 @@ class SheetField(GeneralField):
         return False
 
 
+class TracedField(SheetField):
+    """Through the planes of a traced mesh. Only its scheme knows the slope along the lines."""
+
+    def along(self, vector: Expr) -> Expr:
+        return ufl.dot(self.b, vector)
+
+    def may_end_on(self, sides: Collection[str]) -> bool:
+        return True
+
+
 def field_on(domain: Domain, direction: Expr | None) -> Field:
     depth = domain.placement.depth
     if depth is not None:
         if direction is not None:
             raise InputError("field: this geometry has its own, so leave the direction out")
-        return SheetField(domain, ufl.as_vector(depth))
+        return (TracedField if domain.is_lumped else SheetField)(domain, ufl.as_vector(depth))
     if direction is None and not domain.is_structured:
         advice = grid_advice(domain, domain.names[-1])
         raise InputError(f"field: give its direction, since only a Grid has along. {advice}")

@@ -234,6 +234,8 @@ class Problem:
 
     def translated(self, translate: Translation) -> "Problem":
         arguments = mapped(self.arguments, translate)
+        if translate.domain.placement.depth is not None:  # which has the field in it
+            arguments["direction"] = None
         with warnings.catch_warnings(action="ignore"):  # the original has given them
             return self._like(translate.domain, arguments, translate(self.initial))
 

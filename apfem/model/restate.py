@@ -47,7 +47,8 @@ def translation(
     """To another domain, or to a grid with some new axes and the same map."""
     if isinstance(new, Domain):
         is_permuted = new.names != old.names and set(new.names) == set(old.names)
-        if old.is_mapped or new.is_mapped or is_permuted or new.dim != old.dim:
+        is_mapped = (old.is_mapped or new.is_mapped) and not old.is_like(new)
+        if is_mapped or is_permuted or new.dim != old.dim:
             raise InputError("restated: give the same axes in order, and new axes for a map")
         return Translation(old, new, expressions)
     if not isinstance(old, Grid) or set(new) - set(old.axes):

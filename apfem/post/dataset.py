@@ -102,14 +102,15 @@ def on_grid(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str]) -> Contents:
 
 def on_mesh(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str], corners: np.ndarray) -> Contents:
     """`corners` are `oriented`. Nodes that are no cell's corner hold the higher degrees."""
-    kind = "face" if len(axes) == 2 else "volume"
+    is_flat = len(axes) == 2 or corners.shape[1] == 3
+    kind = "face" if is_flat else "volume"
     dims, centres = {"node": "node", "cell": kind}, [f"{axis}_cell" for axis in axes]
     nodes, cells = InTurn(comm, len(arrays["points"])), InTurn(comm, len(corners))
-    coords = _columns(axes, ["node"], nodes, arrays["points"])
+    coords = _columns(axes, ["node"], nodes, arrays["coordinates"])
     coords |= _columns(centres, [kind], cells, arrays["cell_coordinates"])
     topology = {
         "cf_role": "mesh_topology",
-        "topology_dimension": len(axes),
+        "topology_dimension": 2 if is_flat else 3,
         "node_coordinates": " ".join(axes),
         f"{kind}_coordinates": " ".join(centres),
         f"{kind}_dimension": kind,
@@ -157,6 +158,8 @@ def _field(name: str, dims: list[str], layout: Layout, rows: np.ndarray) -> Vari
 def oriented(corners: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Corners in VTK's order, made anticlockwise or right-handed. `places` has their positions."""
     count, dim = places.shape[1:]
+    if count <= dim:  # a triangle in space has no sense
+        return corners.astype(np.int32)
     neighbours = [1, 3, 4] if count == 8 else [1, 2, 3][:dim]
     is_inverted = np.linalg.det(places[:, neighbours] - places[:, :1]) < 0
     mirror = [0, 2, 1, 3][:count] if count == dim + 1 else [0, 3, 2, 1, 4, 7, 6, 5][:count]

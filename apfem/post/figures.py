@@ -79,7 +79,7 @@ def of_integral(solution: Solution, integrand: Expr, value: float) -> Figure:
 
 
 def _missed_by_gauss(solution: Solution, integrand: Expr) -> float:
-    if not may_be_rough(integrand) or solution.nodes > MOST_SEARCHED:
+    if not may_be_rough(integrand) or solution.nodes > MOST_SEARCHED or solution.domain.is_lumped:
         return 0.0
     at = solution.workspace()
     domain, cells = at.domain, Entities(at.domain, at.domain.cells)

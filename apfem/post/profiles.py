@@ -57,7 +57,7 @@ def side_profile(at: Workspace, name: str) -> Profile:
     """Columns with a row to a facet, on the first rank."""
     domain, dim, labels = at.domain, at.domain.dim, at.domain.labels
     facets = at.fluxes.sides.get(name, side_facets(domain, name))
-    reference = np.array(basix.topology(domain.mesh.basix_cell())[dim - 1])
+    reference = np.array(basix.topology(domain.mesh.basix_cell())[-2])
     geometry = domain.mesh.geometry
     corners = geometry.x[geometry.dofmaps[0][facets[:, :1], reference[facets[:, 1]]], :dim]
 
@@ -90,7 +90,9 @@ def side_profile(at: Workspace, name: str) -> Profile:
             lengths = np.where(areas > 0, lengths, chords)
         measured["distance"] = np.cumsum(lengths) - lengths / 2
     flux = np.divide(flows, areas, out=np.zeros(len(areas)), where=areas > 0)
-    return Profile(mapped, axes, measured | {"area": areas, "phi": values[:, 0], "flux": flux})
+    return Profile(
+        mapped, axes, measured | {"area": areas / domain.copies, "phi": values[:, 0], "flux": flux}
+    )
 
 
 def _chained(ends: np.ndarray, vertices: int) -> np.ndarray:

@@ -91,11 +91,13 @@ def mesh(
 def space(
     domain: meshes.Mesh, element: Element, unknowns: IndexMap, cell_dofs: np.ndarray
 ) -> fem.FunctionSpace:
-    """A scalar space with a dofmap of our own, in which nodes may share an unknown."""
-    layout = cpp.fem.ElementDofLayout(1, element.entity_dofs, element.entity_closure_dofs, [], [])
+    """A space with a dofmap of our own, in which nodes may share an unknown."""
+    size = element.block_size
+    scalar = element.sub_elements[0] if size > 1 else element
+    layout = cpp.fem.ElementDofLayout(size, scalar.entity_dofs, scalar.entity_closure_dofs, [], [])
     cells = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(cell_dofs, dtype=np.int32))
     compiled = fem.finiteelement(domain.topology.cell_type, element, np.float64)._cpp_object
-    dofmap = cpp.fem.DofMap(layout, unknowns, 1, cells, 1)
+    dofmap = cpp.fem.DofMap(layout, unknowns, size, cells, size)
     return fem.FunctionSpace(
         domain, element, cpp.fem.FunctionSpace_float64(domain._cpp_object, compiled, dofmap)
     )

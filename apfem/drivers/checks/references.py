@@ -81,7 +81,9 @@ class References:
         self._effort = effort
         self._locking_free_degree = max(degree, problem.field.least_degree)
         self._is_large = self._domain.count_nodes(degree) >= LARGE
-        self.is_large_grid = self._is_large and self._domain.is_structured
+        self.is_large_grid = self._domain.is_lumped or (
+            self._is_large and self._domain.is_structured
+        )
 
     def in_order(self) -> Iterator[Reference]:
         """A finer one if that is cheap, and else a coarser one and then those to confirm it."""
@@ -185,7 +187,9 @@ class References:
         nodes = self.nodes(reference)
         scheme = self.scheme(reference)
         work = nodes + 1000.0
-        if scheme != "multigrid":
+        if scheme == "traced":
+            work *= 8
+        elif scheme != "multigrid":
             cut = domain.cut_size(1) * (nodes / domain.count_nodes(1)) ** (1 - 1 / dim)
             work += 2.5 * nodes + 3e-4 * cut**3
         if scheme == Galerkin.name:  # a cell's matrix is dense, and large

@@ -34,7 +34,7 @@ class Entities:
     def __init__(self, domain: Domain, entities: np.ndarray) -> None:
         self.comm, cell = domain.comm, domain.mesh.basix_cell()
         are_facets = entities.ndim == 2
-        self.dim = domain.dim - are_facets
+        self.dim = domain.cell_dim - are_facets
         self.shape = basix.cell.subentity_types(cell)[self.dim][0]
         self.cells = entities[:, 0] if are_facets else entities
         numbers = entities[:, 1] if are_facets else np.zeros_like(entities)
@@ -51,7 +51,7 @@ class Entities:
     def sizes(self) -> np.ndarray:
         """In proportion to their measures in the mesh's coordinates, were they straight."""
         corners = self._domain.coordinates_in(self.cells, self._domain.vertices)
-        edges = self._edges @ (corners[:, self._ends[: self._domain.dim]] - corners[:, :1])
+        edges = self._edges @ (corners[:, self._ends[: self._domain.cell_dim]] - corners[:, :1])
         return np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
 
     def in_cells(self, rows: np.ndarray, points: np.ndarray) -> Points:

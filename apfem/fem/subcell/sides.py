@@ -99,7 +99,7 @@ class RoughSide:
 def needs_integrating(problem: Problem, patch: Patch) -> bool:
     """Data that depend on φ are left alone: Newton's method needs their derivatives."""
     stated = problem.stated_on(patch.side)  # whose `incidence` is smooth
-    if isinstance(stated, Value) or has_manufactured(stated):
+    if isinstance(stated, Value) or has_manufactured(stated) or problem.domain.is_lumped:
         return False
     data = vars(stated).values()
     return problem.domain.unknown not in inputs(data) and any(map(may_be_rough, data))

@@ -37,7 +37,7 @@ class ParaViewFile:
         self._nodes = Nodes(domain, domain.unrolled_space(degree))
         self._element = element = self._nodes.space.ufl_element().basix_element
         order = native.vtk_order(domain.mesh, element.dim)
-        swapped = element.points[:, [1, 0, 2][: domain.dim]]
+        swapped = element.points[:, [1, 0, 2][: domain.cell_dim]]
         mirror = np.abs(swapped[:, None] - element.points).sum(axis=2).argmin(axis=1)
         self._checksums: dict[int, int] = {}  # of the fields up to each slot
         self._orders = np.stack([order, mirror[order]])
@@ -50,7 +50,7 @@ class ParaViewFile:
 
     def _is_inverted(self) -> np.ndarray:
         """A left-handed map turns cells inside out, and VTK then gives them a negative volume."""
-        (cells, points), dim = self._in_cells(), self._domain.dim
+        (cells, points), dim = self._in_cells(), self._domain.cell_dim
         if points.shape[1] > dim:
             return np.zeros(len(cells), dtype=bool)
         centre = self._domain.vertices.mean(axis=0, keepdims=True)

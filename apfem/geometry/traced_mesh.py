@@ -1,0 +1,296 @@
+"""A domain whose nodes lie on traced field lines, as a DOLFINx mesh of a few planes.
+
+The planes' triangles are the cells. Each stands for the volume up to halfway to the next planes.
+Conduction along the lines is no part of any form: the scheme `traced` adds it.
+
+The boundary is no set of edges, but pieces of the wall that each belong to one node. Each has a
+tiny cell of its own, whose three corners are that node. One of its edges carries the piece's area
+and normal, so conditions and fluxes work as on any mesh.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apfem.geometry.domain import Domain, Expr
+from apfem.geometry.elements import lagrange
+from apfem.geometry.metric import Placement
+from apfem.geometry.remeshing import MOST_PIECES, Goal, Indicator, MeshPlan
+from apfem.geometry.traced_search import Search
+from apfem.geometry.transfer import as_function, at_own_points
+from apfem.runtime import garbage, machine, native
+from apfem.runtime.communicators import shared
+from apfem.runtime.halo import Halo
+from apfem.tracing.cover import GAP, expected_nodes
+from apfem.tracing.local_field import AtPoints
+from apfem.tracing.network import AREA, NODE, NORMAL, ON_FACE, POINT, network_in
+from apfem.tracing.region import Region
+
+BYTES_PER_NODE = 2500
+TINY = 1e-6  # of the spacing, the size of a cell that has a single node
+LEAST_GROWTH = 1.5  # of the nodes, for which a new mesh is worth making
+GROWTH = 2.5  # the power of the spacing at which the nodes grow
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make a mesh, at any scale of its region.
+
+    Attributes:
+        names: Of the three coordinates.
+        order: The places of x, y and the angle among them.
+        origin: The angle's coordinate at the region's angle 0.
+        position: The physical position as a function of the coordinates in UFL, if it is another.
+        coordinates_of: Rows of (x, y, angle) from physical points, or NaN.
+        sides: The name of the side to which each part of the wall belongs.
+        labels: Further data for expressions, by name.
+        shape: What gives the figures and the picture of a solution.
+    """
+
+    region: Region
+    names: Sequence[str]
+    order: Sequence[int]
+    origin: float
+    position: Callable[["TracedMesh"], Sequence[Expr]] | None
+    coordinates_of: AtPoints
+    sides: Sequence[str]
+    labels: Mapping[str, AtPoints] = field(default_factory=dict)
+    shape: Any = None
+
+
+class Fixed(native.LateCoefficient):
+    """A function of the mesh's own that never changes, and so is neither watched nor copied."""
+
+    def __init__(self, function: fem.Function) -> None:
+        super().__init__(function.function_space)
+        self._function = function
+
+    def as_function(self) -> fem.Function:
+        return self._function
+
+
+class TracedMesh(Domain):
+    """`network` has this rank's lines, and `field` the field at their nodes."""
+
+    follows_field = True
+    is_lumped = True
+
+    def __init__(self, recipe: Recipe, comm: MPI.Comm, key: str = "mesh.spacing") -> None:
+        self.recipe = recipe
+        self.region = region = recipe.region
+        self._key = key
+        self.copies = region.copies
+        comm = shared(comm)
+        self.require_memory(region, comm, key)
+        self.network = network = network_in(region, comm)
+        self.field = region.field_at(network.lines.points)
+
+        singles = np.r_[network.contacts[:, NODE], network.starts[comm.rank] + network.lone]
+        places = np.r_[network.contacts[:, POINT], network.lines.points[network.lone]]
+        sizes = TINY * np.c_[region.sizes(places), np.zeros(len(places))]
+        sizes *= 1 + np.arange(len(sizes))[:, None] % 4 / 4  # a node's own cells must differ
+        tiny = places[:, None] + sizes[:, None] * np.eye(3, k=-1)
+        self._corners = np.r_[network.corners, tiny]
+        self._nodes = np.r_[network.triangles, np.tile(singles.astype(int)[:, None], 3)]
+        self._kept: dict = {}
+        self._mesh = self._build_mesh(comm)
+        super().__init__(comm, self._mesh.ufl_domain(), recipe.names, len(self._nodes))
+
+        self._contacts = len(network.triangles) + np.arange(len(network.contacts), dtype=np.int32)
+        self.boundary = np.c_[self._contacts, np.zeros_like(self._contacts)]
+        parts = region.wall.part_of(network.contacts[:, ON_FACE].astype(int))
+        of_contacts = np.array(recipe.sides)[parts]
+        self.sides = {side: self.boundary[of_contacts == side] for side in recipe.sides}
+        faces = network.contacts[:, ON_FACE].astype(int)
+        angles, distances = region.wall.unrolled(faces, network.contacts[:, POINT])
+        on_plates = {"plate": parts, "plate_angle": angles, "plate_distance": distances}
+        self._labels = {name: self._on_contacts(x) for name, x in on_plates.items()}
+        self._normal = self._on_contacts(network.contacts[:, NORMAL])
+        self._contact_area = self._on_contacts(network.contacts[:, AREA])
+        centres = np.r_[network.corners.mean(axis=1), places]
+        self._B = self._in_cells(region.field_at(centres).B)
+        position = recipe.position(self) if recipe.position else None
+        self.place(Placement(position, depth=list(self._B), shape=recipe.shape))
+        self.data = {
+            name: self.at_nodes(x(network.lines.points)) for name, x in recipe.labels.items()
+        }
+        self.data["field_strength"] = self.at_nodes(self.field.strength)
+        self.data["connection_length"] = self.at_nodes(self.connection_lengths)
+
+    @staticmethod
+    def require_memory(region: Region, comm: MPI.Comm, key: str = "mesh.spacing") -> None:
+        nodes = expected_nodes(region)
+        machine.require_memory(comm, key, f"about {nodes:,} nodes", BYTES_PER_NODE * nodes)
+
+    def place(self, placement: Placement) -> None:
+        super().place(placement)
+        # So that `grad` takes φ as constant along the lines, from one plane to the next.
+        self._surface_normal = self.duals[self.recipe.order[2]]
+        self.volume = self.volume * fem.Constant(
+            self.ufl_domain, self.region.gap * self.region.copies
+        )
+
+    @property
+    def labels(self) -> dict[str, Expr]:
+        return self._labels if self.recipe.shape else {}
+
+    def within(self, flux: Expr) -> Expr:
+        return flux
+
+    @property
+    def normal(self) -> Expr:
+        return self._normal
+
+    @property
+    def _area(self) -> Expr:
+        return self._contact_area / ufl.FacetArea(self.ufl_domain)
+
+    @property
+    def mesh(self) -> native.meshes.Mesh:
+        return self._mesh
+
+    def _store(self) -> dict:
+        return self._kept
+
+    @property
+    def periodic_axes(self) -> np.ndarray:
+        return np.array([False, self.region.wall.is_y_periodic, True])[
+            np.argsort(self.recipe.order)
+        ]
+
+    @property
+    def cell_vectors(self) -> fem.FunctionSpace:
+        element = basix.ufl.element("DG", self.cell_name, 0, shape=(3,))
+        return self.kept("vectors", lambda: native.space(self.mesh, element, *self._by_cell))
+
+    @property
+    def _by_cell(self) -> tuple[native.IndexMap, np.ndarray]:
+        return native.index_map(self.comm, len(self.cells)), self.cells[:, None]
+
+    def space(self, degree: int) -> fem.FunctionSpace:
+        """Its nodes are in the order of the lines. Only degree 1 is continuous."""
+        if degree != 1:
+            return self.polynomial_space(degree)
+
+        def make() -> fem.FunctionSpace:
+            halo = Halo(self.comm, self.network.starts, self._nodes.ravel())
+            unknowns = native.index_map(self.comm, halo.owned, halo.ghosts, halo.owners)
+            dofs = halo.local(self._nodes.ravel()).reshape(-1, 3)
+            return native.space(self.mesh, lagrange(self.cell_name, 1), unknowns, dofs)
+
+        return self.kept("V", make)
+
+    def count_nodes(self, degree: int) -> int:
+        return int(self.network.starts[-1])
+
+    @cached_property
+    def link_lengths(self) -> np.ndarray:
+        """From each node to the next of its line."""
+        lines, rate = self.network.lines, self.field.length_per_angle
+        return lines.nodes[:, GAP] * (rate + rate[lines.following]) / 2
+
+    @property
+    def connection_lengths(self) -> np.ndarray:
+        """At each node, its line's from wall to wall. A line that does not end has 1e30."""
+        return self.network.connection_lengths(self.link_lengths)
+
+    def at_nodes(self, values: np.ndarray) -> Expr:
+        return Fixed(as_function(self.space(1), values))
+
+    def counterparts(self, other: Domain) -> dict[Expr, Expr]:
+        pairs = super().counterparts(other)
+        if isinstance(other, TracedMesh) and self.is_like(other):
+            pairs |= {x: other.data[name] for name, x in self.data.items()}
+        return pairs
+
+    def is_like(self, other: Domain) -> bool:
+        return isinstance(other, TracedMesh) and other.region.tracer is self.region.tracer
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Any point in the free region counts as in the first cell, though it lies in none."""
+        places = self.recipe.coordinates_of(points)
+        return np.where(self._search.holds(places), 0, -1), places
+
+    def evaluate(self, functions: Sequence[fem.Function], points: np.ndarray) -> np.ndarray:
+        """Each point is traced to the two planes beside it."""
+        places = self.recipe.coordinates_of(points)
+        values = np.full((len(functions), len(points)), np.nan)
+        is_inside = self._search.holds(places)
+        values[:, is_inside] = self._search.values(functions, places[is_inside])
+        return values
+
+    def transfer(self, values: np.ndarray, degree: int, to: Domain, to_degree: int) -> np.ndarray:
+        assert isinstance(to, TracedMesh)
+        if to.mesh is self.mesh:
+            return values
+        function = as_function(self.space(1), values)
+        points = to.network.lines.points
+        return at_own_points(self.comm, lambda x: self._search.values([function], x)[0], points)
+
+    def finer(self, along: str | None = None) -> Iterator[MeshPlan]:
+        yield self._rescaled(1 / 2)
+
+    def coarser(self, factor: int = 2) -> MeshPlan:
+        return self._rescaled(factor)
+
+    def refined(self, indicator: Indicator, goal: Goal) -> MeshPlan:
+        """Evenly. The error goes about as the spacing."""
+        most_growth = goal.max_nodes / self.count_nodes(1)
+        growth = min(goal.gain**GROWTH, MOST_PIECES**2, 0.8 * most_growth)
+        return self._rescaled(max(growth, LEAST_GROWTH) ** (-1 / GROWTH))
+
+    def where_to_refine(self, indicator: Indicator, least: float) -> str:
+        return f"the lines by {self._key}"
+
+    def _rescaled(self, factor: float) -> MeshPlan:
+        recipe = replace(self.recipe, region=self.region.scaled(factor))
+        return MeshPlan(
+            count_nodes=lambda _: int(self.count_nodes(1) / factor**GROWTH),
+            build=lambda _: TracedMesh(recipe, self.comm, self._key),
+            ratio=1 / factor,
+        )
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self.comm, self.region, self._corners)
+
+    def _build_mesh(self, comm: MPI.Comm) -> native.meshes.Mesh:
+        """The ranks share no vertices. Only the unknowns of `space` join their cells."""
+        garbage.count_mesh(len(self._nodes))
+        corners = self._corners.reshape(-1, 3)
+        # A node has several vertices if it has tiny cells, or lies beside the seam of y.
+        turns = np.floor(
+            (corners[:, 1] - self.region.wall.box[0, 1]) / (self.region.height or np.inf)
+        )
+        keys = 3 * self._nodes.ravel() + turns.astype(int) + 1
+        real = self.network.triangles.size
+        keys[real:] = -1 - np.arange(len(keys) - real)
+        _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
+        points = (corners[first] + [0, 0, self.recipe.origin])[:, np.argsort(self.recipe.order)]
+        count = len(self._nodes)
+        numbers = MPI.Intracomm(comm).scan(count) - count + np.arange(count)
+        symbol = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
+        vertices = native.index_map(comm, len(points))
+        mesh = native.mesh(
+            comm, "triangle", vertices, points, cells.reshape(-1, 3), numbers, symbol
+        )
+        symbol._ufl_cargo = mesh._cpp_object
+        return mesh
+
+    def _in_cells(self, values: np.ndarray) -> Expr:
+        function = native.function(self.cell_vectors if values.ndim > 1 else self.cell_constants)
+        function.x.array[:] = values.ravel()
+        return Fixed(function)
+
+    def _on_contacts(self, values: np.ndarray) -> Expr:
+        in_cells = np.zeros((len(self.cells), *values.shape[1:]))
+        in_cells[self._contacts] = values
+        return self._in_cells(in_cells)
