@@ -40,6 +40,7 @@ __all__ = [  # noqa: F405
     "Axis",
     "Cap",
     "Cylinder",
+    "Device",
     "Dipole",
     "Equilibrium",
     "Flux",

@@ -4,6 +4,7 @@ from apfem import examples as examples
 from apfem import gallery as gallery
 from apfem.case.case import load as load
 from apfem.case.tables import table as table
+from apfem.devices.device import Device as Device
 from apfem.devices.dipole import Dipole as Dipole
 from apfem.devices.ionosphere import Ionosphere as Ionosphere
 from apfem.devices.polar import Cap as Cap
@@ -41,3 +42,4 @@ gridded = suggests_keywords(gridded)
 read_mesh = suggests_keywords(read_mesh)
 for _class in Axis, Cap, Dipole, Equilibrium, Grid, Ionosphere, Mesh, Shell, Time, Torus, Transfer:
     suggests_keywords(_class)
+suggests_keywords(Device)

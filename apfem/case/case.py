@@ -74,6 +74,12 @@ class Case:
     ) -> None:
         self.document = without_none(document)
         self.keys = validate(self.document)
+        if self.keys.mesh and self.keys.mesh.plates:  # by name, so that each has a key of its own
+            from apfem.case.device_place import plates_named
+
+            names = on_root(comm, partial(plates_named, self.keys.mesh.plates, folder))
+            self.document = changed(self.document, {"mesh.plates": names})
+            self.keys = validate(self.document)
         self.comm = comm
         self.sources = Sources(folder, comm)
         self.files = self.sources.paths
@@ -122,7 +128,7 @@ class Case:
         terms = with_regions(self.domain, terms, regions)
         if keys.field.direction is not None:
             terms["direction"] = self._components("field.direction", keys.field.direction)
-        elif self._place.equilibrium:
+        elif self._place.equilibrium and not keys.is_device:
             terms["direction"] = self._place.equilibrium.direction(self.domain)
         if keys.ionosphere and keys.ionosphere.wind:
             terms["drive"] = self._with_dynamo(terms, keys.ionosphere.wind)

@@ -63,7 +63,8 @@ class Outputs:
         for name, point in self._probes.items():
             self._require_inside(f"output.probes.{name}", point[None])
         self._sides = list(dict.fromkeys(map(str, keys.sides)))
-        if isinstance(domain, ContourMesh) and SIDE not in self._sides:
+        self._is_device = hasattr(domain.placement.shape, "targets")
+        if (isinstance(domain, ContourMesh) or self._is_device) and SIDE not in self._sides:
             self._sides.append(SIDE)
         for name in self._sides:
             with under("output.sides"):
@@ -139,6 +140,8 @@ class Outputs:
 
     def targets(self, solution: Solution) -> dict[str, Target]:
         """Those of a tokamak's wall."""
+        if self._is_device and solution.step != 0:
+            return solution.domain.placement.shape.targets(solution)
         has_load = isinstance(solution.domain, ContourMesh) and solution.step != 0
         return find_targets(solution) if has_load else {}
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from apfem.devices.ionosphere import Ionosphere
     from apfem.devices.stellarator import Stellarator
     from apfem.devices.tokamak import Equilibrium
+    from apfem.geometry.traced_mesh import TracedMesh
 
 
 class Place:
@@ -32,6 +33,8 @@ class Place:
         self._keys, self._scope, self._sources = keys, scope, sources
         self._imported = self._read_mesh()
         self._axes = self._imported.names if self._imported else tuple(keys.grid or "RZ")
+        if keys.is_device:
+            self._axes = "R", "angle", "Z"
         self._kind = keys.geometry.kind or ""
         self._shape = keys.geometry.shape
         self.ionosphere: Ionosphere | None = None
@@ -53,6 +56,9 @@ class Place:
         dim = len(keys.geometry.map or self._axes) if self._kind or keys.field.vmec else 0
         dim = 3 if self._shape and self._shape.has_field else dim
         names = [*"XYZ"[:dim], "incidence", *["plasma", "field_strength"] * bool(self._file_key)]
+        if keys.is_device:
+            names = [*"XY", *names, "axis_distance", "connection_length"]
+            names += ["field_strength"] * (not self._file_key)
         names += [*(self._shape.offers if self._shape else ()), *self._model_names]
         self._conveniences = [name for name in names if name not in scope]
         for name in self._conveniences:
@@ -61,7 +67,10 @@ class Place:
             scope.define("z", "the mesh", make=lambda: np.float64(0))
 
     def build(self) -> Domain:
-        self.domain = domain = self._imported or (self._cut() if self._keys.mesh else self._grid())
+        make = (
+            self._traced if self._keys.is_device else self._cut if self._keys.mesh else self._grid
+        )
+        self.domain = domain = self._imported or make()
         self._bind_axes(domain)
         values = dict(zip("XYZ", domain.position, strict=False), incidence=domain.incidence)
         if equilibrium := self.equilibrium:
@@ -71,6 +80,8 @@ class Place:
         if self._file_key == "geqdsk" and len(domain.position) == 2:
             note = "without geometry.axisymmetric it is taken as a plane"
             cast("Equilibrium", equilibrium).notes += [note] * (not domain.axisymmetric)
+        if self._keys.is_device:
+            values |= cast("TracedMesh", domain).data
         if shape := domain.placement.shape:
             values |= {
                 x: getattr(shape, x)(*domain.coordinates) for x in shape.defines + shape.offers
@@ -117,6 +128,19 @@ class Place:
         path, comm = self._sources.path("mesh.file", self._keys.mesh.file), self._sources.comm
         with under("mesh.file"):
             return read_mesh(path, axisymmetric=self._keys.geometry.axisymmetric, comm=comm)
+
+    def _traced(self) -> Domain:
+        from apfem.case.device_place import device_of
+
+        keys, scope = self._keys, self._scope
+        assert keys.mesh
+        equilibrium = cast("Equilibrium | None", self.equilibrium)
+        device = device_of(keys, scope, self._sources, equilibrium)
+        given = {"spacing": keys.mesh.spacing, "layer": keys.mesh.layer}
+        sizes: dict = {name: scope.number(f"mesh.{name}", x) for name, x in given.items() if x}
+        if keys.mesh.planes:
+            sizes["planes"] = scope.count("mesh.planes", keys.mesh.planes)
+        return device.mesh(**sizes)
 
     def _cut(self) -> Mesh:
         from apfem.devices.wall import read_wall

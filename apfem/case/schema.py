@@ -26,6 +26,7 @@ from apfem.geometry.shape import Shape
 from apfem.model.terms import TERMS, Term
 from apfem.runtime.discovery import defined_in
 
+DEVICE_KEYS = {"periods", "planes", "plates", "plate_thickness", "mirror"}
 AS_GRID = (
     "To keep the mesh, give field.direction and no map. If its cells follow the field, state it as "
     "a [grid]: give each axis its points, as in grid.x = { points = [0, 0.1, 1] }, name the axis "
@@ -108,6 +109,11 @@ class MeshKeys(Section):
     spacing: Expression | None = None
     layer: Expression | None = None
     wall: str | None = None
+    periods: Expression | None = None
+    planes: Expression | None = None
+    plates: list[str] = []
+    plate_thickness: Expression | None = None
+    mirror: bool = True
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -123,10 +129,15 @@ class FieldKeys(Section):
     geqdsk: str | None = None
     cocos: Expression | None = None
     vmec: str | None = None
+    coils: str | list[str] | None = None
+    mgrid: str | None = None
+    currents: list[Expression] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.model_fields_set:
+        if self.coils or self.mgrid:
+            self._require_one_of("along", "direction", "vmec", "coils", "mgrid")
+        elif self.model_fields_set:
             self._require_one_of("along", "direction", "geqdsk", "vmec")
         if self.cocos and not self.geqdsk:
             raise InputError("cocos goes with geqdsk")
@@ -221,6 +232,7 @@ class OutputKeys(Section):
     integrals: dict[str, Expression] = {}
     probes: dict[str, Vector] = {}
     lines: dict[str, LineKeys] = {}
+    field_lines: dict[str, Vector] = {}
     sides: list[str | int] = []
     netcdf: bool = False
 
@@ -247,6 +259,12 @@ class CaseKeys(Section):
     output: OutputKeys = OutputKeys.model_construct()
     plot: PlotKeys = PlotKeys.model_construct()
 
+    @property
+    def is_device(self) -> bool:
+        """Whether it is one in 3D, whose mesh is traced."""
+        is_traced = self.mesh and self.field.geqdsk and self.solver.scheme == "traced"
+        return bool(self.field.coils or self.field.mgrid or is_traced)
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._require_one_of("grid", "mesh")
@@ -263,7 +281,12 @@ class CaseKeys(Section):
         if self.mesh and (self.field.along or self.geometry.kind):
             key = "field.along" if self.field.along else f"geometry.{self.geometry.kind}"
             raise InputError(f"{key} needs a [grid], and cannot go with a [mesh]. {AS_GRID}")
-        if self.mesh and self.mesh.spacing and self.field.geqdsk is None:
+        if self.is_device and not (self.mesh and self.mesh.spacing):
+            raise InputError("field.coils and field.mgrid need mesh.spacing, the lines' distance")
+        for key in DEVICE_KEYS & (self.mesh.model_fields_set if self.mesh else set()):
+            if not self.is_device:
+                raise InputError(f"mesh.{key}: it needs field.coils, field.mgrid or 'traced'")
+        if self.mesh and self.mesh.spacing and self.field.geqdsk is None and not self.is_device:
             raise InputError("mesh.spacing needs field.geqdsk, along whose surfaces it cuts")
         if self.field.vmec is not None and (self.mesh or self.geometry.model_fields_set):
             raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,6 +20,7 @@ from apfem.io.coils import read_coils
 from apfem.io.mgrid import read_mgrid
 from apfem.runtime.parallel import sharing_errors
 from apfem.tracing.field import SplineField
+from apfem.tracing.local_field import AtPoints
 
 if TYPE_CHECKING:
     from apfem.devices.tokamak import Equilibrium
@@ -31,8 +32,6 @@ DIRECT_SAMPLES = 500  # of those inside the wall, for the checks by Biot and Sav
 APERIODIC = 1e-4
 WEAKEST = 1e-4  # toroidal field, over the typical size of B
 LARGEST_ERROR = 2e-3  # of a table, on average, that passes without a warning
-
-type AtPoints = Callable[[np.ndarray], np.ndarray]  # of rows of (R, Z, angle)
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ class Equilibrium:
             raise InputError(f"mesh.spacing: it must be a positive length, not {spacing:g}")
         if not THINNEST <= layer <= 1:
             raise InputError(f"mesh.layer: it must be from {THINNEST:g} to 1, not {layer:g}")
-        region = self._vessel(wall)
+        region = self.vessel(wall)
         size = np.ptp(np.reshape(region.bounds, (2, 2)), axis=0).max()
         if spacing > COARSEST * size:
             raise InputError(
@@ -123,7 +123,7 @@ class Equilibrium:
             )
         return mesh
 
-    def _vessel(self, wall: ArrayLike | None) -> Polygon:
+    def vessel(self, wall: ArrayLike | None = None) -> Polygon:
         if wall is None and len(np.unique(self._wall, axis=0)) < 3:
             fault = self._wall_fault or "has no wall"
             raise InputError(

@@ -1,0 +1,71 @@
+"""The load on each plate of a device in 3D, and on each of a tokamak's targets."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy
+import shapely
+
+from apfem.devices.strikes import parts_of
+from apfem.devices.targets import LEAST_SHARE, REST, Columns, Target
+from apfem.geometry.contour_mesh import ContourMesh
+
+if TYPE_CHECKING:
+    from apfem.devices.tokamak import Equilibrium
+
+PLATE = "plate"  # the column that numbers the plates, with 0 for the vessel
+CELLS = 40  # across the vessel, of the mesh by which its wall is shared out
+
+
+class Outline(NamedTuple):
+    """Points round a tokamak's wall, and the target that each belongs to."""
+
+    points: np.ndarray
+    names: np.ndarray
+    main: set[str]
+
+    @classmethod
+    def of(cls, equilibrium: "Equilibrium", wall: np.ndarray) -> "Outline":
+        """As without coils, so that the targets are those of the scheme `surfaces`."""
+        spacing = np.ptp(wall, axis=0).max() / CELLS
+        mesh = equilibrium.mesh(spacing, 1e-2, wall, MPI.COMM_SELF)
+        assert isinstance(mesh, ContourMesh)
+        surface = mesh.contours.surface
+        centres = surface.nodes[surface.rim].mean(axis=1)
+        ring = shapely.orient_polygons(mesh.recipe.polygon).exterior
+        centres = centres[np.argsort(shapely.line_locate_point(ring, shapely.points(centres)))]
+        names = np.full(len(centres), REST, dtype=object)
+        parts = list(parts_of(mesh, centres))
+        for part in reversed(parts):
+            names[part.rows] = part.name
+        return cls(centres, names, {part.name for part in parts if part.is_main})
+
+
+def targets_on(
+    wall: Columns, plates: list[str], outline: Outline | None, periods: int
+) -> dict[str, Target]:
+    """`wall` is the side's profile, over one period. Every plate is listed, even a cold one."""
+    numbers = np.rint(wall[PLATE]).astype(int)
+    names = np.array([REST, *plates], dtype=object)[numbers]
+    listed = set(plates)
+    if outline:
+        _, nearest = scipy.spatial.KDTree(outline.points).query(np.c_[wall["R"], wall["Z"]])
+        names = np.where(numbers == 0, outline.names[nearest], names)
+        listed |= outline.main
+    least = LEAST_SHARE * periods * np.abs(wall["area"] * wall["flux"]).sum()
+    for name in set(names) - listed:
+        if abs(periods * wall["area"][names == name] @ wall["flux"][names == name]) > least:
+            listed.add(name)
+    return {name: _target(wall, names == name, periods) for name in sorted(listed)}
+
+
+def _target(wall: Columns, is_on: np.ndarray, periods: int) -> Target:
+    profile = {key: column[is_on] for key, column in wall.items()}
+    power = float(periods * profile["area"] @ profile["flux"])
+    if not power:
+        return Target({}, {"power": 0.0, "peak": 0.0, "wetted_area": 0.0})
+    peak = float(profile["flux"][np.argmax(profile["flux"] * np.sign(power))])
+    figures = {"power": power, "peak": peak, "wetted_area": power / peak}
+    return Target(profile, figures | {"peak_phi": float(profile["phi"].max())})
