@@ -26,5 +26,8 @@ def descriptions() -> dict[str, str]:
 
 
 def files(name: str) -> list[Path]:
-    """An example's case file, and the data files whose names start with its own."""
-    return [case(name), *sorted(set(FOLDER.glob(f"{name}[._]*")) - {case(name)})]
+    """An example's case file, the files whose names start with its own, and those it reads."""
+    text = case(name).read_text(encoding="utf-8")
+    own = set(FOLDER.glob(f"{name}[._]*"))
+    quoted = {path for path in FOLDER.iterdir() if f'"{path.name}"' in text}
+    return [case(name), *sorted((own | quoted) - {case(name)})]
