@@ -74,8 +74,8 @@ def vessel():
 def plate():
     """It cuts the island at the lower tip of the ellipse. Its ends recede behind the vessel."""
     degrees = np.linspace(0, 30, 21)
-    distance = 0.38 + 0.13 * ((degrees[:, None] - 15) / 15) ** 2
-    return kisslinger("A made-up plate", degrees, np.linspace(-0.18, 0.18, 13), -distance)
+    distance = 0.42 + 0.085 * ((degrees[:, None] - 15) / 15) ** 2
+    return kisslinger("A made-up plate", degrees, np.linspace(-0.14, 0.14, 8), -distance)
 
 
 def window_frame(angles, one_side, other_side):
@@ -88,14 +88,14 @@ def window_frame(angles, one_side, other_side):
 def tokamak_coils():
     """Six above the midplane and six below, outside the wall of divertor.geqdsk."""
     upper = (2.55, 0.45), (2.15, 0.95)
-    lower = (2.1, -0.95), (2.55, -0.45)
-    arc = np.linspace(-25, 25, 7)
+    lower = (2.1, -1.1), (2.55, -0.55)
+    arc = np.linspace(-25, 25, 5)
     coils = [
         window_frame(np.radians(centre + arc), *row)
         for row in (upper, lower)
         for centre in range(0, 360, 60)
     ]
-    return [f"{len(coils)} 1 {len(coils[0])} 4", *rows(np.vstack(coils))]
+    return [f"{len(coils)} 1 {len(coils[0])} 10", *rows(np.vstack(coils))]
 
 
 def write(folder):
