@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from apfem.devices.tokamak import Equilibrium
 
 PLATE = "plate"  # the column that numbers the plates, with 0 for the vessel
+FRONT = "front"  # the column that is 0 on the sides, back and ends of a plate
 CELLS = 40  # across the vessel, of the mesh by which its wall is shared out
 
 
@@ -62,10 +63,18 @@ def targets_on(
 
 
 def _target(wall: Columns, is_on: np.ndarray, periods: int) -> Target:
+    """Its peak is that of its front. On an edge, the load depends on how that is rounded."""
     profile = {key: column[is_on] for key, column in wall.items()}
-    power = float(periods * profile["area"] @ profile["flux"])
+    powers = periods * profile["area"] * profile["flux"]
+    power = float(powers.sum())
     if not power:
         return Target({}, {"power": 0.0, "peak": 0.0, "wetted_area": 0.0})
-    peak = float(profile["flux"][np.argmax(profile["flux"] * np.sign(power))])
+    is_front = profile[FRONT] > 0
+    loads = np.sign(power) * profile["flux"]
+    on_front, on_edges = (np.sign(power) * loads[x].max(initial=0) for x in (is_front, ~is_front))
+    peak = float(on_front or on_edges)
     figures = {"power": power, "peak": peak, "wetted_area": power / peak}
-    return Target(profile, figures | {"peak_phi": float(profile["phi"].max())})
+    figures["peak_phi"] = float(profile["phi"].max())
+    if on_edges:
+        figures |= {"edge_power": float(powers[~is_front].sum()), "edge_peak": float(on_edges)}
+    return Target(profile, figures)

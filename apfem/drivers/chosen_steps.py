@@ -11,8 +11,9 @@ import numpy as np
 from apfem.drivers.run import Run
 from apfem.drivers.stepping import EqualSteps, PulseAwareSteps, Stepper
 from apfem.drivers.tableau import GAMMA, SDIRK2, Stage
-from apfem.errors import InputError, SolveError
+from apfem.errors import InputError, OptionWarning, SolveError
 from apfem.fem.state import State, StepControl
+from apfem.model.time import Time
 from apfem.runtime.parallel import largest, log, smallest, spread
 
 FADED = 1e-3  # of its peak, below which the range of φ no longer sets the scale of errors
@@ -190,6 +191,16 @@ class ChosenSteps(Stepper):
         """What one stage leaves of it."""
         phi = stage.state.phi
         return self.run.stage(stage.t, stage.rate, stage.base + error, phi).phi - phi
+
+
+def warn_if_too_tight(time: Time | None, solver_tolerance: float) -> None:
+    floor = NOISE * solver_tolerance
+    if time and (time.tolerance or 1) < floor / 10:
+        message = (
+            f"time.tolerance: the steps are chosen for about {floor:g} at best, which is "
+            f"{NOISE} times solver.tolerance; lower that too"
+        )
+        warnings.warn(message, OptionWarning, stacklevel=4)
 
 
 def stepper_for(run: Run, phi: np.ndarray, control: StepControl | None = None) -> Stepper:

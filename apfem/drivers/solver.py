@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from apfem.drivers.checks.estimate import Estimator
 from apfem.drivers.checks.exact_sides import warn_if_violated
-from apfem.drivers.chosen_steps import NOISE, stepper_for
+from apfem.drivers.chosen_steps import stepper_for, warn_if_too_tight
 from apfem.drivers.diagnostics import may_be_silently_wrong, warn_if_zero
 from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
@@ -41,7 +41,7 @@ class Solver:
     Args:
         problem: What to solve.
         scheme: `auto`, `multigrid`, `fixed-point`, `relaxed`, `galerkin`, `micro-macro`,
-            `standard` or `limit`.
+            `traced`, `standard` or `limit`.
         **settings: The other keys of a case file's `[solver]`, and `monitor`: a function that is
             given each iteration's `.number`, `.error` and `.phi()`; and `figures`: a function from
             a solution to numbers by their names, each of which then gets its own error; and
@@ -192,7 +192,7 @@ class Solver:
     def _build(self) -> None:
         self._stated = problem = copy(self.problem)
         self._arrays = [x for x in settable(problem.expressions()) if isinstance(x, Followed)]
-        self._copied_at = None
+        self._copied_at = None  # the values of the data, if they were copied to another mesh
         settings = problem.settings | self._given
         default = settings.pop("scheme", "auto")
         if (self._scheme or default) == "traced" and not problem.domain.is_lumped:
@@ -203,13 +203,7 @@ class Solver:
         if "max_nodes" in settings and "accuracy" not in settings:
             message = "solver.max_nodes: it has no effect without solver.accuracy"
             warnings.warn(message, OptionWarning, stacklevel=3)
-        floor = NOISE * self._settings.tolerance
-        if problem.time and (problem.time.tolerance or 1) < floor / 10:
-            message = (
-                f"time.tolerance: the steps are chosen for about {floor:g} at best, which is "
-                f"{NOISE} times solver.tolerance; lower that too"
-            )
-            warnings.warn(message, OptionWarning, stacklevel=3)
+        warn_if_too_tight(problem.time, self._settings.tolerance)
         self._run = Run(problem, self._scheme or default, self._settings)
         self._may_choose = (self._scheme or default) == "auto" and not self._settings.degree
         self._replica = Replica(self._run.discrete)

@@ -31,7 +31,8 @@ class TracedGrid:
 
     def __init__(self) -> None:
         self._mesh: TracedMesh | None = None
-        self._field: tuple[list[Expr], Snapshot] | None = None
+        self._field: list[Expr] = []
+        self._traced_at: Snapshot | None = None
 
     def translation(self, problem: Problem) -> Translation:
         grid = problem.domain
@@ -40,10 +41,11 @@ class TracedGrid:
         field = [problem.direction, *grid.position]
         if inputs(field) & {grid.time, grid.unknown}:
             raise InputError(f"{UNSUITED} a field that depends on neither t nor phi")
-        is_same = self._field and self._field[0] == field and self._field[1].is_current()
+        is_same = field == self._field and self._traced_at and self._traced_at.is_current()
         if not (self._mesh and is_same):
-            self._mesh = TracedMesh(_Lines(problem, grid).recipe(), grid.comm, "the grid's cells")
-            self._field = field, Snapshot.of(field, {})
+            self._mesh = TracedMesh(_Lines(problem, grid).recipe(), grid.comm)
+            self._field = field
+            self._traced_at = Snapshot.of(field, {})
         return Translation(grid, self._mesh, problem.expressions())
 
 
@@ -80,7 +82,8 @@ class _Lines:
         planes = max(angle.cells, LEAST_PLANES)
         region = Region(lines, self._tangents, self._cell_sizes, lambda at: at[:, 0], planes)
         position = self._position if grid.is_mapped else None
-        return Recipe(region, grid.names, order, angle.start, position, self._located, sides)
+        parts = grid.names, order, angle.start, position, self._located, sides
+        return Recipe(region, *parts, grid=grid)
 
     def _chosen_order(self) -> list[int]:
         """The angle is the periodic axis along which the field advances most steadily."""

@@ -80,6 +80,7 @@ class Domain(Metric, ABC):
     collapsed: Sequence[tuple[str, int]] = ()
     along: str | None = None
     copies = 1  # of the mesh that make up the domain, all of which count in integrals
+    stands_for: "Domain | None" = None  # the user's own, if a scheme has made this in its place
     paired: Paired | None = None  # the facets that a file calls periodic
     seams: Paired | None = None  # those of them that are joined, and so are no boundary
 

@@ -2,10 +2,6 @@
 
 The planes' triangles are the cells. Each stands for the volume up to halfway to the next planes.
 Conduction along the lines is no part of any form: the scheme `traced` adds it.
-
-The boundary is no set of edges, but pieces of the wall that each belong to one node. Each has a
-tiny cell of its own, whose three corners are that node. One of its edges carries the piece's area
-and normal, so conditions and fluxes work as on any mesh.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,18 +20,18 @@ from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.elements import lagrange
 from apfem.geometry.metric import Placement
 from apfem.geometry.remeshing import MOST_PIECES, Goal, Indicator, MeshPlan
+from apfem.geometry.traced_cells import Cells
 from apfem.geometry.traced_search import Search
 from apfem.geometry.transfer import as_function, at_own_points
-from apfem.runtime import garbage, machine, native
+from apfem.runtime import machine, native
 from apfem.runtime.communicators import shared
 from apfem.runtime.halo import Halo
 from apfem.tracing.cover import GAP, expected_nodes
 from apfem.tracing.local_field import AtPoints
-from apfem.tracing.network import AREA, NODE, NORMAL, ON_FACE, POINT, network_in
+from apfem.tracing.network import AREA, NORMAL, ON_FACE, POINT, network_in
 from apfem.tracing.region import Region
 
 BYTES_PER_NODE = 2500
-TINY = 1e-6  # of the spacing, the size of a cell that has a single node
 LEAST_GROWTH = 1.5  # of the nodes, for which a new mesh is worth making
 GROWTH = 2.5  # the power of the spacing at which the nodes grow
 
@@ -53,6 +49,7 @@ class Recipe:
         sides: The name of the side to which each part of the wall belongs.
         labels: Further data for expressions, by name.
         shape: What gives the figures and the picture of a solution.
+        grid: The one that the mesh stands for, if any.
     """
 
     region: Region
@@ -64,6 +61,12 @@ class Recipe:
     sides: Sequence[str]
     labels: Mapping[str, AtPoints] = field(default_factory=dict)
     shape: Any = None
+    grid: Domain | None = None
+
+    @property
+    def setting(self) -> str:
+        """What the user sets the spacing with."""
+        return "the grid's cells" if self.grid else "mesh.spacing"
 
 
 class Fixed(native.LateCoefficient):
@@ -83,42 +86,36 @@ class TracedMesh(Domain):
     follows_field = True
     is_lumped = True
 
-    def __init__(self, recipe: Recipe, comm: MPI.Comm, key: str = "mesh.spacing") -> None:
+    def __init__(self, recipe: Recipe, comm: MPI.Comm) -> None:
         self.recipe = recipe
         self.region = region = recipe.region
-        self._key = key
+        self.stands_for = recipe.grid
         self.copies = region.copies
         comm = shared(comm)
-        self.require_memory(region, comm, key)
+        self.require_memory(region, comm, recipe.setting)
         self.network = network = network_in(region, comm)
         self.field = region.field_at(network.lines.points)
 
-        singles = np.r_[network.contacts[:, NODE], network.starts[comm.rank] + network.lone]
-        places = np.r_[network.contacts[:, POINT], network.lines.points[network.lone]]
-        sizes = TINY * np.c_[region.sizes(places), np.zeros(len(places))]
-        sizes *= 1 + np.arange(len(sizes))[:, None] % 4 / 4  # a node's own cells must differ
-        tiny = places[:, None] + sizes[:, None] * np.eye(3, k=-1)
-        self._corners = np.r_[network.corners, tiny]
-        self._nodes = np.r_[network.triangles, np.tile(singles.astype(int)[:, None], 3)]
+        self._cells = cells = Cells.of(region, network, comm.rank)
         self._kept: dict = {}
-        self._mesh = self._build_mesh(comm)
-        super().__init__(comm, self._mesh.ufl_domain(), recipe.names, len(self._nodes))
+        self._mesh = cells.mesh(comm, region, recipe.order, recipe.origin)
+        super().__init__(comm, self._mesh.ufl_domain(), recipe.names, len(cells.nodes))
 
         self._contacts = len(network.triangles) + np.arange(len(network.contacts), dtype=np.int32)
         self.boundary = np.c_[self._contacts, np.zeros_like(self._contacts)]
-        parts = region.wall.part_of(network.contacts[:, ON_FACE].astype(int))
+        faces = network.contacts[:, ON_FACE].astype(int)
+        parts = region.wall.part_of(faces)
         of_contacts = np.array(recipe.sides)[parts]
         self.sides = {side: self.boundary[of_contacts == side] for side in recipe.sides}
-        faces = network.contacts[:, ON_FACE].astype(int)
         angles, distances = region.wall.unrolled(faces, network.contacts[:, POINT])
         on_plates = {"plate": parts, "plate_angle": angles, "plate_distance": distances}
+        on_plates["front"] = region.wall.is_front(faces)
         self._labels = {name: self._on_contacts(x) for name, x in on_plates.items()}
         self._normal = self._on_contacts(network.contacts[:, NORMAL])
         self._contact_area = self._on_contacts(network.contacts[:, AREA])
-        centres = np.r_[network.corners.mean(axis=1), places]
-        self._B = self._in_cells(region.field_at(centres).B)
+        B = self._in_cells(region.field_at(cells.corners.mean(axis=1)).B)
         position = recipe.position(self) if recipe.position else None
-        self.place(Placement(position, depth=list(self._B), shape=recipe.shape))
+        self.place(Placement(position, depth=list(B), shape=recipe.shape))
         self.data = {
             name: self.at_nodes(x(network.lines.points)) for name, x in recipe.labels.items()
         }
@@ -133,10 +130,22 @@ class TracedMesh(Domain):
     def place(self, placement: Placement) -> None:
         super().place(placement)
         # So that `grad` takes φ as constant along the lines, from one plane to the next.
-        self._surface_normal = self.duals[self.recipe.order[2]]
-        self.volume = self.volume * fem.Constant(
-            self.ufl_domain, self.region.gap * self.region.copies
-        )
+        self._surface_normal = self.plane_normal
+        depth = self.region.gap * self.region.copies
+        self.volume = self.volume * fem.Constant(self.ufl_domain, depth)
+
+    @property
+    def plane_normal(self) -> Expr:
+        """The gradient of the angle."""
+        return self.duals[self.recipe.order[2]]
+
+    def in_own_order(self, points: np.ndarray) -> np.ndarray:
+        """The mesh's coordinates, from rows of (x, y, angle)."""
+        return (points + np.array([0, 0, self.recipe.origin]))[:, np.argsort(self.recipe.order)]
+
+    def scattered_points(self) -> Expr:
+        """The coordinates of a random point in the volume that each cell stands for."""
+        return self._in_cells(self.in_own_order(self._cells.scattered(self.region)))
 
     @property
     def labels(self) -> dict[str, Expr]:
@@ -162,9 +171,8 @@ class TracedMesh(Domain):
 
     @property
     def periodic_axes(self) -> np.ndarray:
-        return np.array([False, self.region.wall.is_y_periodic, True])[
-            np.argsort(self.recipe.order)
-        ]
+        are_periodic = np.array([False, self.region.wall.is_y_periodic, True])
+        return are_periodic[np.argsort(self.recipe.order)]
 
     @property
     def cell_vectors(self) -> fem.FunctionSpace:
@@ -181,9 +189,10 @@ class TracedMesh(Domain):
             return self.polynomial_space(degree)
 
         def make() -> fem.FunctionSpace:
-            halo = Halo(self.comm, self.network.starts, self._nodes.ravel())
+            nodes = self._cells.nodes.ravel()
+            halo = Halo(self.comm, self.network.starts, nodes)
             unknowns = native.index_map(self.comm, halo.owned, halo.ghosts, halo.owners)
-            dofs = halo.local(self._nodes.ravel()).reshape(-1, 3)
+            dofs = halo.local(nodes).reshape(-1, 3)
             return native.space(self.mesh, lagrange(self.cell_name, 1), unknowns, dofs)
 
         return self.kept("V", make)
@@ -221,8 +230,11 @@ class TracedMesh(Domain):
 
     def evaluate(self, functions: Sequence[fem.Function], points: np.ndarray) -> np.ndarray:
         """Each point is traced to the two planes beside it."""
-        places = self.recipe.coordinates_of(points)
-        values = np.full((len(functions), len(points)), np.nan)
+        return self.sampled(functions, self.recipe.coordinates_of(points))
+
+    def sampled(self, functions: Sequence[fem.Function], places: np.ndarray) -> np.ndarray:
+        """The same at rows of (x, y, angle)."""
+        values = np.full((len(functions), len(places)), np.nan)
         is_inside = self._search.holds(places)
         values[:, is_inside] = self._search.values(functions, places[is_inside])
         return values
@@ -248,42 +260,19 @@ class TracedMesh(Domain):
         return self._rescaled(max(growth, LEAST_GROWTH) ** (-1 / GROWTH))
 
     def where_to_refine(self, indicator: Indicator, least: float) -> str:
-        return f"the lines by {self._key}"
+        return self.recipe.setting
 
     def _rescaled(self, factor: float) -> MeshPlan:
         recipe = replace(self.recipe, region=self.region.scaled(factor))
         return MeshPlan(
             count_nodes=lambda _: int(self.count_nodes(1) / factor**GROWTH),
-            build=lambda _: TracedMesh(recipe, self.comm, self._key),
+            build=lambda _: TracedMesh(recipe, self.comm),
             ratio=1 / factor,
         )
 
     @cached_property
     def _search(self) -> Search:
-        return Search(self.comm, self.region, self._corners)
-
-    def _build_mesh(self, comm: MPI.Comm) -> native.meshes.Mesh:
-        """The ranks share no vertices. Only the unknowns of `space` join their cells."""
-        garbage.count_mesh(len(self._nodes))
-        corners = self._corners.reshape(-1, 3)
-        # A node has several vertices if it has tiny cells, or lies beside the seam of y.
-        turns = np.floor(
-            (corners[:, 1] - self.region.wall.box[0, 1]) / (self.region.height or np.inf)
-        )
-        keys = 3 * self._nodes.ravel() + turns.astype(int) + 1
-        real = self.network.triangles.size
-        keys[real:] = -1 - np.arange(len(keys) - real)
-        _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
-        points = (corners[first] + [0, 0, self.recipe.origin])[:, np.argsort(self.recipe.order)]
-        count = len(self._nodes)
-        numbers = MPI.Intracomm(comm).scan(count) - count + np.arange(count)
-        symbol = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
-        vertices = native.index_map(comm, len(points))
-        mesh = native.mesh(
-            comm, "triangle", vertices, points, cells.reshape(-1, 3), numbers, symbol
-        )
-        symbol._ufl_cargo = mesh._cpp_object
-        return mesh
+        return Search(self.comm, self.region, self._cells.corners)
 
     def _in_cells(self, values: np.ndarray) -> Expr:
         function = native.function(self.cell_vectors if values.ndim > 1 else self.cell_constants)

@@ -86,8 +86,12 @@ class Workspace:
 
     def own(self, expression: Expr) -> Expr:
         """An expression of the user's, as it was at the solve, with φ for the unknown."""
+        expression = with_chain_rule(ufl.as_ufl(expression))
+        stated_on = self.domain.stands_for
+        if stated_on and stated_on.ufl_domain in ufl.domain.extract_domains(expression):
+            expression = Translation(stated_on, self.domain, [expression])(expression)
         self._own[self.domain.unknown] = self.fluxes.phi
-        return substituted(with_chain_rule(ufl.as_ufl(expression)), self.domain, self._own)
+        return substituted(expression, self.domain, self._own)
 
 
 def _copied(problem: Problem, degree: int, inputs: list[Expr]) -> Workspace:

@@ -15,7 +15,7 @@ from apfem.tracing import kernels
 from apfem.tracing.region import Region
 
 SEEDS = 3  # that are tried on each square of the spacing
-LONGEST = 2000  # periods on either side of a seed, after which a line is cut
+LONGEST = 2000  # periods on either side of a seed, after which a line is cut; more if finer
 BATCH = 32  # lines are kept for each that is traced in the next batch, so that few are in vain
 MOST_BINS = 2**22
 SAMPLES = 20_000
@@ -147,7 +147,7 @@ class Cover:
         return kernels.struct("Cover", self._first, self._next, self._nodes, *self._layout)
 
     def _traced(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        most = LONGEST * self._planes
+        most = round(LONGEST / self._region.scale) * self._planes
         work = np.empty((2 * most, FACE + 1))
         counts = np.zeros(len(seeds), np.int32)
         parts = [work[:0]]

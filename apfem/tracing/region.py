@@ -19,7 +19,7 @@ class Region:
         tangents: [point, physical component, coordinate], the derivatives of the position.
         spacing: Between lines, along x and along y, before it is multiplied by `scale`.
         depth: Any measure of the way across the field, by which the ranks share the lines.
-        planes: In a period, before they are divided by `scale`.
+        planes: In a period, before they are divided by the root of `scale`.
     """
 
     tracer: Tracer
@@ -38,7 +38,7 @@ class Region:
     @property
     def angles(self) -> np.ndarray:
         """Those of the planes."""
-        count = max(round(self.planes / self.scale**0.5), LEAST_PLANES)
+        count = max(round(self.planes / self.scale**0.5), 2)
         return np.linspace(0, self.wall.period, count, endpoint=False)
 
     @property

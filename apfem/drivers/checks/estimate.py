@@ -9,7 +9,9 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
+from apfem.drivers.checks.between_planes import missed_between_planes
 from apfem.drivers.checks.bounds import Bounds
+from apfem.drivers.checks.closed_lines import closing_warning
 from apfem.drivers.checks.comparison import UNEXPLAINED, Comparison, Errors, Scales
 from apfem.drivers.checks.criteria import Criteria
 from apfem.drivers.checks.drift import drift_warning
@@ -88,8 +90,10 @@ class Checks:
         if better:
             errors = errors.merged(better.errors)
             notes.append(_disagreement_warning(solution, better))
-        elif references.problem.field.crosses_mesh and (drift := drift_warning(solution)):
+        elif drift := self._drift():
             return _unknown(solution, drift)
+        if solution.domain.is_lumped:
+            notes += missed_between_planes(solution.workspace())
         notes += unresolved_data(solution.workspace(), in_cells_too=not references.is_large_grid)
         notes += filter(None, [undershoot(solution)])
         notes = list(dict.fromkeys(notes))
@@ -108,6 +112,11 @@ class Checks:
             self.criteria.share(errors.estimate),
             degree if degree and references.can_afford(degree) else None,
         )
+
+    def _drift(self) -> str:
+        if self._solution.domain.is_lumped:
+            return closing_warning(self._solution)
+        return drift_warning(self._solution) if self.references.problem.field.crosses_mesh else ""
 
     def _by_another_mesh(self) -> Comparison | str:
         best: Comparison | None = None

@@ -1,0 +1,71 @@
+"""Name what the planes of a traced mesh leave out, and those of any other such mesh too."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from apfem.drivers.checks.criteria import WARN_ABOVE
+from apfem.errors import InputError, Name
+from apfem.geometry.domain import Expr, length, magnitude
+from apfem.geometry.traced_mesh import TracedMesh
+from apfem.model.coefficients import substituted
+from apfem.post.replica import Workspace
+
+MOST_MISSED = 0.05  # of the integral of a coefficient's size
+
+
+def missed_between_planes(at: Workspace) -> Iterator[str]:
+    yield from _missed_data(at)
+    share = _share_of_pitch(at)
+    if share > WARN_ABOVE:
+        yield (
+            f"'traced' leaves out a term that is {share:.0%} of the conduction here, since the "
+            f"field is oblique to its planes and {Name('parallel')} is not far above "
+            f"{Name('perpendicular')}. The estimated error does not cover that. On a grid, use "
+            "the scheme 'auto'"
+        )
+
+
+def _missed_data(at: Workspace) -> Iterator[str]:
+    """Each datum is integrated from the nodes, and from a random point of each cell's prism."""
+    mesh = at.domain
+    assert isinstance(mesh, TracedMesh)
+    terms, integral = at.discrete.terms, at.discrete.assembler.scalar
+    facets = {patch.side: patch.facets for patch in at.problem.patches}
+    elsewhere = {ufl.SpatialCoordinate(mesh.ufl_domain): mesh.scattered_points()}
+    for name, datum in at.problem.data.items():
+        if datum.ufl_shape or name == Name("exact"):
+            continue
+        datum = magnitude(expand_derivatives(at.own(datum)))
+        moved = substituted(datum, mesh, dict(elsewhere))
+        if moved == datum:
+            continue
+        measure = terms.on_facets(name.side, facets[name.side]) if name.side else terms.dx
+        with suppress(InputError):  # a table may end at the wall
+            seen, true = integral(datum * measure), integral(moved * measure)
+            if np.abs(seen - true) > MOST_MISSED * max(seen, true):
+                yield (
+                    f"{name}: it varies too quickly between the nodes, which see {seen:.3g} of "
+                    f"an integral of about {true:.3g}. The estimated error does not cover that. "
+                    f"Refine {mesh.recipe.setting}, and take more planes if it is narrow in the angle"
+                )
+
+
+def _share_of_pitch(at: Workspace) -> float:
+    """The true gradient across the field has a further part: the pitch times the slope along."""
+    mesh, terms, fluxes = at.domain, at.discrete.terms, at.fluxes
+    assert isinstance(mesh, TracedMesh)
+    normal = mesh.plane_normal
+    pitch = normal / ufl.dot(normal, terms.b) - terms.b
+    slope = fluxes.conduction / (terms.conductivity + 1e-300)
+    gradient = mesh.grad(fluxes.phi)
+
+    def across(value: Expr) -> float:
+        return at.discrete.assembler.scalar(terms.least_across * value * terms.dx)
+
+    kept = across(ufl.dot(gradient, gradient) + slope * fluxes.conduction / terms.least_across)
+    left_out = across(abs(2 * slope * ufl.dot(gradient, pitch)) + (slope * length(pitch)) ** 2)
+    return left_out / (kept + 1e-300)
