@@ -22,10 +22,11 @@ from apfem.geometry.metric import Placement
 from apfem.geometry.remeshing import MOST_PIECES, Goal, Indicator, MeshPlan
 from apfem.geometry.traced_cells import Cells
 from apfem.geometry.traced_search import Search
-from apfem.geometry.transfer import as_function, at_own_points
+from apfem.geometry.transfer import as_function
 from apfem.runtime import machine, native
 from apfem.runtime.communicators import shared
 from apfem.runtime.halo import Halo
+from apfem.runtime.parallel import everywhere
 from apfem.tracing.cover import GAP, expected_nodes
 from apfem.tracing.local_field import AtPoints
 from apfem.tracing.network import AREA, NORMAL, ON_FACE, POINT, network_in
@@ -113,9 +114,9 @@ class TracedMesh(Domain):
         self._labels = {name: self._on_contacts(x) for name, x in on_plates.items()}
         self._normal = self._on_contacts(network.contacts[:, NORMAL])
         self._contact_area = self._on_contacts(network.contacts[:, AREA])
-        B = self._in_cells(region.field_at(cells.corners.mean(axis=1)).B)
+        B = [self.at_nodes(component) for component in self.field.B.T]
         position = recipe.position(self) if recipe.position else None
-        self.place(Placement(position, depth=list(B), shape=recipe.shape))
+        self.place(Placement(position, depth=B, shape=recipe.shape))
         self.data = {
             name: self.at_nodes(x(network.lines.points)) for name, x in recipe.labels.items()
         }
@@ -244,8 +245,9 @@ class TracedMesh(Domain):
         if to.mesh is self.mesh:
             return values
         function = as_function(self.space(1), values)
-        points = to.network.lines.points
-        return at_own_points(self.comm, lambda x: self._search.values([function], x)[0], points)
+        points = everywhere(self.comm, to.network.lines.points)
+        first, end = to.network.starts[self.comm.rank : self.comm.rank + 2]
+        return self._search.values([function], points)[0, first:end]
 
     def finer(self, along: str | None = None) -> Iterator[MeshPlan]:
         yield self._rescaled(1 / 2)
@@ -272,7 +274,8 @@ class TracedMesh(Domain):
 
     @cached_property
     def _search(self) -> Search:
-        return Search(self.comm, self.region, self._cells.corners)
+        parts = self.network.lines, self._cells.corners, self._contacts
+        return Search(self.comm, self.region, *parts)
 
     def _in_cells(self, values: np.ndarray) -> Expr:
         function = native.function(self.cell_vectors if values.ndim > 1 else self.cell_constants)

@@ -1,6 +1,10 @@
-"""The values of functions on a mesh of planes, at points between the planes."""
+"""The values of functions on a mesh of planes, at points between the planes.
+
+A point is traced to a plane. The lines of the triangle there give its value, each at its angle.
+"""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -8,103 +12,152 @@ import numpy as np
 import scipy
 from dolfinx import fem
 
+from apfem.geometry.transfer import as_function
+from apfem.runtime.parallel import everywhere
+from apfem.tracing.cover import GAP, Lines
 from apfem.tracing.region import Region
 
-NEIGHBOURS = 12  # the triangles with the nearest centres, of which the best is taken
-BATCH = 100_000  # points at a time
+NEIGHBOURS = range(1, 4), range(4, 25)  # triangles by the nearness of their centres, tried in turn
+BATCH = 200_000  # points at a time
 ON_WALL = 1e-6  # of the spacing, by which a point may lie beyond the wall
+NO_PLANE = -1
+
+type Tree = tuple[np.ndarray, np.ndarray, scipy.spatial.KDTree]
 
 
 class Search:
-    """`corners` are those of this rank's cells. Points are rows of (x, y, angle), on all ranks."""
+    """`corners` are those of this rank's cells, and `contacts` the numbers of those on the wall.
 
-    def __init__(self, comm: MPI.Comm, region: Region, corners: np.ndarray) -> None:
+    Points are rows of (x, y, angle), and are the same on all ranks.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        region: Region,
+        lines: Lines,
+        corners: np.ndarray,
+        contacts: np.ndarray,
+    ) -> None:
         self._comm = comm
         self._region = region
+        self._lines = lines
         self._corners = corners
-        self._trees: dict[int, tuple[np.ndarray, np.ndarray, scipy.spatial.KDTree]] = {}
+        self._contacts = contacts
+        self._trees: dict[int, Tree] = {}
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Whether each is in the free region, or on its wall."""
         region = self._region
-        is_held = np.zeros(len(points), dtype=bool)
-        is_finite = np.isfinite(points).all(axis=1)
-        points = points[is_finite]
-        reach = ON_WALL * np.c_[region.sizes(points), np.zeros(len(points))]
+        is_held = region.wall.contains(points)
+        rows = np.flatnonzero(~is_held & np.isfinite(points).all(axis=1))
+        reach = ON_WALL * np.c_[region.sizes(points[rows]), np.zeros(len(rows))]
         for way in [1, 1, 0], [1, -1, 0], [-1, 1, 0], [-1, -1, 0]:
-            is_held[is_finite] |= region.wall.contains(points + reach * way)
+            is_held[rows] |= region.wall.contains(points[rows] + reach * way)
         return is_held
 
     def values(self, functions: Sequence[fem.Function], points: np.ndarray) -> np.ndarray:
-        """A row for each function. The lines through the points carry them from the planes."""
-        batches = np.array_split(points, len(points) // BATCH + 1)
-        return np.concatenate([self._between(functions, batch) for batch in batches], axis=1)
+        """A row for each function."""
+        links = [self._links(function) for function in functions]
+        found = []
+        for batch in np.array_split(points, len(points) // BATCH + 1):
+            own = np.array_split(batch, self._comm.size)[self._comm.rank]
+            planes, places, offsets = (everywhere(self._comm, x) for x in self._on_planes(own))
+            cells, weights = self._located(planes, places)
+            for function, (changes, gaps) in zip(functions, links, strict=True):
+                rows = np.flatnonzero(cells >= 0)
+                dofs = function.function_space.dofmap.list[cells[rows]]
+                way = (offsets[rows, None] < 0).astype(int)
+                shares = np.minimum(np.abs(offsets[rows, None]) / gaps[way, dofs], 1)
+                at_corners = function.x.array[dofs] + shares * changes[way, dofs]
+                values = np.bincount(rows, (weights[rows] * at_corners).sum(axis=1), len(batch))
+                found.append(self._comm.allreduce(values.astype(float)))
+        return np.array([np.concatenate(found[i :: len(functions)]) for i in range(len(functions))])
 
-    def _between(self, functions: Sequence[fem.Function], points: np.ndarray) -> np.ndarray:
+    def _links(self, function: fem.Function) -> tuple[np.ndarray, np.ndarray]:
+        """From each node to the next and to the last: the change of a function, and the angle."""
+        space, lines = function.function_space, self._lines
+        if space.ufl_element().discontinuous:
+            return np.zeros((2, len(function.x.array))), np.ones((2, len(function.x.array)))
+        values = function.x.array[: len(lines.nodes)]
+        gaps = lines.nodes[:, GAP]
+        changes = np.where(gaps > 0, values[lines.following] - values, 0)
+        previous = np.argsort(lines.following)
+        both = [changes, -changes[previous]], [gaps + 1e-300, gaps[previous] + 1e-300]
+        changes, gaps = (np.array([as_function(space, x).x.array.copy() for x in y]) for y in both)
+        return changes, gaps
+
+    def _on_planes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The nearest plane that each point's line reaches, its place there, and the angle back."""
         region = self._region
-        before = np.floor(points[:, 2] / region.gap + 1e-9)
-        share = (points[:, 2] / region.gap - before).clip(0)
-        sums = np.zeros((len(functions), len(points)))
-        weights = np.zeros(len(points))
-        for plane, weight in (before, 1 - share), (before + 1, share):
-            chosen = np.flatnonzero(weight > 1e-9)
-            angles = plane[chosen] * region.gap - points[chosen, 2]
-            # A line that meets the wall on its way tells nothing, unless it does so both ways.
-            ends, faces = region.tracer.advanced(self._inside(points[chosen], angles), angles)
-            weight = weight[chosen] * np.where(faces < 0, 1, 1e-9)
-            planes = plane[chosen].astype(int) % len(region.angles)
-            sums[:, chosen] += weight * self._in_planes(functions, ends[:, :2], planes)
-            weights[chosen] += weight
-        return sums / weights
-
-    def _inside(self, points: np.ndarray, angles: np.ndarray) -> np.ndarray:
-        """A little further along their lines, since a point on the wall would stop at once."""
-        return self._region.tracer._replace(wall=None).advanced(points, 1e-5 * angles)[0]
-
-    def _in_planes(
-        self, functions: Sequence[fem.Function], places: np.ndarray, planes: np.ndarray
-    ) -> np.ndarray:
-        region, comm = self._region, self._comm
+        turns = points[:, 2] / region.gap
+        nearer = np.rint(turns)
+        planes = np.full(len(points), NO_PLANE)
+        places = points.copy()
+        offsets = np.zeros(len(points))
+        for plane in nearer, nearer + np.where(turns < nearer, -1, 1):
+            rows = np.flatnonzero(planes == NO_PLANE)
+            angles = (plane - turns)[rows].round(9) * region.gap
+            # A little further first, since a point on the wall would stop at once.
+            starts, _ = region.tracer._replace(wall=None).advanced(points[rows], 1e-5 * angles)
+            ends, faces = region.tracer.advanced(starts, (1 - 1e-5) * angles)
+            rows, is_free = rows[faces < 0], faces < 0
+            planes[rows] = plane[rows] % len(region.angles)
+            places[rows] = ends[is_free]
+            offsets[rows] = -angles[is_free]
         if region.height:
             bottom = region.wall.box[0, 1]
-            places = np.c_[places[:, 0], bottom + (places[:, 1] - bottom) % region.height]
+            places[:, 1] = bottom + (places[:, 1] - bottom) % region.height
+        return planes, places, offsets
+
+    def _located(self, planes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest cell and the weights of its corners, on the rank that has it; else -1."""
+        cells = np.full(len(places), -1)
+        weights = np.full((len(places), 3), 1 / 3)
         misses = np.full(len(places), np.inf)
-        values = np.zeros((len(functions), len(places)))
         for plane in np.unique(planes):
             rows = np.flatnonzero(planes == plane)
-            cells, weights, misses[rows] = self._located(int(plane), places[rows])
-            for value, function in zip(values, functions, strict=True):
-                dofs = function.function_space.dofmap.list
-                if len(dofs):
-                    value[rows] = (function.x.array[dofs[cells]] * weights).sum(axis=1)
+            if plane != NO_PLANE:
+                cells[rows], weights[rows], misses[rows] = self._in_plane(plane, places[rows, :2])
+            elif len(self._contacts):  # its line runs from wall to wall between two planes
+                misses[rows], nearest = self._wall_tree.query(self._in_space(places[rows]))
+                cells[rows] = self._contacts[nearest]
+        comm = self._comm
         least = np.empty_like(misses)
         comm.Allreduce(misses, least, MPI.MIN)
-        is_best = misses == least
-        return comm.allreduce(is_best * values) / comm.allreduce(is_best.astype(float))
+        holders = np.where(misses == least, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, holders, MPI.MIN)
+        return np.where(holders == comm.rank, cells, -1), weights
 
-    def _located(self, plane: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    @cached_property
+    def _wall_tree(self) -> scipy.spatial.KDTree:
+        return scipy.spatial.KDTree(self._in_space(self._corners[self._contacts, 0]))
+
+    def _in_space(self, points: np.ndarray) -> np.ndarray:
+        """Roughly, with the angle in the first period."""
+        wall = self._region.wall
+        tangents = self._region.tangents(np.append(wall.box.mean(axis=0), 0)[None])[0]
+        return np.c_[points[:, :2], points[:, 2] % wall.period] * np.linalg.norm(tangents, axis=0)
+
+    def _in_plane(self, plane: int, places: np.ndarray) -> tuple[np.ndarray, ...]:
         """The nearest of this rank's triangles, the weights of its corners, and its distance."""
         cells, corners, tree = self._tree(plane)
-        count = len(places)
-        if not len(cells):
-            return np.zeros(count, dtype=int), np.zeros((count, 3)), np.full(count, np.inf)
-        _, near = tree.query(places, [*range(1, min(NEIGHBOURS, len(cells)) + 1)])
-        best = np.zeros(count, dtype=int)
-        weights = np.zeros((count, 3))
-        misses = np.full(count, np.inf)
-        for candidates in near.T:
+        best = np.full(len(places), -1)
+        weights = np.zeros((len(places), 3))
+        misses = np.full(len(places), np.inf)
+        for ranks in NEIGHBOURS if len(cells) else ():
             rows = np.flatnonzero(misses > 0)
-            shares, miss = _nearest_in(corners[candidates[rows]], places[rows])
-            is_better = miss < misses[rows]
-            rows = rows[is_better]
-            best[rows], weights[rows], misses[rows] = (
-                candidates[rows],
-                shares[is_better],
-                miss[is_better],
-            )
-        return cells[best], weights, misses
+            _, near = tree.query(places[rows], np.minimum(ranks, len(cells)))
+            while near.size:
+                shares, miss = _nearest_in(corners[near[:, 0]], places[rows])
+                is_better = miss < misses[rows]
+                best[rows[is_better]] = cells[near[is_better, 0]]
+                weights[rows[is_better]] = shares[is_better]
+                misses[rows[is_better]] = miss[is_better]
+                rows, near = rows[miss > 0], near[miss > 0, 1:]
+        return best, weights, misses
 
-    def _tree(self, plane: int) -> tuple[np.ndarray, np.ndarray, scipy.spatial.KDTree]:
+    def _tree(self, plane: int) -> Tree:
         if plane not in self._trees:
             region = self._region
             cells = np.flatnonzero(self._corners[:, 0, 2] == region.angles[plane])
@@ -114,7 +167,8 @@ class Search:
                 turns = (heights.min(axis=1) < 0).astype(int) - (heights.max(axis=1) > 1)
                 moved = corners + turns[:, None, None] * [0, region.height]
                 cells, corners = np.r_[cells, cells[turns != 0]], np.r_[corners, moved[turns != 0]]
-            self._trees[plane] = cells, corners, scipy.spatial.KDTree(corners.mean(axis=1))
+            tree = scipy.spatial.KDTree(corners.mean(axis=1), balanced_tree=False)
+            self._trees[plane] = cells, corners, tree
         return self._trees[plane]
 
 
@@ -123,9 +177,8 @@ def _nearest_in(corners: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np
     offsets = corners - places[:, None]
     one, other = np.roll(offsets, -1, axis=1), np.roll(offsets, -2, axis=1)
     weights = one[..., 0] * other[..., 1] - one[..., 1] * other[..., 0]
-    weights *= np.sign(weights.sum(axis=1, keepdims=True))
     is_inside = (weights >= 0).all(axis=1) & weights.any(axis=1)
     weights = weights.clip(0) + 1e-300
     weights /= weights.sum(axis=1, keepdims=True)
-    misses = np.linalg.norm((weights[..., None] * offsets).sum(axis=1), axis=1)
+    misses = np.linalg.norm(np.einsum("pk,pkx->px", weights, offsets), axis=1)
     return weights, np.where(is_inside, 0, misses)

@@ -83,16 +83,13 @@ def network_in(region: Region, comm: MPI.Comm) -> Network:
     middles = np.argsort(corners[:, :, 1], axis=1, kind="stable")[:, 1:2]
     triangles = numbers[triangles]
     holders = np.take_along_axis(triangles, middles, axis=1)[:, 0]
-    rows = _to_owners(comm, starts, holders, np.c_[holders, triangles, corners.reshape(-1, 9)])
+    holders, triangles, corners = _to_owners(comm, starts, holders, triangles, corners)
     rim_contacts[:, NODE] = numbers[rim_contacts[:, NODE].astype(int)]
     rim_contacts = rim_contacts[rim_contacts[:, NODE] >= 0]
-    contacts = np.r_[
-        _end_contacts(region, own, tubes, starts[comm.rank]),
-        _to_owners(comm, starts, rim_contacts[:, NODE], rim_contacts),
-    ]
-    held = np.r_[rows[:, 0], contacts[:, NODE]].astype(int) - starts[comm.rank]
+    _, rim_contacts = _to_owners(comm, starts, rim_contacts[:, NODE], rim_contacts)
+    contacts = np.r_[_end_contacts(region, own, tubes, starts[comm.rank]), rim_contacts]
+    held = np.r_[holders, contacts[:, NODE]].astype(int) - starts[comm.rank]
     lone = np.flatnonzero(np.bincount(held, minlength=len(own.nodes)) == 0)
-    triangles, corners = rows[:, 1:4].astype(np.int64), rows[:, 4:].reshape(-1, 3, 3)
     return Network(own, tubes, starts, triangles, corners, contacts, lone)
 
 
@@ -152,12 +149,18 @@ def _tubes(region: Region, lines: Lines, node_areas: np.ndarray) -> np.ndarray:
 
 
 def _to_owners(
-    comm: MPI.Comm, starts: np.ndarray, nodes: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
-    """In the order of their nodes, which is the same on any number of ranks."""
-    owners = np.searchsorted(starts, nodes, side="right") - 1
-    rows = np.concatenate(comm.alltoall([rows[owners == rank] for rank in range(comm.size)]))
-    return rows[np.argsort(rows[:, 0], kind="stable")]
+    comm: MPI.Comm, starts: np.ndarray, nodes: np.ndarray, *arrays: np.ndarray
+) -> list[np.ndarray]:
+    """Send each row to its node's owner. They are in the order of their nodes, which lead them."""
+    if comm.size > 1:
+        owners = np.searchsorted(starts, nodes, side="right") - 1
+        nodes, *received = (
+            np.concatenate(comm.alltoall([array[owners == rank] for rank in range(comm.size)]))
+            for array in (nodes, *arrays)
+        )
+        arrays = tuple(received)
+    order = np.argsort(nodes, kind="stable")
+    return [array[order] for array in (nodes, *arrays)]
 
 
 class _Touch(NamedTuple):

@@ -50,7 +50,7 @@ def _missed_data(at: Workspace) -> Iterator[str]:
                 yield (
                     f"{name}: it varies too quickly between the nodes, which see {seen:.3g} of "
                     f"an integral of about {true:.3g}. The estimated error does not cover that. "
-                    f"Refine {mesh.recipe.setting}, and take more planes if it is narrow in the angle"
+                    f"Refine {mesh.recipe.setting}, or take more planes if it is narrow in angle"
                 )
 
 
