@@ -71,6 +71,7 @@ __all__ = [  # noqa: F405
     "solve",
     "sweep",
     "table",
+    "trace",
 ]
 
 

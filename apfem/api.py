@@ -35,6 +35,7 @@ from apfem.post.solution import Solution as Solution
 from apfem.runs.running import run as run
 from apfem.runs.saving import save as save
 from apfem.runs.sweeping import sweep as sweep
+from apfem.runs.tracing import trace as trace
 from apfem.schemes.paper import PaperForms as PaperForms
 
 # A misspelt keyword of these names the nearest right one, as those of `solve` and `run` do.

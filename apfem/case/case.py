@@ -5,7 +5,7 @@ from functools import partial
 from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -59,11 +59,14 @@ def as_path(argument: str, value: str | Path) -> Path:
     return Path(value)
 
 
-class Case:
-    """`document` is the case as it is solved, and `files` has the data files by their keys."""
+class Setting:
+    """A case as far as it goes without a domain: its keys, its names and its place.
+
+    `document` is the case as it is solved, and `files` has the data files by their keys.
+    """
 
     @classmethod
-    def read(cls, path: str | Path, changes: Mapping[str, Any], comm: MPI.Comm) -> "Case":
+    def read(cls, path: str | Path, changes: Mapping[str, Any], comm: MPI.Comm) -> Self:
         path = as_path("case", path)
         document = on_root(comm, lambda: read_document(path))
         check_parameters(document, [changes])
@@ -72,34 +75,23 @@ class Case:
     def __init__(
         self, document: Document, folder: Path, comm: MPI.Comm, path: Path | None = None
     ) -> None:
+        self.comm = comm
+        self.title = printable(path.stem) if path else ""
+        self.sources = Sources(folder, comm)
+        self.files = self.sources.paths
         self.document = without_none(document)
         self.keys = validate(self.document)
         if self.keys.mesh and self.keys.mesh.plates:  # by name, so that each has a key of its own
-            from apfem.case.device_place import plates_named
-
-            names = on_root(comm, partial(plates_named, self.keys.mesh.plates, folder))
+            names = self.sources.matching("mesh.plates", self.keys.mesh.plates)
             self.document = changed(self.document, {"mesh.plates": names})
             self.keys = validate(self.document)
-        self.comm = comm
-        self.sources = Sources(folder, comm)
-        self.files = self.sources.paths
-        self._scope = Scope()
-        self._place = Place(self.keys, self._scope, self.sources)
-        self._define_names(self._place, self.sources)
-        self.domain = self._place.build()
-        self._scope.bind("phi", self.domain.unknown)
-        if self.keys.time:
-            self._scope.bind("t", self.domain.time)
-        self.problem = self._problem()
-        self.outputs = Outputs(self.problem, self.keys.output, self.keys.plot, self._scope)
-        if path:
-            self.outputs.title = printable(path.stem)
-            self.outputs.inputs = [x.absolute() for x in (path, *self.files.values())]
-        self.problem.reported = self.outputs
+        self.scope = Scope()
+        self.place = Place(self.keys, self.scope, self.sources)
+        self._define_names(self.place, self.sources)
 
     def _define_names(self, place: Place, sources: Sources) -> None:
         keys = self.keys
-        scope = self._scope
+        scope = self.scope
         scope.define("phi", "the unknown")
         if keys.time:
             scope.define("t", "the time")
@@ -117,9 +109,28 @@ class Case:
 
     def _as_epsilon(self, value: Quantity) -> Expr:
         """One object wherever it is used, so that a manufactured source can find it in `exact`."""
-        if self._scope.mesh is None:
+        if self.scope.mesh is None:
             raise InputError("grid: it cannot depend on 'epsilon'; use a parameter for both")
-        return self._scope.in_ufl(value)
+        return self.scope.in_ufl(value)
+
+
+class Case(Setting):
+    """With its domain, its problem, and what is reported of that."""
+
+    def __init__(
+        self, document: Document, folder: Path, comm: MPI.Comm, path: Path | None = None
+    ) -> None:
+        super().__init__(document, folder, comm, path)
+        self.domain = self.place.build()
+        self.scope.bind("phi", self.domain.unknown)
+        if self.keys.time:
+            self.scope.bind("t", self.domain.time)
+        self.problem = self._problem()
+        self.outputs = Outputs(self.problem, self.keys.output, self.keys.plot, self.scope)
+        self.outputs.title = self.title
+        if path:
+            self.outputs.inputs = [x.absolute() for x in (path, *self.files.values())]
+        self.problem.reported = self.outputs
 
     def _problem(self) -> Problem:
         keys = self.keys
@@ -128,8 +139,8 @@ class Case:
         terms = with_regions(self.domain, terms, regions)
         if keys.field.direction is not None:
             terms["direction"] = self._components("field.direction", keys.field.direction)
-        elif self._place.equilibrium and not keys.is_device:
-            terms["direction"] = self._place.equilibrium.direction(self.domain)
+        elif self.place.equilibrium and not self.place.device:
+            terms["direction"] = self.place.equilibrium.direction(self.domain)
         if keys.ionosphere and keys.ionosphere.wind:
             terms["drive"] = self._with_dynamo(terms, keys.ionosphere.wind)
         boundary = {side: self._condition(side, given) for side, given in keys.boundary.items()}
@@ -138,11 +149,11 @@ class Case:
         )
 
     def _with_dynamo(self, terms: dict[str, Any], wind: list[Formula]) -> list[Expr]:
-        assert self._place.ionosphere
+        assert self.place.ionosphere
         conductivities = terms.get("perpendicular", 1), terms.get("hall", 0)
         if isinstance(conductivities[0], list):
             raise InputError("ionosphere.wind: it needs a scalar equation.perpendicular")
-        dynamo = self._place.ionosphere.dynamo(
+        dynamo = self.place.ionosphere.dynamo(
             self._components("ionosphere.wind", wind), *conductivities
         )
         drive = terms.get("drive", [0, 0, 0])
@@ -164,10 +175,10 @@ class Case:
     def _condition(self, side: str, keys: SideKeys) -> Condition:
         given: dict[str, Any] = {}
         for name, formula in keys:
-            if formula == MANUFACTURED and "manufactured" not in self._scope:
+            if formula == MANUFACTURED and "manufactured" not in self.scope:
                 given[name] = "manufactured"
             elif formula:
-                given[name] = self._scope.scalar(f"boundary.{side}.{name}", formula)
+                given[name] = self.scope.scalar(f"boundary.{side}.{name}", formula)
         return (Value if keys.value else Flux if keys.flux else Transfer)(**given)
 
     def _time(self) -> Time | None:
@@ -175,20 +186,20 @@ class Case:
         if not keys:
             return None
         return Time(
-            self._scope.number("time.end", keys.end),
-            self._scope.count("time.steps", keys.steps),
-            keys.initial and self._scope.scalar("time.initial", keys.initial),
-            self._scope.count("time.save_every", keys.save_every),
-            self._scope.number("time.tolerance", keys.tolerance) if keys.tolerance else None,
+            self.scope.number("time.end", keys.end),
+            self.scope.count("time.steps", keys.steps),
+            keys.initial and self.scope.scalar("time.initial", keys.initial),
+            self.scope.count("time.save_every", keys.save_every),
+            self.scope.number("time.tolerance", keys.tolerance) if keys.tolerance else None,
         )
 
     def _settings(self) -> dict[str, Any]:
         settings = {name: given for name, given in self.keys.solver if given is not None}
-        readers: dict[str, Any] = dict.fromkeys(["tolerance", "accuracy"], self._scope.number)
-        readers["guess"] = self._scope.scalar
+        readers: dict[str, Any] = dict.fromkeys(["tolerance", "accuracy"], self.scope.number)
+        readers["guess"] = self.scope.scalar
         for name, given in settings.items():
             if isinstance(given, Formula):
-                settings[name] = readers.get(name, self._scope.count)(f"solver.{name}", given)
+                settings[name] = readers.get(name, self.scope.count)(f"solver.{name}", given)
         return settings
 
     def _components(self, key: str, given: Formula | list | dict[str, Formula]) -> Any:
@@ -197,4 +208,4 @@ class Case:
             return [self._components(f"{key}[{i}]", inner) for i, inner in enumerate(given)]
         if isinstance(given, dict):
             return {name: self._components(f"{key}.{name}", x) for name, x in given.items()}
-        return self._scope.scalar(key, given)
+        return self.scope.scalar(key, given)

@@ -1,14 +1,12 @@
 """A case's device in 3D, from its keys."""
 
-import glob
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from apfem.case.schema import CaseKeys
+from apfem.case.schema import CaseKeys, MeshKeys
 from apfem.case.scope import Scope
 from apfem.case.sources import Sources
 from apfem.devices.device import Device
-from apfem.errors import InputError
+from apfem.geometry.traced_mesh import TracedMesh
 
 if TYPE_CHECKING:
     from apfem.devices.tokamak import Equilibrium
@@ -38,15 +36,9 @@ def device_of(
     return Device(**given, plates=plates, mirror=mesh.mirror)
 
 
-def plates_named(patterns: list[str], folder: Path) -> list[str]:
-    """The files that match, each once. A file whose own name has a * or a [ is taken as it is."""
-    names = []
-    for pattern in patterns:
-        found = glob.glob(pattern, root_dir=folder)  # noqa: PTH207, which takes no full path
-        if (folder / pattern).is_file():
-            found = [pattern]
-        found = sorted(name for name in found if (folder / name).is_file())
-        if not found:
-            raise InputError(f"mesh.plates: no file matches '{pattern}'")
-        names += found
-    return list(dict.fromkeys(names))
+def mesh_of(device: Device, keys: MeshKeys, scope: Scope) -> TracedMesh:
+    given = {"spacing": keys.spacing, "layer": keys.layer}
+    sizes: dict = {name: scope.number(f"mesh.{name}", x) for name, x in given.items() if x}
+    if keys.planes:
+        sizes["planes"] = scope.count("mesh.planes", keys.planes)
+    return device.mesh(**sizes)

@@ -4,19 +4,22 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from apfem.case.field_lines import FieldLines
 from apfem.case.formula import Formula
 from apfem.case.schema import LineKeys, OutputKeys, PlotKeys
 from apfem.case.scope import Scope
+from apfem.case.sources import original_name
 from apfem.devices.targets import Target, figures_of, find_targets
 from apfem.errors import InputError, OptionWarning, under
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
+from apfem.geometry.traced_mesh import TracedMesh
 from apfem.model.coefficients import substituted
 from apfem.model.problem import Problem
 from apfem.model.restate import Translation
@@ -25,6 +28,10 @@ from apfem.post.profiles import Profile, line_profile, side_facets
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere
 
+if TYPE_CHECKING:
+    from apfem.devices.device import Device
+
+MINOR = 0.01  # of the power on a device's targets
 MOST_POINTS = 100_000
 LONGEST_NAME = 50
 
@@ -63,8 +70,9 @@ class Outputs:
         for name, point in self._probes.items():
             self._require_inside(f"output.probes.{name}", point[None])
         self._sides = list(dict.fromkeys(map(str, keys.sides)))
-        self._is_device = hasattr(domain.placement.shape, "targets")
-        if (isinstance(domain, ContourMesh) or self._is_device) and SIDE not in self._sides:
+        self.device = _device_of(domain)
+        self.field_lines = FieldLines(keys, scope, self.device)
+        if (isinstance(domain, ContourMesh) or self.device) and SIDE not in self._sides:
             self._sides.append(SIDE)
         for name in self._sides:
             with under("output.sides"):
@@ -130,20 +138,25 @@ class Outputs:
             for name, value, nearby in zip(self._probes, *columns, strict=True):
                 found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
         targets = figures_of(self.targets(solution))
+        minor = minor_targets(targets) if self.device else []
         for name, target in targets.items():
             for key, value in target.items():
                 figure = Figure(value, False)
                 if key in ("power", "peak"):
                     figure = of_load(value, max(abs(other[key]) for other in targets.values()))
+                    figure = figure._replace(is_watched=name not in minor)
                 found[f"targets.{name}.{key}"] = figure
         return found
 
     def targets(self, solution: Solution) -> dict[str, Target]:
-        """Those of a tokamak's wall."""
-        if self._is_device and solution.step != 0:
-            return solution.domain.placement.shape.targets(solution)
-        has_load = isinstance(solution.domain, ContourMesh) and solution.step != 0
-        return find_targets(solution) if has_load else {}
+        """Those of a tokamak's wall, and a device's plates by the names that their files had."""
+        if solution.step == 0:  # which has no fluxes
+            return {}
+        if self.device:
+            found = self.device.targets(solution).items()
+            named = {original_name(name): target for name, target in found}
+            return dict(sorted(named.items()))
+        return find_targets(solution) if isinstance(solution.domain, ContourMesh) else {}
 
     def profiles(self, solution: Solution) -> Iterator[tuple[str, str, Profile]]:
         """Each with the stem of its files, and its name. They are whole on the first rank."""
@@ -170,6 +183,16 @@ class Outputs:
             moved = {name: substituted(x, domain, copies) for name, x in given.items()}
             self._latest = {(domain, epsilon): moved}
         return self._latest[domain, epsilon]
+
+
+def minor_targets(figures: Mapping[str, Mapping[str, float]]) -> list[str]:
+    """Those that take too little of the power to be shown, or for their errors to be warned of."""
+    least = MINOR * sum(abs(target["power"]) for target in figures.values())
+    return [name for name, target in figures.items() if abs(target["power"]) < (least or math.inf)]
+
+
+def _device_of(domain: Domain) -> "Device | None":
+    return domain.recipe.shape if isinstance(domain, TracedMesh) else None
 
 
 def _values(solution: Solution, points: np.ndarray) -> np.ndarray:

@@ -15,13 +15,14 @@ from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.geometry.mesh import Mesh
 from apfem.geometry.metric import Placement
+from apfem.geometry.traced_mesh import TracedMesh
 
 # Each device and reader is imported where it is used, so that no case waits for another's.
 if TYPE_CHECKING:
+    from apfem.devices.device import Device
     from apfem.devices.ionosphere import Ionosphere
     from apfem.devices.stellarator import Stellarator
     from apfem.devices.tokamak import Equilibrium
-    from apfem.geometry.traced_mesh import TracedMesh
 
 
 class Place:
@@ -57,20 +58,16 @@ class Place:
         dim = 3 if self._shape and self._shape.has_field else dim
         names = [*"XYZ"[:dim], "incidence", *["plasma", "field_strength"] * bool(self._file_key)]
         if keys.is_device:
-            names = [*"XY", *names, "axis_distance", "connection_length"]
-            names += ["field_strength"] * (not self._file_key)
+            names += ["X", "Y", "axis_distance", "connection_length", "field_strength"]
         names += [*(self._shape.offers if self._shape else ()), *self._model_names]
-        self._conveniences = [name for name in names if name not in scope]
+        self._conveniences = [name for name in dict.fromkeys(names) if name not in scope]
         for name in self._conveniences:
             scope.define(name, "apfem")
         if self._imported and "z" not in scope:
             scope.define("z", "the mesh", make=lambda: np.float64(0))
 
     def build(self) -> Domain:
-        make = (
-            self._traced if self._keys.is_device else self._cut if self._keys.mesh else self._grid
-        )
-        self.domain = domain = self._imported or make()
+        self.domain = domain = self._imported or self._made()
         self._bind_axes(domain)
         values = dict(zip("XYZ", domain.position, strict=False), incidence=domain.incidence)
         if equilibrium := self.equilibrium:
@@ -80,8 +77,8 @@ class Place:
         if self._file_key == "geqdsk" and len(domain.position) == 2:
             note = "without geometry.axisymmetric it is taken as a plane"
             cast("Equilibrium", equilibrium).notes += [note] * (not domain.axisymmetric)
-        if self._keys.is_device:
-            values |= cast("TracedMesh", domain).data
+        if isinstance(domain, TracedMesh):
+            values |= domain.data
         if shape := domain.placement.shape:
             values |= {
                 x: getattr(shape, x)(*domain.coordinates) for x in shape.defines + shape.offers
@@ -120,6 +117,15 @@ class Place:
             return read("field.vmec", field.vmec, Stellarator)
         return None
 
+    @cached_property
+    def device(self) -> "Device | None":
+        if not self._keys.is_device:
+            return None
+        from apfem.case.device_place import device_of
+
+        equilibrium = cast("Equilibrium | None", self.equilibrium)
+        return device_of(self._keys, self._scope, self._sources, equilibrium)
+
     def _read_mesh(self) -> Mesh | None:
         if not self._keys.mesh or self._keys.mesh.file is None:
             return None
@@ -129,18 +135,14 @@ class Place:
         with under("mesh.file"):
             return read_mesh(path, axisymmetric=self._keys.geometry.axisymmetric, comm=comm)
 
-    def _traced(self) -> Domain:
-        from apfem.case.device_place import device_of
+    def _made(self) -> Domain:
+        if not self._keys.mesh:
+            return self._grid()
+        if not self.device:
+            return self._cut()
+        from apfem.case.device_place import mesh_of
 
-        keys, scope = self._keys, self._scope
-        assert keys.mesh
-        equilibrium = cast("Equilibrium | None", self.equilibrium)
-        device = device_of(keys, scope, self._sources, equilibrium)
-        given = {"spacing": keys.mesh.spacing, "layer": keys.mesh.layer}
-        sizes: dict = {name: scope.number(f"mesh.{name}", x) for name, x in given.items() if x}
-        if keys.mesh.planes:
-            sizes["planes"] = scope.count("mesh.planes", keys.mesh.planes)
-        return device.mesh(**sizes)
+        return mesh_of(self.device, self._keys.mesh, self._scope)
 
     def _cut(self) -> Mesh:
         from apfem.devices.wall import read_wall

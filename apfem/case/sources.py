@@ -1,5 +1,7 @@
 """The data files that a case names."""
 
+import glob
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -31,6 +33,21 @@ class Sources:
         self._stamps.setdefault(key, stamp(self.paths[key]))
         return self.paths[key]
 
+    def matching(self, key: str, patterns: list[str]) -> list[str]:
+        """The files that match, each once. One whose own name has a * or a [ is taken as it is."""
+
+        def found(pattern: str) -> list[str]:
+            if (self._folder / pattern).is_file():
+                return [pattern]
+            names = glob.glob(pattern, root_dir=self._folder)  # noqa: PTH207, for a full path
+            names = sorted(name for name in names if (self._folder / name).is_file())
+            if not names:
+                raise InputError(f"{key}: no file matches '{pattern}'")
+            return names
+
+        names = on_root(self.comm, lambda: [name for x in patterns for name in found(x)])
+        return list(dict.fromkeys(names))
+
     def require_unchanged(self) -> None:
         """So that a copy or a digest that was just taken is of what was read."""
 
@@ -45,6 +62,11 @@ class Sources:
         """One rank reads for all."""
         with under(key):
             return on_root(self.comm, partial(reader, self.path(key, name)))
+
+
+def original_name(name: str) -> str:
+    """Of a data file, if this is the name of its copy among results."""
+    return re.sub(r"^(solved|swept)-[0-9]+-", "", name)
 
 
 def stamp(path: Path) -> object:

@@ -114,6 +114,33 @@ def sweep(
 
 
 @app.command()
+def trace(
+    case: CaseFile,
+    output: Annotated[
+        Path | None,
+        Option(
+            "-o", "--output", metavar="DIR", help="Where results go; by default results/CASE-trace."
+        ),
+    ] = None,
+    changes: Changes = None,
+    no_plot: NoPlot = False,
+    quiet: Quiet = False,
+) -> None:
+    """Follow a device's field lines: a Poincaré plot and connection lengths."""
+    with _loading():
+        from apfem.cli.arguments import parse_changes
+        from apfem.cli.display import show_trace
+        from apfem.runs.tracing import trace
+
+    output = output or Path("results", f"{case.stem}-trace")
+    changed = parse_changes(changes or [])
+    with terminal.progress(quiet) as progress:
+        summary = trace(case, output, changed, plot=not no_plot, progress=progress)
+    if not quiet:
+        show_trace(summary, output)
+
+
+@app.command()
 def example(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> None:
     """List the examples, or copy one and its data into this folder."""
     from apfem.runtime.parallel import on_root

@@ -6,6 +6,7 @@ from operator import getitem
 from pathlib import Path
 from typing import Any
 
+from apfem.case.outputs import MINOR, minor_targets
 from apfem.cli import terminal
 from apfem.post.figures import ERROR_OF, with_error
 from apfem.runs.points import COLUMNS
@@ -24,6 +25,13 @@ type Lines = Iterator[tuple[str, str]]
 
 def show_summary(summary: Summary, folder: Path) -> None:
     terminal.show([*_problem(summary), *_figures(summary), *_cost(summary), ("results", folder)])
+
+
+def show_trace(summary: Summary, folder: Path) -> None:
+    axis = "R = {:.4f} m, Z = {:z.4f} m, at the angle 0".format(*summary["axis"])
+    time = "{total:.2f} s".format(**summary["seconds"])
+    field = [("periods", summary["periods"]), ("axis", axis), *_field_lines(summary)]
+    terminal.show([*field, ("time", time), ("results", folder)])
 
 
 def show_sweep(rows: list[dict[str, Any]], varied: list[str], folder: Path) -> None:
@@ -65,16 +73,33 @@ def _figures(summary: Summary) -> Lines:
     sides = [side for side, flux in summary["boundary_flux"].items() if flux]
     if sides:
         yield "flux out", "\n".join(f"{side} {figure('boundary_flux', side)}" for side in sides)
-    for name, target in summary.get("targets", {}).items():
+    targets = summary.get("targets", {})
+    is_device = summary["scheme"] == "traced"  # whose plates are many, and named by their files
+    minor = minor_targets(targets) if is_device else []
+    for name, target in targets.items():
         shown = {key: word for key, word in OF_A_TARGET.items() if key in target}
         load = [f"{word} {figure('targets', name, key)}" for key, word in shown.items()]
-        yield name.replace("_", " "), "\n".join(load)
+        if name not in minor:
+            yield name if is_device else name.replace("_", " "), "\n".join(load)
+    if minor:
+        yield "other targets", f"{len(minor)} with under {MINOR:.0%} of the power: see summary.json"
     if "cross_polar_potential" in summary:
         yield "cross-polar potential", figure("cross_polar_potential")
     yield "dissipation", figure("dissipation")
     for kind in "integrals", "probes":
         if kind in summary:
             yield kind, "\n".join(f"{name} {figure(kind, name)}" for name in summary[kind])
+    yield from _field_lines(summary)
+
+
+def _field_lines(summary: Summary) -> Lines:
+    rows = []
+    for name, line in summary.get("field_lines", {}).items():
+        field = ", ".join(f"{x:z.4f}" for x in line["field"])
+        length = "no end found" if line["length"] is None else f"{line['length']:.5g} m long"
+        rows.append(f"{name}: {length}, B = [{field}] T")
+    if rows:
+        yield "field lines", "\n".join(rows)
 
 
 def _cost(summary: Summary) -> Lines:

@@ -87,7 +87,7 @@ class Device:
         )
         self.periods = self.field.periods
         with sharing_errors(comm):
-            self.wall = vessel(self._vessel, self.periods)
+            self.wall = self.vessel = vessel(self._vessel, self.periods)
             self.axis = magnetic_axis(Tracer(self.field.spline, self.wall, STEP))
             if files:
                 self.wall = with_plates(self.wall, files, plate_thickness, self.axis, mirror)

@@ -17,6 +17,8 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
+import numpy as np
+
 from apfem.errors import FolderError, InputError, SolveError
 from apfem.io import ownership
 from apfem.io.lock import locked
@@ -203,6 +205,14 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], append: bool = Fals
         if not append:
             writer.writerow(map(_cell, columns))
         writer.writerows([_cell(row.get(name, "")) for name in columns] for row in rows)
+
+
+def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """The same for a long table of numbers, which need no quotes."""
+    rows = zip(*(map(repr, column.tolist()) for column in columns.values()), strict=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerow(map(_cell, columns))
+        file.writelines(",".join(row) + "\r\n" for row in rows)
 
 
 def _cell(value: Any) -> Any:

@@ -15,6 +15,7 @@ import h5py
 
 SUMMARY, SWEEP = "summary.json", "sweep.json"
 SERIES, HISTORY, CHECKPOINT = "solution.vtkhdf", "history.csv", "checkpoint.h5"
+LINES = "field_lines.npz"  # of a trace
 HEADING = b"step,time,integral,min,max"  # of a history
 SAMPLE = 2**20  # bytes that a digest takes from each end of a file
 

@@ -17,7 +17,7 @@ import numpy as np
 from apfem.errors import InputError
 from apfem.geometry.grid import Grid
 from apfem.io.formats.paraview import CELL_TYPES
-from apfem.io.ownership import HISTORY, SERIES, SUMMARY
+from apfem.io.ownership import HISTORY, LINES, SERIES, SUMMARY
 from apfem.io.results import FORMAT_VERSION
 from apfem.model.units import is_allowed_by_cf
 from apfem.post.dataset import Contents, Variable, of_solution, on_grid, on_mesh, oriented
@@ -61,6 +61,8 @@ def open(folder: str | Path) -> "xarray.Dataset":
         summary = json.loads((folder / SUMMARY).read_bytes())
         if summary["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder}: its format is newer than this apfem; upgrade to open it")
+        if LINES in summary.get("files", ()):
+            raise InputError(f"{folder}: it holds a trace, and no solution; NumPy reads {LINES}")
         with np.load(folder / "solution.npz") as file:
             arrays = {name: file[name] for name in file if name != "format_version"}
         about = summary.get("dataset") or _from_case(folder, has_axes="axes" in arrays)
@@ -160,8 +162,11 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
     for key, value in table.items():
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}_")
+        elif isinstance(value, list):
+            is_text = all(isinstance(x, str) for x in value)
+            yield prefix + key, "\n".join(value) if is_text else np.array(value)
         else:
-            yield prefix + key, "\n".join(value) if isinstance(value, list) else value
+            yield prefix + key, np.nan if value is None else value
 
 
 def _corners(path: Path) -> np.ndarray:

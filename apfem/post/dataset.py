@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 
@@ -12,6 +13,7 @@ from apfem.fem.functions import rows_of
 from apfem.fem.nodes import Nodes, cell_centres
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
+from apfem.geometry.traced_mesh import TracedMesh
 from apfem.post.layout import InTurn, Layout, OnAxes, Spread
 from apfem.post.names import Names
 from apfem.runtime import native
@@ -24,6 +26,7 @@ ON_NODES = {
     "phi": "the solution",
     "mean": "the mean of phi along the field line",
     "estimated_error": "the estimated error of phi",
+    "connection_length": "the length of the field line from wall to wall",
 }
 IN_CELLS = {
     "parallel_flux": "the flux along the field",
@@ -74,10 +77,18 @@ def of_solution(domain: Domain, fields: Mapping[str, fem.Function], degree: int)
     arrays = dict(arrays_of(domain, fields))
     if isinstance(domain, Grid):
         return on_grid(domain.comm, arrays, domain.names)
-    cells = Nodes(domain, domain.unrolled_space(degree)).cells
+    cells = unrolled_nodes(domain, degree).cells
     order = native.vtk_order(domain.mesh, cells.shape[1])[: len(domain.vertices)]
     places = domain.coordinates_in(domain.cells, domain.vertices[order])
     return on_mesh(domain.comm, arrays, domain.names, oriented(cells[:, order], places))
+
+
+def unrolled_nodes(domain: Domain, degree: int) -> Nodes:
+    """Traced planes have a ragged seam in a periodic axis, so each cell gets its own corners."""
+    if isinstance(domain, TracedMesh) and domain.region.height:
+        element = basix.ufl.element("DG", domain.cell_name, degree)
+        return Nodes(domain, domain.kept("corners", lambda: domain.cell_space(element)))
+    return Nodes(domain, domain.unrolled_space(degree))
 
 
 def on_grid(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str]) -> Contents:
@@ -171,9 +182,9 @@ def arrays_of(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """This rank's rows. A mesh's cells list their nodes, so it keeps both ends of a period."""
     space = fields["phi"].function_space
-    if not domain.is_structured:
-        space = domain.unrolled_space(space.ufl_element().degree)
-    nodes = Nodes(domain, space)
+    degree = space.ufl_element().degree
+    nodes = Nodes(domain, space) if domain.is_structured else unrolled_nodes(domain, degree)
+    space = nodes.space
     yield "coordinates", nodes.coordinates
     yield "points", nodes.points
     yield "cell_coordinates", cell_centres(domain)

@@ -64,6 +64,8 @@ def side_profile(at: Workspace, name: str) -> Profile:
     cells, row = np.unique(facets[:, 0], return_inverse=True)
     stack = ufl.as_vector([at.fluxes.phi, *domain.position, *domain.coordinates, *labels.values()])
     centres = domain.vertices[reference].mean(axis=1)
+    if domain.is_lumped:  # a piece of the wall lies at the first corner of its cell
+        centres = np.zeros_like(centres)
     wanted = np.ones((len(cells), len(centres)), dtype=bool)
     values = at.discrete.assembler.evaluate.on_side(stack, centres, cells, wanted)[
         row, facets[:, 1]

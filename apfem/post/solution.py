@@ -244,19 +244,10 @@ class Solution:
             label: The quantity, with its unit.
             scale: Of the colours: `"linear"` or `"log"`.
         """
-        from apfem.post.pictures import Style, draw, draw_own  # Matplotlib is slow to load
+        from apfem.post.pictures import Style, draw_solution  # Matplotlib is slow to load
 
-        at = self.workspace()
         style = Style(title, label, scale, self.time if self.step else None)
-        shape = None if beside or self.step == 0 else self.domain.placement.shape
-        painter = shape.painter(self) if shape else None
-        if painter:
-            return draw_own(self.domain.comm, painter, style, path)
-        functions = [(f"{s.scheme} scheme" if beside else "", s.phi) for s in (self, *beside)]
-        field = at.problem.field
-        space = at.domain.unrolled_space(self.degree)
-        b = None if field.is_aligned else at.discrete.assembler.evaluate.at_nodes(field.b, space)
-        return draw(at.domain, functions, style, b, path)
+        return draw_solution(self, beside, style, path)
 
     def stored(self, *places: Place) -> list[Quantity]:
         """The quantities at these places that go into result files."""

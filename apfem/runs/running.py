@@ -248,19 +248,22 @@ class Job:
             write_case(staging, self._case)
             report.write(staging, self._so_far()["warnings"])
             if plot:
-                report.draw(staging, _comparisons(solution, self._case.keys.plot.compare))
+                report.draw(staging, _comparisons(solution, self._case))
             summary |= report.summary | self._so_far()
         return summary
 
 
-def _comparisons(solution: Solution, scheme: str | None) -> list[Solution]:
+def _comparisons(solution: Solution, case: Case) -> list[Solution]:
     """The scheme that is drawn beside is there to be seen failing, so it need not warn."""
+    scheme = case.keys.plot.compare
     if scheme is None:
         return []
+    # `traced` has moved a grid's problem onto a mesh that no other scheme takes.
+    problem = case.problem if solution.scheme == "traced" else solution.problem
     plain = {"degree": solution.degree, "estimate": False, "accuracy": None, "accuracy_of": ()}
     try:
         with warnings.catch_warnings(action="ignore"):
-            return [Solver(solution.problem, scheme, **plain).solve()]
+            return [Solver(problem, scheme, **plain).solve()]
     except (InputError, SolveError) as error:
         message = f"plot.compare: '{scheme}' failed, and is not in the picture: {error}"
         warnings.warn(message, OptionWarning, stacklevel=2)

@@ -15,17 +15,19 @@ from apfem.devices.targets import figures_of
 from apfem.errors import FolderError, InputError, suggests_keywords
 from apfem.geometry.contour_mesh import SIDE
 from apfem.io import ownership, results, stored
-from apfem.io.folder import ResultsFolder, write_csv
+from apfem.io.folder import ResultsFolder, write_columns
 from apfem.io.format import Output, formats
 from apfem.io.ownership import HISTORY, SERIES, SUMMARY
 from apfem.post.solution import Solution
 from apfem.runs.reporting import WarningLog
+from apfem.runs.wall_files import IN_SPACE, SURFACE, WallFiles
 from apfem.runtime.parallel import on_root
 
 PICTURE = "solution.png"
 HISTORY_PLOT = "history.png"
 LAST_STATE = "last_state.vtkhdf"
 NETCDF = "solution.nc"
+WALL = f"side_{SIDE}"
 
 
 @suggests_keywords
@@ -89,6 +91,9 @@ def file_names(outputs: Outputs, plot: bool, has_series: bool) -> list[str]:
     if has_series:
         names += [HISTORY, LAST_STATE]
         pictures.append(HISTORY_PLOT)
+    if outputs.device:
+        names.append(SURFACE)
+        pictures.append(IN_SPACE)
     if outputs.netcdf:
         names.append(NETCDF)
     return names + pictures if plot else names
@@ -116,8 +121,15 @@ class Report:
         self._targets = outputs.targets(solution)
         if self._targets:
             self.summary["targets"] = figures_of(self._targets)
+        field_lines = outputs.field_lines.traced(self._comm)
+        if field_lines:
+            self.summary["field_lines"] = field_lines
         self.summary["dataset"] = stored.description(solution, outputs.plot.label)
         self._profiles = list(outputs.profiles(solution))
+        self._wall = None
+        for stem, _, columns in self._profiles:
+            if outputs.device and stem == WALL:
+                self._wall = WallFiles(outputs.device.wall, columns, self._targets)
 
     def write(self, folder: Path, warnings: list[str]) -> None:
         """All but the pictures and the summary."""
@@ -128,9 +140,9 @@ class Report:
             elif solution.is_assessed and solution.estimate:
                 kind.write(folder / LAST_STATE, solution)
         for stem, _, columns in self._profiles:
-            rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-            table = [dict(zip(columns, row, strict=True)) for row in rows]
-            on_root(self._comm, partial(write_csv, folder / f"{stem}.csv", table))
+            on_root(self._comm, partial(write_columns, folder / f"{stem}.csv", columns))
+        if self._wall:
+            on_root(self._comm, partial(self._wall.write, folder))
         if self._outputs.netcdf:
             about = dict(self.summary, warnings=warnings, title=self._outputs.title)
             stored.write_dataset(folder / NETCDF, solution, about, self._outputs.plot.label)
@@ -146,7 +158,9 @@ class Report:
         loads = {name: target.profile for name, target in self._targets.items()}
         for stem, name, columns in self._profiles:
             path = folder / f"{stem}.png"
-            if any(loads.values()) and stem == f"side_{SIDE}":
+            if self._wall and stem == WALL:
+                on_root(self._comm, partial(self._wall.draw, path, style))
+            elif any(loads.values()) and stem == WALL:
                 on_root(self._comm, partial(pictures.draw_targets, path, loads, style))
             else:
                 on_root(self._comm, partial(pictures.draw_profile, path, name, columns, style))

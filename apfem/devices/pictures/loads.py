@@ -1,121 +1,159 @@
-"""The load on a device's wall: unrolled over each part, and in space."""
+"""The load on a device's wall: unrolled over each target, and in space."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+from apfem.devices.device_load import (
+    Patches,
+    around,
+    fronts_of,
+    in_space,
+    lengths_along,
+    means_at,
+    normals_of,
+)
 from apfem.devices.targets import Columns, Target
-from apfem.post.pictures.colours import lit
-from apfem.post.pictures.style import plain
+from apfem.post.pictures.style import Style, plain, without_offset
 from apfem.tracing.faces import Wall
 
 MOST_PANELS = 6
-FAINT = 0.01  # of the power, below which a part gets no panel
-PIXELS = 160, 120  # of a panel, along the angle and along the cut
-PATCHES = 40_000  # in space
-LABEL = "flux to the wall"
+FAINT = 0.01  # of the power, below which a target gets no panel
+PIXELS = 100, 140  # of a panel, along the angle and along the cut
+DECADES = 3  # of a logarithmic scale
+ELEVATION = np.radians(55)
+HALVES = {"The upper half seen from below": -1, "The lower half seen from above": 1}
+LABEL = "outward flux per area"
+HEAT = LinearSegmentedColormap.from_list(
+    "heat", ["#eeeeee", "#fee187", "#fd9a42", "#e8351f", "#8c0436", "#23002b"]
+)
+PLATE_TINT = np.array([0.72, 0.80, 0.90])  # of a cold plate, to tell it from the vessel
 
 
-def unrolled_figure(targets: Mapping[str, Target]) -> Figure:
-    """Each pixel has the load at the nearest end of a line."""
+def unrolled_figure(wall: Wall, targets: Mapping[str, Target], style: Style) -> Figure:
+    """A panel to each of the most loaded, with its own colours. Copies of a plate are averaged."""
     powers = {name: abs(target.figures["power"]) for name, target in targets.items()}
-    names = sorted(powers, key=powers.__getitem__, reverse=True)[:MOST_PANELS]
-    names = [name for name in names if powers[name] > FAINT * sum(powers.values())]
+    total = sum(powers.values())
+    names = sorted(powers, key=powers.__getitem__, reverse=True)
+    fronts = {name: fronts_of(targets[name].profile) for name in names if targets[name].profile}
+    names = [x for x in fronts if powers[x] > FAINT * total and fronts[x]["flux"].any()]
+    names = names[:MOST_PANELS]
     columns = min(max(len(names), 1), 2)
     rows = max(-(-len(names) // columns), 1)
     figure = Figure(figsize=(1 + 5.5 * columns, 0.6 + 3 * rows), layout="constrained", dpi=150)
+    if not names:
+        figure.text(0.5, 0.5, "No target has a load on its front", ha="center")
     for number, name in enumerate(names):
         panel = figure.add_subplot(rows, columns, number + 1)
-        profile = targets[name].profile
-        places = np.c_[np.degrees(profile["plate_angle"]), profile["plate_distance"]]
-        low, high = places.min(axis=0), places.max(axis=0)
-        ticks = [np.linspace(*ends) for ends in zip(low, high, PIXELS, strict=True)]
-        pixels = np.stack(np.meshgrid(*ticks), axis=-1)
-        # A line's neighbours on the wall lie far apart along the angle, and close along the cut.
-        scale = np.array([1 / 4, 1]) / np.maximum(high - low, 1e-300)
-        _, nearest = scipy.spatial.KDTree(places * scale).query(pixels * scale)
-        colours = _colours(targets[name].figures["peak"])
-        panel.pcolormesh(*ticks, profile["flux"][nearest], norm=colours.norm, cmap=colours.cmap)
-        figure.colorbar(colours, ax=panel, label=LABEL)
-        share = powers[name] / sum(powers.values())
-        panel.set(xlabel="toroidal angle (°)", ylabel="distance along the cut (m)")
-        panel.set_title(f"{plain(name)}: {share:.0%} of the power")
+        colours = _colours(fronts[name]["flux"], style)
+        _unroll(panel, wall, fronts[name], colours)
+        without_offset(figure.colorbar(colours, ax=panel, label=LABEL).ax.yaxis)
+        panel.set_title(f"{plain(name)}: {powers[name] / total:.0%} of the power")
     return figure
 
 
-def wall_figure(wall: Wall, profile: Columns, peak: float) -> Figure:
-    """One period of the plates, or of the vessel's lower half if there are none."""
-    surfaces = wall.surfaces()
-    has_plates = len(wall.names) > 1
-    parts = [
-        (i, x) for i, name in enumerate(wall.names) for x in surfaces[name] if i or not has_plates
-    ]
-    areas = [_area(_in_space(surface)) for _, surface in parts]
-    size = np.sqrt(sum(areas) / PATCHES)
-    colours = _colours(peak)
-    patches, fills = [], []
-    for number, surface in parts:
-        corners = _patches(surface, size)
-        centres = corners.mean(axis=1)
-        if not has_plates:
-            is_low = centres[:, 1] < wall.box[:, 1].mean()
-            corners, centres = corners[is_low], centres[is_low]
-        patches.append(_in_space(corners))
-        normals = np.cross(
-            patches[-1][:, 2] - patches[-1][:, 0], patches[-1][:, 3] - patches[-1][:, 1]
+def wall_figure(wall: Wall, patches: Patches, style: Style) -> Figure:
+    """One period about the angle where the load is, cut in two and seen from outside."""
+    powers = np.abs(patches.flux) * np.linalg.norm(normals_of(in_space(patches.corners)), axis=1)
+    phases = np.exp(2j * np.pi * patches.corners[..., 2].mean(axis=1) / wall.period)
+    # Its middle is a plane of stellarator symmetry: the one that the load is nearer to.
+    middle = 0.0 if (powers @ phases).real > 0.2 * powers.sum() else wall.period / 2
+    origin = np.array([0, wall.box[:, 1].mean(), middle])
+    corners = in_space(around(patches, middle, wall.period).corners - origin)
+    colours = _colours(patches.flux, style)
+    fills = colours.to_rgba(patches.flux.clip(colours.norm.vmin, colours.norm.vmax))[:, :3]
+    coldness = fills.min(axis=1, keepdims=True) ** 4 * (patches.plate > 0)[:, None]
+    fills *= 1 - coldness * (1 - PLATE_TINT)
+
+    depth, width, height = np.ptp(corners, axis=(0, 1))
+    shape = (depth * np.sin(ELEVATION) + height / 2 * np.cos(ELEVATION)) / width
+    is_wide = shape < 0.7
+    size = (11, 1.5 + 17 * shape) if is_wide else (2 + min(13 / shape, 13), 7.5)
+    figure = Figure(figsize=size, layout="compressed", dpi=150)
+    panels = figure.subplots(*((2, 1) if is_wide else (1, 2)))
+    first, last = np.degrees(middle + wall.period * np.array([-0.5, 0.5]))
+    for panel, (name, sign) in zip(panels, HALVES.items(), strict=True):
+        _view(panel, corners, fills, sign)
+        panel.set_title(f"{name}, from {first:.3g}° on the left to {last:.3g}°")
+    bar = figure.colorbar(colours, ax=panels, label=LABEL, shrink=0.7)
+    without_offset(bar.ax.yaxis)
+    return figure
+
+
+def _colours(flux: np.ndarray, style: Style) -> ScalarMappable:
+    low, high = flux.min(initial=0), flux.max(initial=0)
+    if -low > 0.05 * high:
+        peak = max(-low, high)
+        return ScalarMappable(Normalize(-peak, peak), "RdBu_r")
+    if style.scale == "log" and high > 0:
+        return ScalarMappable(LogNorm(high / 10**DECADES, high), HEAT)
+    return ScalarMappable(Normalize(0, high or 1), HEAT)
+
+
+def _unroll(panel: Any, wall: Wall, pieces: Columns, colours: ScalarMappable) -> None:
+    """A plate is shown whole, and of the vessel the stretch that takes the load."""
+    part = round(pieces["plate"][0])
+    copies = [body for body in wall.bodies if part in body.fronts]
+    body = next(body for body in copies if not body.is_mirrored)
+    pieces = pieces | {"area": pieces["area"] / len(copies)}
+    widths = lengths_along(body.fronts[part])[:, -1]
+    angles = np.linspace(body.own_angles[0], body.own_angles[-1], PIXELS[0] + 1)
+    if part:
+        ends = np.outer(np.interp(angles, body.own_angles, widths), [0, 1])
+        label = "distance along the plate (m)"
+    else:
+        peak = np.abs(pieces["flux"]).argmax()
+        pieces = _measured_from(pieces, peak, widths.max())
+        ends = np.tile(_loaded_stretch(pieces), (len(angles), 1))
+        label = (
+            f"along the wall (m), from\nR = {pieces['R'][peak]:.3f}, Z = {pieces['Z'][peak]:.3f}"
         )
-        fills.append(lit(colours, _load_at(centres, profile, number, wall.period), normals))
-    figure = Figure(figsize=(10, 7), layout="constrained", dpi=150)
-    panel: Any = figure.add_subplot(projection="3d")
-    points = np.concatenate(patches)
+    distances = np.linspace(ends[:, 0], ends[:, 1], PIXELS[1] + 1, axis=1)
+    edges = np.broadcast_arrays(angles[:, None], distances)
+    flux = means_at(pieces, *((x[1:, 1:] + x[:-1, :-1]) / 2 for x in edges))["flux"]
+    flux = flux.clip(colours.norm.vmin, colours.norm.vmax)
+    look = {"norm": colours.norm, "cmap": colours.cmap, "rasterized": True}
+    panel.pcolormesh(np.degrees(edges[0]), edges[1], flux, **look)
+    panel.set(xlabel="toroidal angle (°)", ylabel=label)
+
+
+def _measured_from(pieces: Columns, row: np.intp, perimeter: float) -> Columns:
+    """By the shorter way round, since a target may lie across the outline's first point."""
+    distances = pieces["plate_distance"] - pieces["plate_distance"][row]
+    return pieces | {"plate_distance": distances - np.rint(distances / perimeter) * perimeter}
+
+
+def _loaded_stretch(pieces: Columns) -> np.ndarray:
+    distances = pieces["plate_distance"]
+    powers = np.abs(pieces["area"] * pieces["flux"])
+    ends = np.quantile(distances, [0.01, 0.99], weights=powers, method="inverted_cdf")
+    margin = max(0.2 * np.ptp(ends), 1e-3)
+    return np.clip(ends + np.array([-margin, margin]), distances.min() - 1e-3, distances.max())
+
+
+def _view(panel: Any, corners: np.ndarray, fills: np.ndarray, sign: int) -> None:
+    """From above if `sign` is 1, in parallel projection. What faces away is left out."""
+    elevation = sign * ELEVATION
+    heights = sign * corners[..., 2]
+    is_in_half = heights.min(axis=1) < 0
+    eye = np.array([np.cos(elevation), 0, np.sin(elevation)])
+    screen = np.array([[0, 1, 0], [-np.sin(elevation), 0, np.cos(elevation)]])
+    normals = normals_of(corners)
+    facing = normals @ eye / (np.linalg.norm(normals, axis=1) + 1e-300)
+    seen = np.flatnonzero(is_in_half & (facing > 0))
+    seen = seen[np.argsort(corners[seen].mean(axis=1) @ eye)]
+    shaded = fills[seen] * (0.62 + 0.38 * facing[seen, None])
+    outlines = np.dstack([corners[seen, :, :2], sign * heights[seen].clip(max=0)]) @ screen.T
     look = {"linewidths": 0, "antialiased": False, "rasterized": True}
-    panel.add_collection3d(Poly3DCollection(points, facecolors=np.concatenate(fills), **look))
-    low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
-    panel.set(xlabel="X (m)", ylabel="Y (m)", zlabel="Z (m)", box_aspect=high - low)
-    panel.auto_scale_xyz(*np.c_[low, high])
-    panel.view_init(35 if has_plates else 60, np.degrees(wall.period) / 2 + 180)
-    figure.colorbar(colours, ax=panel, label=LABEL, shrink=0.6)
-    return figure
-
-
-def _colours(peak: float) -> ScalarMappable:
-    return ScalarMappable(Normalize(min(peak, 0), max(peak, 1e-300)), "plasma")
-
-
-def _in_space(points: np.ndarray) -> np.ndarray:
-    R, Z, angle = np.moveaxis(points, -1, 0)
-    return np.stack([R * np.cos(angle), R * np.sin(angle), Z], axis=-1)
-
-
-def _area(surface: np.ndarray) -> float:
-    """Roughly, of [cut, point, position]."""
-    along, across = (np.linalg.norm(np.diff(surface, axis=i), axis=2).sum(axis=i) for i in (0, 1))
-    return max(along.mean(), across.mean() / 10) * across.mean()
-
-
-def _patches(surface: np.ndarray, size: float) -> np.ndarray:
-    """Quadrilaterals of (R, Z, angle), longer along the angle, as the load's pattern is."""
-    for axis, length in (0, 2 * size), (1, size / 2):
-        steps = np.diff(surface, axis=axis) * [1, 1, surface[..., 0].mean()]
-        counts = np.ceil(np.linalg.norm(steps, axis=2).max(axis=1 - axis) / length).clip(1)
-        places = [i + np.arange(n) / n for i, n in enumerate(counts)]
-        spline = scipy.interpolate.make_interp_spline(range(len(counts) + 1), surface, 1, axis=axis)
-        surface = spline(np.append(np.concatenate(places), len(counts)))
-    corners = surface[:-1, :-1], surface[1:, :-1], surface[1:, 1:], surface[:-1, 1:]
-    return np.stack(corners, axis=2).reshape(-1, 4, 3)
-
-
-def _load_at(points: np.ndarray, profile: Columns, part: int, period: float) -> np.ndarray:
-    is_on = np.rint(profile["plate"]) == part
-    if not is_on.any():
-        return np.zeros(len(points))
-    ends = np.c_[profile["R"], profile["Z"], profile["angle"]][is_on]
-    scale = [1, 1, ends[:, 0].mean() / 4]
-    points = np.c_[points[:, :2], points[:, 2] % period]
-    return profile["flux"][is_on][scipy.spatial.KDTree(ends * scale).query(points * scale)[1]]
+    patches = PolyCollection(outlines, facecolors=shaded, **look)
+    patches.set_in_layout(False)  # which would visit each patch
+    panel.add_collection(patches, autolim=False)
+    panel.update_datalim(outlines.reshape(-1, 2))
+    panel.margins(0.01)
+    panel.set_aspect("equal")
+    panel.set_axis_off()

@@ -1,111 +1,114 @@
-"""Sections of a device in 3D: φ or the connection length, under a Poincaré plot."""
+"""Sections of a device in 3D: φ, a Poincaré plot, or the connection length."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
+import scipy
 import shapely
+from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
-from apfem.devices.device_lines import lengths, punctures
+from apfem.devices.device import Device
+from apfem.devices.device_lines import SECTIONS, LengthMap, Punctures, punctures
 from apfem.geometry.traced_mesh import TracedMesh
 from apfem.post.pictures.colours import add_bar, colours_for, paint
+from apfem.post.pictures.sheets import plane_sheet
 from apfem.post.pictures.style import Style
 from apfem.post.solution import Solution
-from apfem.runtime.parallel import gathered
-from apfem.tracing.region import Region
 
-if TYPE_CHECKING:
-    from apfem.devices.device import Device
-
-SHARES = 0, 1 / 4, 1 / 2  # of a period, near which the sections lie
-LINES = 36  # of a Poincaré plot
-RETURNS = 400  # periods, for which each is followed
-PIXELS = 130  # of a map of connection lengths, along the longer side of the wall
-TURNS = 40  # round the torus, after which that map shows a line as closed
+HEIGHT = 7.0  # of a panel, in inches, unless the row of them would be wider than
+WIDTH = 15.0
+DECADES = 5  # of a logarithmic scale; in the shadows φ falls without limit
+SOLID = "0.75"
+CLOSED = "#fbe9e7"
+DOTS = {"marker": ".", "ls": "", "ms": 1.3, "mew": 0, "rasterized": True}
 
 
-def painter(device: "Device", solution: Solution) -> Callable[[Style], Figure]:
+def painter(device: Device, solution: Solution) -> Callable[[Style], Figure]:
     """All ranks call this, and the first calls what it returns."""
     mesh = solution.domain
     assert isinstance(mesh, TracedMesh)
-    region, network = mesh.region, mesh.network
-    angles = np.unique(region.angles[np.rint(np.multiply(SHARES, len(region.angles))).astype(int)])
-    shown = np.flatnonzero(np.isin(network.corners[:, 0, 2], angles))
-    phi = solution.phi.x.array[solution.space.dofmap.list[shown]]
-    parts = network.triangles[shown], network.corners[shown], phi
-    triangles, corners, phi = (gathered(mesh.comm, part) for part in parts)
+    planes = mesh.region.angles
+    angles = np.unique(planes[(SECTIONS * len(planes)).astype(int)])
+    sheets = [plane_sheet(mesh, [solution.phi], angle) for angle in angles]
+    points, _ = punctures(device, mesh.comm, angles)
 
     def draw(style: Style) -> Figure:
-        from mpi4py import MPI
-
-        colours = colours_for(MPI.COMM_SELF, phi, style.scale)
-        figure, panels = _panels(region, angles)
-        for panel, angle in zip(panels, angles, strict=True):
-            is_here = corners[:, 0, 2] == angle
-            _, first, local = np.unique(triangles[is_here], return_index=True, return_inverse=True)
-            places = corners[is_here].reshape(-1, 3)[first, :2]
-            plane = Triangulation(*places.T, local.reshape(-1, 3))
-            paint(panel, plane, phi[is_here].ravel()[first], colours)
-        _add_punctures(panels, device, region, angles, "w")
-        add_bar(panels, colours, style.label, phi)
+        values = np.concatenate([sheet.values[0] for sheet in sheets])
+        floor = values.max() / 10**DECADES if style.scale == "log" else -np.inf
+        colours = colours_for(MPI.COMM_SELF, values.clip(min(floor, values.max())), style.scale)
+        figure, panels = _panels(device, angles)
+        for panel, angle, sheet in zip(panels, angles, sheets, strict=True):
+            (phi,) = sheet.values
+            paint(panel, Triangulation(*sheet.points.T, sheet.triangles), phi, colours)
+            dots = points[points[:, 2] == angle, :2]
+            behind = phi[scipy.spatial.KDTree(sheet.points).query(dots)[1]]
+            behind = colours.to_rgba(behind.clip(colours.norm.vmin, colours.norm.vmax))
+            is_on_light = behind[:, :3] @ [0.3, 0.6, 0.1] > 0.5
+            panel.plot(*dots[is_on_light].T, color="k", **DOTS)
+            panel.plot(*dots[~is_on_light].T, color="w", **DOTS)
+        add_bar(panels, colours, style.label, values)
         return figure
 
     return draw
 
 
-def poincare_figure(device: "Device", region: Region) -> Figure:
-    angles = np.multiply(SHARES, region.wall.period)
-    figure, panels = _panels(region, angles)
-    _add_punctures(panels, device, region, angles, "k")
-    for panel, axis in zip(panels, device.axis(angles), strict=True):
-        panel.plot(*axis, "r+")
-    return figure
-
-
-def lengths_figure(region: Region) -> Figure:
-    angles = np.multiply(SHARES, region.wall.period)
-    figure, panels = _panels(region, angles)
-    box = region.wall.box
-    pixel = np.ptp(box, axis=0).max() / PIXELS
-    R, Z = np.meshgrid(*(np.arange(low + pixel / 2, high, pixel) for low, high in box.T))
-    turn = 2 * np.pi * box[:, 0].mean()
+def poincare_figure(device: Device, angles: np.ndarray, found: Punctures) -> Figure:
+    """Each line has a colour, so that the islands of a chain can be told from their neighbours."""
+    figure, panels = _panels(device, angles)
+    hues = colormaps["Dark2"].colors  # type: ignore[attr-defined]
     for panel, angle in zip(panels, angles, strict=True):
-        points = np.c_[R.ravel(), Z.ravel(), np.full(R.size, angle)]
-        is_free = region.wall.contains(points)
-        values = np.full(R.size, np.nan)
-        values[is_free] = np.minimum(lengths(region, points[is_free], TURNS), 2 * TURNS * turn)
-        norm = LogNorm(turn / 30, TURNS * turn)
-        image = panel.pcolormesh(R, Z, values.reshape(R.shape), norm=norm, cmap="turbo")
-    figure.colorbar(image, ax=panels, label="connection length (m)", extend="both")
+        for number, hue in enumerate(hues):
+            is_shown = (found.points[:, 2] == angle) & (found.lines % len(hues) == number)
+            panel.plot(*found.points[is_shown, :2].T, color=hue, zorder=4, **DOTS | {"ms": 2})
+        panel.plot(*device.axis(np.array([angle])).T, "k+")
     return figure
 
 
-def _panels(region: Region, angles: np.ndarray) -> tuple[Figure, list[Any]]:
-    """Each with the outline of the free region."""
-    width, height = np.ptp(region.wall.box, axis=0)
-    size = 1.6 + len(angles) * np.clip(5.5 * width / height, 3, 7), 6.2
+def lengths_figure(device: Device, found: LengthMap) -> Figure:
+    figure, panels = _panels(device, found.angles)
+    turn = 2 * np.pi * device.axis(np.zeros(1))[0, 0]
+    longest = np.nan_to_num(found.lengths, posinf=0).max(initial=turn)
+    norm = LogNorm(turn / 10, longest)
+    hues = colormaps["turbo"].with_extremes(over=CLOSED)
+    for panel, lengths in zip(panels, found.lengths, strict=True):
+        shown = lengths.clip(max=2 * longest)
+        image = panel.pcolormesh(found.R, found.Z, shown, norm=norm, cmap=hues, rasterized=True)
+    label = "connection length (m); pale where no end was found"
+    figure.colorbar(image, ax=panels, label=label, extend="both")
+    return figure
+
+
+def _panels(device: Device, angles: np.ndarray) -> tuple[Figure, list[Any]]:
+    """All to one scale, each with the vessel's outline and the plates in grey."""
+    vessels = [device.vessel.section(angle) for angle in angles]
+    bounds = shapely.bounds(vessels)
+    margin = 0.02 * np.ptp(device.wall.box, axis=0).max()
+    spans = bounds[:, ::2] + [-margin, margin]
+    bottom, top = bounds[:, 1].min() - margin, bounds[:, 3].max() + margin
+    widths = np.ptp(spans, axis=1)
+    scale = min(HEIGHT / (top - bottom), WIDTH / widths.sum())
+    size = 2.2 + scale * widths.sum(), 1.8 + scale * (top - bottom)
     figure = Figure(figsize=size, layout="compressed", dpi=150)
-    panels = list(figure.subplots(1, len(angles), sharex=True, sharey=True, squeeze=False)[0])
-    for panel, angle in zip(panels, angles, strict=True):
-        for ring in shapely.get_rings(shapely.get_parts(region.wall.section(angle))):
-            panel.plot(*ring.xy, color="0.3", lw=0.8, zorder=3)
-        panel.set(aspect="equal", xlabel="R (m)", title=f"at {np.degrees(angle):.3g}°")
+    panels = figure.subplots(1, len(angles), sharey=True, squeeze=False, width_ratios=widths)[0]
+    for panel, angle, vessel, span in zip(panels, angles, vessels, spans, strict=True):
+        solid = shapely.difference(vessel, device.wall.section(angle))
+        panel.add_patch(PathPatch(_path(solid), facecolor=SOLID, lw=0.5, ec="0.3", zorder=3))
+        panel.add_patch(PathPatch(_path(vessel), fill=False, lw=1.0, ec="0.2", zorder=3))
+        panel.set(aspect="equal", xlim=span, ylim=(bottom, top), xlabel="R (m)")
+        panel.set_title(f"at {np.degrees(angle):.3g}°")
     panels[0].set_ylabel("Z (m)")
-    return figure, panels
+    return figure, list(panels)
 
 
-def _add_punctures(
-    panels: list[Any], device: "Device", region: Region, angles: np.ndarray, colour: str
-) -> None:
-    """The lines start between the axis and the wall, and most of them near the edge."""
-    axis = np.append(device.axis(np.zeros(1))[0], 0)
-    reach = np.ptp(region.wall.box, axis=0).max()
-    rays = reach * np.array([[1.0, 0, 0], [0, 1, 0], [0, -1, 0]])
-    rays *= region.wall.crossing(axis, axis + rays)[0].clip(0, 1)[:, None]
-    shares = np.sqrt((np.arange(LINES) + 0.5) / LINES)
-    starts = axis + shares[:, None] * rays[np.arange(LINES) % len(rays)]
-    for panel, places in zip(panels, punctures(region, starts, angles, RETURNS), strict=True):
-        panel.plot(*places.T, ".", color=colour, ms=0.8, mew=0, rasterized=True)
+def _path(area: shapely.Geometry) -> Path:
+    rings = shapely.get_rings(shapely.orient_polygons(shapely.get_parts(area)))
+    paths = [Path(shapely.get_coordinates(ring), closed=True) for ring in rings if ring.length]
+    return Path.make_compound_path(*paths)

@@ -10,11 +10,11 @@ from dolfinx import fem
 
 from apfem.errors import InputError
 from apfem.fem.functions import from_values, rows_of
-from apfem.fem.nodes import Nodes
 from apfem.geometry.domain import Domain
 from apfem.io import hdf5
 from apfem.io.format import Output
 from apfem.io.ownership import SERIES
+from apfem.post.dataset import unrolled_nodes
 from apfem.post.layout import spans
 from apfem.post.solution import Solution
 from apfem.runtime import native
@@ -34,7 +34,7 @@ type Fields = Mapping[str, fem.Function]
 class ParaViewFile:
     def __init__(self, path: Path, domain: Domain, degree: int) -> None:
         self.path, self.comm, self._domain, self._degree = path, domain.comm, domain, degree
-        self._nodes = Nodes(domain, domain.unrolled_space(degree))
+        self._nodes = unrolled_nodes(domain, degree)
         self._element = element = self._nodes.space.ufl_element().basix_element
         order = native.vtk_order(domain.mesh, element.dim)
         swapped = element.points[:, [1, 0, 2][: domain.cell_dim]]
@@ -136,10 +136,19 @@ class ParaViewFile:
         arrays = {}
         for name, function in fields.items():
             if function.ufl_element().discontinuous:
-                arrays[f"CellData/{name}"] = rows_of(function)
+                arrays[f"CellData/{name}"] = self._in_true_cells(rows_of(function))
             else:
                 arrays[f"PointData/{name}"] = self._nodes.values(function)
         return arrays
+
+    def _in_true_cells(self, rows: np.ndarray) -> np.ndarray:
+        """A traced mesh has cells of a single node, which `take_over` could not tell apart."""
+        if not self._domain.is_lumped:
+            return rows
+        nodes = self._domain.space(1).dofmap.list
+        rows = rows.copy()
+        rows[nodes[:, 0] == nodes[:, 1]] = np.nan
+        return rows
 
 
 def count_steps(path: Path) -> int:

@@ -2,6 +2,7 @@
 
 from apfem.post.pictures.curves import draw_history, draw_profile, draw_sweep, draw_targets
 from apfem.post.pictures.figure import draw, draw_own
+from apfem.post.pictures.solutions import draw_solution
 from apfem.post.pictures.style import Style
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "draw_history",
     "draw_own",
     "draw_profile",
+    "draw_solution",
     "draw_sweep",
     "draw_targets",
 ]

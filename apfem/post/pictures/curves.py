@@ -12,6 +12,7 @@ from matplotlib.ticker import NullLocator
 
 from apfem.post.figures import ERROR_OF
 from apfem.post.names import Names
+from apfem.post.pictures.colours import linear
 from apfem.post.pictures.style import DECADES, Style, plain, without_offset
 from apfem.post.profiles import Profile
 
@@ -94,10 +95,10 @@ def draw_profile(path: Path, name: str, columns: Profile, style: Style) -> None:
             panel.set_ylabel(plain(label))
             _scale(panel, values, style)
         else:
-            x, y = sorted(
-                sorted(places[-3:], key=lambda k: not np.ptp(columns[k]))[:2], key=places.index
-            )
-            dots = panel.scatter(columns[x], columns[y], min(4e4 / len(values), 200), values)
+            x, y = _across(columns, places[-3:])
+            norm = linear(values.min(), values.max(), "viridis").norm
+            size = min(4e4 / len(values), 200)
+            dots = panel.scatter(columns[x], columns[y], size, values, norm=norm)
             without_offset(figure.colorbar(dots, label=plain(label)).ax.yaxis)
             panel.set_ylabel(plain(y))
     panels[-1].set_xlabel(plain(x))
@@ -138,6 +139,13 @@ def _abscissa(columns: Mapping[str, np.ndarray], places: list[str]) -> str:
     noise = 1e-9 * np.ptp(columns["distance"])
     varying = [key for key in places if np.ptp(columns[key]) > noise]
     return varying[0] if len(varying) == 1 else "distance"
+
+
+def _across(columns: Mapping[str, np.ndarray], axes: list[str]) -> list[str]:
+    """Two of a side's three axes, without one that is constant but for rounding."""
+    noise = 1e-12 * max(np.ptp(columns[key]) for key in axes)
+    chosen = sorted(axes, key=lambda key: bool(np.ptp(columns[key]) <= noise))[:2]
+    return sorted(chosen, key=axes.index)
 
 
 def draw_history(path: Path, columns: Mapping[str, np.ndarray], style: Style) -> None:

@@ -16,6 +16,7 @@ from apfem.fem.functions import from_values, owned
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
+from apfem.geometry.traced_mesh import TracedMesh
 from apfem.post.pictures.colours import add_bar, add_contours, colours_for, paint
 from apfem.post.pictures.cutaway import cutaway
 from apfem.post.pictures.field_lines import draw_field_lines
@@ -108,7 +109,8 @@ def _panel(
 ) -> Any:
     panel = figure.add_subplot(*place)
     points, labels = _flattened(domain, sheet.points)
-    if is_hidden := bool(sheet.own) and domain.is_mapped and _is_hidden(points, sheet.triangles):
+    is_hidden = bool(sheet.own) and domain.is_mapped and _is_hidden(points, sheet.triangles)
+    if is_hidden or isinstance(domain, TracedMesh):
         points, labels = np.column_stack([*sheet.own.values()]), list(sheet.own)
     mesh, extent = Triangulation(*points.T, sheet.triangles), np.ptp(points, axis=0)
     paint(panel, mesh, sheet.values[index], colours)
@@ -121,6 +123,8 @@ def _panel(
     else:
         panel.set_aspect("equal")
     panel.margins(0)
+    if isinstance(domain, TracedMesh):
+        panel.set_ylim(domain.region.wall.box[:, 1])
     panel.locator_params(
         axis="x", nbins=4 if panel.get_box_aspect() or extent[0] > extent[1] / 2 else 2
     )

@@ -11,10 +11,12 @@ from apfem.fem.functions import owned
 from apfem.fem.nodes import Nodes
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
+from apfem.geometry.traced_mesh import TracedMesh
 from apfem.runtime.parallel import gathered, largest, smallest, total
 
 MOST_ON_AN_AXIS = 500
 RASTER = 120
+PLANES = 3  # of a mesh of field lines, evenly through its period
 
 type Slices = Sequence[tuple[int, float]]  # the number of an axis, and a place on it
 
@@ -23,7 +25,7 @@ type Slices = Sequence[tuple[int, float]]  # the number of an axis, and a place 
 class Sheet:
     """Triangles between physical points, and for each function its values there.
 
-    On a grid, `own` has the same points in two of its axes.
+    On a grid, `own` has the same points in two of its axes. A traced plane has only those.
     """
 
     title: str
@@ -43,6 +45,10 @@ def sheets(
 
     A 2D mesh has a further sheet for each window, which is a box's lowest and highest corner.
     """
+    if isinstance(domain, TracedMesh):
+        angles = domain.region.angles
+        shown = angles[np.arange(PLANES) * len(angles) // PLANES]
+        return [plane_sheet(domain, functions, angle) for angle in shown]
     degree = functions[0].function_space.ufl_element().degree
     nodes = Nodes(domain, domain.unrolled_space(degree))
     columns = np.column_stack([nodes.points, *map(nodes.values, functions)])
@@ -59,6 +65,30 @@ def sheets(
     columns = gathered(domain.comm, columns)
     whole = Sheet("", columns[:, :2], triangles, list(columns[:, 2:].T))
     return [whole, *(_within(whole, *box) for box in windows)]
+
+
+def plane_sheet(mesh: TracedMesh, functions: list[fem.Function], angle: float) -> Sheet:
+    """One of the mesh's planes, in the two coordinates across it."""
+    network, recipe = mesh.network, mesh.recipe
+    cells = np.flatnonzero(network.corners[:, 0, 2] == angle)
+    dofs = mesh.space(1).dofmap.list[cells]
+    columns = np.dstack([network.corners[cells, :, :2], *(f.x.array[dofs] for f in functions)])
+    columns = gathered(mesh.comm, columns)
+    if mesh.region.height:  # a triangle across the seam is shown at both ends
+        bottom, top = mesh.region.wall.box[:, 1]
+        turns = (columns[..., 1] < bottom).any(axis=1) * 1 - (columns[..., 1] > top).any(axis=1)
+        moved = columns[turns != 0]
+        moved[..., 1] += mesh.region.height * turns[turns != 0, None]
+        columns = np.r_[columns, moved]
+    columns = columns.reshape(-1, 2 + len(functions))
+    places = columns[:, :2] @ [1, 1j]  # a node beside the seam has two
+    _, first, triangles = np.unique(places, return_index=True, return_inverse=True)
+    points, values = columns[first, :2], list(columns[first, 2:].T)
+    x, y, along = (recipe.names[i] for i in recipe.order)
+    title = f"{along} = {recipe.origin + angle:.4g}"
+    return Sheet(
+        title, points, triangles.reshape(-1, 3), values, dict(zip((x, y), points.T, strict=True))
+    )
 
 
 def _within(sheet: Sheet, low: np.ndarray, high: np.ndarray) -> Sheet:

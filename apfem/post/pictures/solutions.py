@@ -1,0 +1,43 @@
+"""Choose the picture of a solution, and bring others onto its mesh to be drawn beside it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from dolfinx import fem
+from matplotlib.figure import Figure
+
+from apfem.fem.functions import from_values
+from apfem.fem.nodes import Nodes
+from apfem.geometry.traced_mesh import TracedMesh
+from apfem.post.pictures.figure import draw, draw_own
+from apfem.post.pictures.style import Style
+from apfem.post.solution import Solution
+
+
+def draw_solution(
+    solution: Solution, beside: Sequence[Solution], style: Style, path: str | Path | None
+) -> Figure | None:
+    at = solution.workspace()
+    domain = at.domain
+    has_own = not beside and (solution.step != 0 or isinstance(domain, TracedMesh))
+    shape = solution.domain.placement.shape if has_own else None
+    painter = shape.painter(solution) if shape else None
+    if painter:
+        return draw_own(domain.comm, painter, style, path)
+    functions = [
+        (f"{other.scheme} scheme" if beside else "", _phi_of(other, solution))
+        for other in (solution, *beside)
+    ]
+    field = at.problem.field
+    b = None
+    if not field.is_aligned and len(domain.position) == 2:
+        b = at.discrete.assembler.evaluate.at_nodes(field.b, domain.unrolled_space(solution.degree))
+    return draw(domain, functions, style, b, path)
+
+
+def _phi_of(other: Solution, first: Solution) -> fem.Function:
+    """The scheme `traced` has a mesh of its own."""
+    is_traced = any(isinstance(x.domain, TracedMesh) for x in (other, first))
+    if other.domain is first.domain or not is_traced:
+        return other.phi
+    return from_values(first.space, other(Nodes(first.domain, first.space).points))
