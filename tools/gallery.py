@@ -10,6 +10,12 @@ from PIL import Image
 from apfem import examples
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs/images/examples"
+# The examples whose load on the wall the manual shows too, and under which names.
+LOADS = {
+    "divertor": "targets.png",
+    "island-divertor": "strike-lines.png",
+    "perturbed-tokamak": "split-strike-lines.png",
+}
 
 
 def shrink(source: Path, target: Path) -> None:
@@ -24,5 +30,5 @@ for name in sys.argv[1:] or examples.descriptions():
         command = [sys.executable, "-m", "apfem", "solve", examples.case(name), "-q", "-o", folder]
         subprocess.run(command, check=True)
         shrink(Path(folder, "solution.png"), PICTURES / f"{name}.png")
-        if name == "divertor":
-            shrink(Path(folder, "side_wall.png"), PICTURES.parent / "targets.png")
+        if name in LOADS:
+            shrink(Path(folder, "side_wall.png"), PICTURES.parent / LOADS[name])
