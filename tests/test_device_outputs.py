@@ -142,21 +142,15 @@ def test_wendelstein_has_the_lines_that_fusionsc_finds(tmp_path):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(
-    ("name", "point", "message"),
-    [
-        ("heat", [2.4, 0, 0], "it lies outside the vessel"),
-        ("heat", [2.25, 0.25, 0], "it lies outside the vessel, or in a plate"),
-        ("heat", [2, 0], r"expected a point \[X, Y, Z\]"),
-        ("slab", [0.5, 1, 2], "it needs a device in 3D"),
-    ],
+    ("point", "message"),
+    [([2.4, 0, 0], "outside the vessel"), ([2.25, 0.25, 0], "in a plate"), ([2, 0], "a point")],
 )
-def test_a_bad_field_line_is_refused(folder, name, point, message):
+def test_a_bad_field_line_is_refused(folder, point, message):
     changes = {"output.field_lines.a": point}
-    with pytest.raises(InputError, match=f"output.field_lines.a: {message}"):
-        if name == "heat":
-            apfem.trace(folder / "heat.toml", changes=changes | PLATES)
-        else:
-            apfem.load(folder / "slab.toml", changes)
+    with pytest.raises(InputError, match=f"output.field_lines.a: .*{message}"):
+        apfem.trace(folder / "heat.toml", changes=changes | PLATES)
+    with pytest.raises(InputError, match=r"output\.field_lines\.a: it needs a device in 3D"):
+        apfem.load(folder / "slab.toml", changes)
 
 
 def test_the_command_prints_the_lines_and_refuses_what_is_no_device(folder):
@@ -299,4 +293,6 @@ def test_a_sweep_has_each_plates_power(folder):
     vary = {"equation.source": ["plasma", "2 * plasma"]}
     one, two = apfem.sweep(folder / "heat.toml", vary, folder / "out", PLATES)
     assert two["targets.hot_plate.power"] == pytest.approx(2 * one["targets.hot_plate.power"])
+    powers = [x for name, x in one.items() if re.fullmatch(r"targets\..*\.power", name)]
+    assert powers == sorted(powers, reverse=True)
     assert one["targets.hot_plate.power"] > 0 and is_picture(folder / "out/sweep.png")

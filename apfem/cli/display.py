@@ -14,6 +14,7 @@ from apfem.runs.points import COLUMNS
 OF_A_TARGET = {
     "power": "power",
     "peak": "peak",
+    "edge_peak": "peak on its edges",
     "width": "width",
     "width_midplane": "width upstream",
 }
@@ -78,6 +79,8 @@ def _figures(summary: Summary) -> Lines:
     minor = minor_targets(targets) if is_device else []
     for name, target in targets.items():
         shown = {key: word for key, word in OF_A_TARGET.items() if key in target}
+        if not target.get("edge_peak"):
+            shown.pop("edge_peak", None)
         load = [f"{word} {figure('targets', name, key)}" for key, word in shown.items()]
         if name not in minor:
             yield name if is_device else name.replace("_", " "), "\n".join(load)

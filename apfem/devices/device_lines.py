@@ -22,7 +22,7 @@ FINER = 2 / 3  # of the mesh's step, for long lines, whose drift would blur the 
 SECTIONS = np.array([0, 1 / 4, 1 / 2])  # of a period
 
 MAP_TURNS = 30  # the same limit, for a map
-PIXELS = 180  # of a map, along the longer side of the wall
+PIXELS = 160  # of a map, along the longer side of the wall
 
 RAYS = np.array([[1.0, 0, 0], [0, 1, 0], [0, -1, 0]])  # from the axis, on which lines start
 CORE = np.linspace(0.1, 0.8, 8)  # of the way to the first line that ends, on the first ray

@@ -84,11 +84,17 @@ def of_solution(domain: Domain, fields: Mapping[str, fem.Function], degree: int)
 
 
 def unrolled_nodes(domain: Domain, degree: int) -> Nodes:
-    """Traced planes have a ragged seam in a periodic axis, so each cell gets its own corners."""
-    if isinstance(domain, TracedMesh) and domain.region.height:
-        element = basix.ufl.element("DG", domain.cell_name, degree)
-        return Nodes(domain, domain.kept("corners", lambda: domain.cell_space(element)))
+    """Those that files list. A traced mesh keeps them, since each file would find them again."""
+    if isinstance(domain, TracedMesh):
+        return domain.kept("nodes in files", lambda: _on_planes(domain))
     return Nodes(domain, domain.unrolled_space(degree))
+
+
+def _on_planes(mesh: TracedMesh) -> Nodes:
+    """A periodic axis has a ragged seam, so there each cell gets its own corners."""
+    if mesh.region.height:
+        return Nodes(mesh, mesh.cell_space(basix.ufl.element("DG", mesh.cell_name, 1)))
+    return Nodes(mesh, mesh.space(1))
 
 
 def on_grid(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str]) -> Contents:

@@ -82,7 +82,10 @@ def results_of(solution: Solution, outputs: Outputs) -> dict[str, Any]:
     if solution.errors:
         results |= errors(solution)
     results |= outputs.columns(solution)
-    for name, target in outputs.targets(solution).items():
+    targets = list(outputs.targets(solution).items())
+    if outputs.device:  # it has many, and the plot and the terminal show only the first
+        targets.sort(key=lambda pair: -abs(pair[1].figures["power"]))
+    for name, target in targets:
         results |= {f"targets.{name}.{key}": x for key, x in target.figures.items()}
     estimate = solution.estimate if solution.is_assessed else None
     if estimate:

@@ -22,11 +22,11 @@ from apfem.devices.targets import Columns, Target
 from apfem.post.pictures.style import Style, plain, without_offset
 from apfem.tracing.faces import Wall
 
-MOST_PANELS = 6
+MOST_PANELS = 10
 FAINT = 0.01  # of the power, below which a target gets no panel
 PIXELS = 100, 140  # of a panel, along the angle and along the cut
 DECADES = 3  # of a logarithmic scale
-ELEVATION = np.radians(55)
+ELEVATIONS = np.radians([55, 85, 110])  # of the eye; beyond 90° it looks outwards
 HALVES = {"The upper half seen from below": -1, "The lower half seen from above": 1}
 LABEL = "outward flux per area"
 HEAT = LinearSegmentedColormap.from_list(
@@ -58,7 +58,7 @@ def unrolled_figure(wall: Wall, targets: Mapping[str, Target], style: Style) -> 
 
 
 def wall_figure(wall: Wall, patches: Patches, style: Style) -> Figure:
-    """One period about the angle where the load is, cut in two and seen from outside."""
+    """One period about the angle where the load is, cut into its upper and lower half."""
     powers = np.abs(patches.flux) * np.linalg.norm(normals_of(in_space(patches.corners)), axis=1)
     phases = np.exp(2j * np.pi * patches.corners[..., 2].mean(axis=1) / wall.period)
     # Its middle is a plane of stellarator symmetry: the one that the load is nearer to.
@@ -70,15 +70,16 @@ def wall_figure(wall: Wall, patches: Patches, style: Style) -> Figure:
     coldness = fills.min(axis=1, keepdims=True) ** 4 * (patches.plate > 0)[:, None]
     fills *= 1 - coldness * (1 - PLATE_TINT)
 
+    elevation = _best_elevation(corners, powers)
     depth, width, height = np.ptp(corners, axis=(0, 1))
-    shape = (depth * np.sin(ELEVATION) + height / 2 * np.cos(ELEVATION)) / width
+    shape = (depth * np.sin(elevation) + height / 2 * abs(np.cos(elevation))) / width
     is_wide = shape < 0.7
     size = (11, 1.5 + 17 * shape) if is_wide else (2 + min(13 / shape, 13), 7.5)
     figure = Figure(figsize=size, layout="compressed", dpi=150)
     panels = figure.subplots(*((2, 1) if is_wide else (1, 2)))
     first, last = np.degrees(middle + wall.period * np.array([-0.5, 0.5]))
     for panel, (name, sign) in zip(panels, HALVES.items(), strict=True):
-        _view(panel, corners, fills, sign)
+        _view(panel, corners, fills, sign * elevation)
         panel.set_title(f"{name}, from {first:.3g}° on the left to {last:.3g}°")
     bar = figure.colorbar(colours, ax=panels, label=LABEL, shrink=0.7)
     without_offset(bar.ax.yaxis)
@@ -136,9 +137,18 @@ def _loaded_stretch(pieces: Columns) -> np.ndarray:
     return np.clip(ends + np.array([-margin, margin]), distances.min() - 1e-3, distances.max())
 
 
-def _view(panel: Any, corners: np.ndarray, fills: np.ndarray, sign: int) -> None:
-    """From above if `sign` is 1, in parallel projection. What faces away is left out."""
-    elevation = sign * ELEVATION
+def _best_elevation(corners: np.ndarray, powers: np.ndarray) -> float:
+    """That from which the least of the load is seen edge on."""
+    normals = normals_of(corners)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    upward = -np.sign(corners[:, 0, 2]) * normals[:, 2]  # as if all were in the lower half
+    facing = np.c_[normals[:, 0], upward] @ [np.cos(ELEVATIONS), np.sin(ELEVATIONS)]
+    return ELEVATIONS[np.argmax(powers @ np.sqrt(facing.clip(0)))]
+
+
+def _view(panel: Any, corners: np.ndarray, fills: np.ndarray, elevation: float) -> None:
+    """The half that is further from the eye, in parallel projection, but for what faces away."""
+    sign = np.sign(elevation)
     heights = sign * corners[..., 2]
     is_in_half = heights.min(axis=1) < 0
     eye = np.array([np.cos(elevation), 0, np.sin(elevation)])

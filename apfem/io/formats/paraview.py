@@ -50,9 +50,9 @@ class ParaViewFile:
 
     def _is_inverted(self) -> np.ndarray:
         """A left-handed map turns cells inside out, and VTK then gives them a negative volume."""
-        (cells, points), dim = self._in_cells(), self._domain.cell_dim
-        if points.shape[1] > dim:
-            return np.zeros(len(cells), dtype=bool)
+        if len(self._domain.position) > self._domain.cell_dim:
+            return np.zeros(len(self._domain.cells), dtype=bool)
+        cells, points = self._in_cells()
         centre = self._domain.vertices.mean(axis=0, keepdims=True)
         slopes = self._element.tabulate(1, centre)[1:, 0, :, 0]
         return np.linalg.det(np.stack([x[cells] @ slopes.T for x in points.T], axis=1)) < 0

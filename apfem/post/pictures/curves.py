@@ -95,7 +95,7 @@ def draw_profile(path: Path, name: str, columns: Profile, style: Style) -> None:
             panel.set_ylabel(plain(label))
             _scale(panel, values, style)
         else:
-            x, y = _across(columns, places[-3:])
+            x, y = _across(columns, columns.axes[:3])
             norm = linear(values.min(), values.max(), "viridis").norm
             size = min(4e4 / len(values), 200)
             dots = panel.scatter(columns[x], columns[y], size, values, norm=norm)
