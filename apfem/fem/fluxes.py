@@ -82,7 +82,8 @@ class Fluxes:
         nodes = V.dofmap.list[facet_nodes(V.ufl_element(), facets)]
         weights = areas[:, None] + 1e-300
         density = from_values(V, left / (nodal_sum(V, nodes, weights) + (left == 0)))
-        return flows + (density.x.array[nodes] * weights).sum(axis=1)
+        flows = flows + (density.x.array[nodes] * weights).sum(axis=1)
+        return self.domain.over_facets(facets, flows)
 
     def _over_facets(self, value: Expr, key: tuple, facets: np.ndarray) -> np.ndarray:
         """The integral over each."""

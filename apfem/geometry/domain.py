@@ -169,6 +169,10 @@ class Domain(Metric, ABC):
         """The facets of a group that lie inside the domain, as seen from each of their cells."""
         return None
 
+    def over_facets(self, facets: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        """What passes through each facet's area, given what its nodes lose there."""
+        return flows
+
     def hint_for_side(self, name: str) -> str:
         """The end of a message about a side that is not there."""
         return suggestion(name, [*self.sides, WHOLE_BOUNDARY])

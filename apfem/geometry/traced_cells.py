@@ -15,7 +15,8 @@ import numpy as np
 import ufl
 
 from apfem.runtime import garbage, native
-from apfem.tracing.network import NODE, POINT, Network
+from apfem.tracing.contacts import NODE, POINT
+from apfem.tracing.network import Network
 from apfem.tracing.region import Region
 
 TINY = 1e-6  # of the spacing

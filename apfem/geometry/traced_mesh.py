@@ -25,11 +25,12 @@ from apfem.geometry.traced_search import Search
 from apfem.geometry.transfer import as_function
 from apfem.runtime import machine, native
 from apfem.runtime.communicators import shared
-from apfem.runtime.halo import Halo
+from apfem.runtime.halo import Halo, starts_of
 from apfem.runtime.parallel import everywhere
+from apfem.tracing.contacts import AREA, NORMAL, ON_FACE, POINT, spread_flows
 from apfem.tracing.cover import GAP, expected_nodes
 from apfem.tracing.local_field import AtPoints
-from apfem.tracing.network import AREA, NORMAL, ON_FACE, POINT, network_in
+from apfem.tracing.network import network_in
 from apfem.tracing.region import Region
 
 BYTES_PER_NODE = 2500
@@ -114,6 +115,9 @@ class TracedMesh(Domain):
         self._labels = {name: self._on_contacts(x) for name, x in on_plates.items()}
         self._normal = self._on_contacts(network.contacts[:, NORMAL])
         self._contact_area = self._on_contacts(network.contacts[:, AREA])
+        weights = np.r_[network.weights, np.ones((len(cells.nodes) - cells.triangles, 3))]
+        weights *= region.gap * region.copies
+        self._depth = Fixed(as_function(self.gauss_space(1), weights.ravel()))
         B = [self.at_nodes(component) for component in self.field.B.T]
         position = recipe.position(self) if recipe.position else None
         self.place(Placement(position, depth=B, shape=recipe.shape))
@@ -132,8 +136,7 @@ class TracedMesh(Domain):
         super().place(placement)
         # So that `grad` takes φ as constant along the lines, from one plane to the next.
         self._surface_normal = self.plane_normal
-        depth = self.region.gap * self.region.copies
-        self.volume = self.volume * fem.Constant(self.ufl_domain, depth)
+        self.volume = self.volume * self._depth
 
     @property
     def plane_normal(self) -> Expr:
@@ -154,6 +157,12 @@ class TracedMesh(Domain):
 
     def within(self, flux: Expr) -> Expr:
         return flux
+
+    def over_facets(self, facets: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        contacts = self.network.contacts[facets[:, 0] - self._cells.triangles]
+        contacts, flows = (everywhere(self.comm, x) for x in (contacts, flows))
+        first, end = starts_of(self.comm, len(facets))[self.comm.rank : self.comm.rank + 2]
+        return spread_flows(self.region, contacts, flows)[first:end]
 
     @property
     def normal(self) -> Expr:

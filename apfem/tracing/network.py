@@ -8,13 +8,12 @@ import numpy as np
 
 from apfem.errors import InputError
 from apfem.runtime.parallel import sharing_errors
-from apfem.tracing.cover import FACE, GAP, PLANE, Lines, lines_in
+from apfem.tracing.contacts import NODE, SHARE, end_contacts, rim_contacts
+from apfem.tracing.cover import FACE, PLANE, Lines, lines_in
 from apfem.tracing.planes import Rim, areas, rim_of, triangles_of
 from apfem.tracing.region import Region
 
 ENDLESS = 1e30  # the length of a line that does not end
-GRAZING = 0.25  # of the incidence at which the lines' ends lie as far apart as the planes
-NODE, POINT, AREA, NORMAL, ON_FACE = 0, slice(1, 4), 4, slice(5, 8), 8  # the columns of a contact
 
 
 class Network(NamedTuple):
@@ -26,8 +25,9 @@ class Network(NamedTuple):
         starts: Each rank's first node, and then the number of all.
         triangles: The corners' nodes.
         corners: Their points, in which a periodic y is not wrapped.
-        contacts: A row to each piece of the wall that belongs to a node: that node, its point, the
-            physical area in all periods, the unit normal, and the face.
+        weights: Of the corners in an integral. A rim's node has none, since nothing would carry
+            its heat along the field.
+        contacts: A row to each piece of the wall that belongs to a node.
         lone: This rank's nodes that are no corner of its triangles.
     """
 
@@ -36,6 +36,7 @@ class Network(NamedTuple):
     starts: np.ndarray
     triangles: np.ndarray
     corners: np.ndarray
+    weights: np.ndarray
     contacts: np.ndarray
     lone: np.ndarray
 
@@ -66,11 +67,14 @@ def network_in(region: Region, comm: MPI.Comm) -> Network:
     with sharing_errors(comm):
         planes = {number: _plane(region, traced, number) for number in own_planes}
     lines, firsts = _with_rims(traced, comm.allgather({n: x.rim for n, x in planes.items()}))
-    triangles, corners, rim_contacts = _joined(region, lines, planes, firsts)
+    triangles, corners, on_rims = _joined(region, lines, planes, firsts)
 
-    shares = np.repeat(np.abs(areas(corners)) / 3, 3)
-    node_areas = comm.allreduce(np.bincount(triangles.ravel(), shares, len(lines.nodes)))
-    is_used = (node_areas[lines.starts] > 0) | (lines.starts < len(traced.nodes))
+    is_on_line = triangles < len(traced.nodes)
+    weights = 3 * is_on_line / is_on_line.sum(axis=1, keepdims=True)
+    shares = weights * areas(corners)[:, None] / 3
+    node_areas = comm.allreduce(np.bincount(triangles.ravel(), shares.ravel(), len(lines.nodes)))
+    uses = comm.allreduce(np.bincount(triangles.ravel(), minlength=len(lines.nodes)))
+    is_used = (uses[lines.starts] > 0) | (lines.starts < len(traced.nodes))
     chosen, bounds = _shared_out(region, lines, np.flatnonzero(is_used), comm.size)
     ordered, places = lines.only(chosen)
     numbers = np.full(len(lines.nodes), -1)
@@ -83,14 +87,15 @@ def network_in(region: Region, comm: MPI.Comm) -> Network:
     middles = np.argsort(corners[:, :, 1], axis=1, kind="stable")[:, 1:2]
     triangles = numbers[triangles]
     holders = np.take_along_axis(triangles, middles, axis=1)[:, 0]
-    holders, triangles, corners = _to_owners(comm, starts, holders, triangles, corners)
-    rim_contacts[:, NODE] = numbers[rim_contacts[:, NODE].astype(int)]
-    rim_contacts = rim_contacts[rim_contacts[:, NODE] >= 0]
-    _, rim_contacts = _to_owners(comm, starts, rim_contacts[:, NODE], rim_contacts)
-    contacts = np.r_[_end_contacts(region, own, tubes, starts[comm.rank]), rim_contacts]
+    holders, *cells = _to_owners(comm, starts, holders, triangles, corners, weights)
+    on_rims[:, NODE] = numbers[on_rims[:, NODE].astype(int)]
+    on_rims = on_rims[on_rims[:, NODE] >= 0]
+    _, on_rims = _to_owners(comm, starts, on_rims[:, NODE], on_rims)
+    contacts = np.r_[end_contacts(region, own, tubes, starts[comm.rank]), on_rims]
     held = np.r_[holders, contacts[:, NODE]].astype(int) - starts[comm.rank]
     lone = np.flatnonzero(np.bincount(held, minlength=len(own.nodes)) == 0)
-    return Network(own, tubes, starts, triangles, corners, contacts, lone)
+    triangles, corners, weights = cells
+    return Network(own, tubes, starts, triangles, corners, weights, contacts, lone)
 
 
 def _plane(region: Region, lines: Lines, number: int) -> Plane:
@@ -118,12 +123,12 @@ def _joined(
     """The triangles of this rank's planes, their corners, and the contacts of their rims."""
     triangles = [np.zeros((0, 3), dtype=int)]
     turns = [np.zeros((0, 3), dtype=int)]
-    contacts = [np.zeros((0, ON_FACE + 1))]
+    contacts = [np.zeros((0, SHARE + 1))]
     for number, plane in planes.items():
         nodes = np.r_[plane.nodes, firsts[number] + np.arange(len(plane.rim.points))]
         triangles.append(nodes[plane.triangles])
         turns.append(plane.turns)
-        contacts.append(_rim_contacts(region, plane.rim, firsts[number]))
+        contacts.append(rim_contacts(region, plane.rim, firsts[number]))
     corners = lines.points[np.concatenate(triangles)]
     corners[:, :, 1] += region.height * np.concatenate(turns)
     return np.concatenate(triangles), corners, np.concatenate(contacts)
@@ -161,63 +166,3 @@ def _to_owners(
         arrays = tuple(received)
     order = np.argsort(nodes, kind="stable")
     return [array[order] for array in (nodes, *arrays)]
-
-
-class _Touch(NamedTuple):
-    """How the field meets the wall at some points.
-
-    The lines' ends stand for the wall where they lie densely on it, and the planes' rims where the
-    field only grazes it. `share` is that of the ends.
-    """
-
-    normals: np.ndarray
-    incidence: np.ndarray
-    share: np.ndarray
-    strength: np.ndarray
-    area_per_angle: np.ndarray  # of a unit of length along the wall in a plane
-
-    @classmethod
-    def at(cls, region: Region, points: np.ndarray, faces: np.ndarray) -> "_Touch":
-        field = region.field_at(points)
-        covectors = region.wall.normals(faces, points)
-        normals = np.einsum("pi,pij->pj", covectors, field.duals)
-        sizes = np.linalg.norm(normals, axis=1)
-        incidence = np.abs((normals * field.B).sum(axis=1)) / (sizes * field.strength)
-        reach = np.linalg.norm(covectors[:, :2] * region.sizes(points), axis=1) / sizes
-        grazing = GRAZING * reach / (region.gap * field.length_per_angle)
-        share = incidence**2 / (incidence**2 + grazing**2 + 1e-300)
-        in_plane = np.linalg.norm(covectors[:, :2], axis=1) + 1e-300
-        area = field.volume * sizes / in_plane
-        return cls(normals / sizes[:, None], incidence, share, field.strength, area)
-
-
-def _end_contacts(region: Region, lines: Lines, tubes: np.ndarray, first: int) -> np.ndarray:
-    nodes = np.flatnonzero(lines.nodes[:, FACE] >= 0)
-    points, faces = lines.points[nodes], lines.nodes[nodes, FACE].astype(int)
-    touch = _Touch.at(region, points, faces)
-    area = touch.share * lines.on_nodes(tubes)[nodes] / (touch.strength * touch.incidence + 1e-300)
-    field = region.field_at(points)
-    is_last = lines.nodes[nodes, GAP] == 0
-    leaving = field.B * (np.sign(field.F[:, 2]) * np.where(is_last, 1, -1))[:, None]
-    normals = touch.normals * np.where((touch.normals * leaving).sum(axis=1) < 0, -1, 1)[:, None]
-    return np.c_[first + nodes, points, area, normals, faces]
-
-
-def _rim_contacts(region: Region, rim: Rim, first: int) -> np.ndarray:
-    """Each edge gives half of its area to either end."""
-    nodes = rim.edges.T.ravel()
-    points, faces = rim.points[nodes], np.tile(rim.faces, 2)
-    edges = np.diff(rim.points[rim.edges], axis=1)[:, 0]
-    if region.height:
-        edges[:, 1] -= region.height * np.round(edges[:, 1] / region.height)
-    touch = _Touch.at(region, points, faces)
-    lengths = np.tile(np.linalg.norm(edges, axis=1), 2) / 2
-    area = (1 - touch.share) * lengths * touch.area_per_angle * region.gap * region.copies
-    # The free region lies on the left of each edge.
-    outward = np.einsum(
-        "pi,pij->pj",
-        np.tile(edges[:, [1, 0, 2]] * [1, -1, 0], (2, 1)),
-        region.field_at(points).duals,
-    )
-    normals = touch.normals * np.where((touch.normals * outward).sum(axis=1) < 0, -1, 1)[:, None]
-    return np.c_[first + nodes, points, area, normals, faces]

@@ -14,7 +14,7 @@ from apfem.runtime.parallel import everywhere
 from apfem.tracing.cover import FACE
 from apfem.tracing.tracer import Tracer
 
-NODES = 64  # whose lines are followed
+LINES = 64  # that are followed
 STEPS = 20_000  # of the tracer, for each
 LEAST_PERIODS = 200
 WINDOWS = 4
@@ -37,7 +37,7 @@ def closing_warning(solution: Solution) -> str:
     mesh = solution.domain
     assert isinstance(mesh, TracedMesh)
     loops = _some_loops(solution, mesh)
-    if len(loops.points) < MANY * NODES or solution.max == solution.min:
+    if len(loops.points) < MANY * LINES or solution.max == solution.min:
         return ""
     tracer = mesh.region.tracer
     periods = max(round(STEPS * tracer.step / mesh.region.wall.period), LEAST_PERIODS)
@@ -48,24 +48,25 @@ def closing_warning(solution: Solution) -> str:
         phi = mesh.sampled([solution.phi], paths.reshape(-1, 3)).reshape(paths.shape[:2])
         phi /= solution.max - solution.min
         is_wrong &= np.fmax(_strayed(mesh, loops, paths, phi), _crept(mesh, loops, phi)) > MATTERS
-        if is_wrong.sum() < MANY * NODES:
+        if is_wrong.sum() < MANY * LINES:
             return ""
     place = mesh.describe(mesh.in_own_order(loops.points[is_wrong])[0])
     return (
-        f"the mesh takes the field lines for closed, but in about {is_wrong.sum() / NODES:.0%} of "
+        f"the mesh takes the field lines for closed, but in about {is_wrong.sum() / LINES:.0%} of "
         f"the domain they drift, as at {place}. At this anisotropy the drift matters, so the "
         "answer may be far off. A finer mesh follows more of it; on a grid, try 'galerkin'"
     )
 
 
 def _some_loops(solution: Solution, mesh: TracedMesh) -> Loops:
-    """Those through nodes that are drawn at random, unless they end on the wall."""
+    """Lines that stand for equal volumes, but for those that end on the wall."""
     at = solution.workspace()
-    lines, starts = mesh.network.lines, mesh.network.starts
-    first, end = starts[mesh.comm.rank : mesh.comm.rank + 2]
-    nodes = np.sort(np.random.default_rng(0).integers(starts[-1], size=NODES))
-    nodes = nodes[(first <= nodes) & (nodes < end)] - first
-    chosen = np.searchsorted(lines.starts, nodes, side="right") - 1
+    lines = mesh.network.lines
+    volumes = mesh.network.tubes * lines.totals(mesh.link_lengths / mesh.field.strength)
+    bounds = np.r_[0, np.cumsum(mesh.comm.allgather(volumes.sum()))]
+    first, end = bounds[mesh.comm.rank : mesh.comm.rank + 2]
+    drawn = bounds[-1] * (np.arange(LINES) + 0.5) / LINES
+    chosen = np.searchsorted(first + np.cumsum(volumes), drawn[(first <= drawn) & (drawn < end)])
     last = lines.starts + lines.counts - 1
     chosen = chosen[((lines.nodes[last, FACE] < 0) & (lines.counts > 1))[chosen]]
     periods = lines.counts / len(mesh.region.angles)

@@ -188,7 +188,7 @@ class References:
         scheme = self.scheme(reference)
         work = nodes + 1000.0
         if scheme == "traced":
-            work *= 8
+            work *= 15
         elif scheme != "multigrid":
             cut = domain.cut_size(1) * (nodes / domain.count_nodes(1)) ** (1 - 1 / dim)
             work += 2.5 * nodes + 3e-4 * cut**3
