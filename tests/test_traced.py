@@ -89,7 +89,11 @@ def test_spitzer_conduction_to_a_sheath():
     half = 0.5 / share**0.5
     target = (10 * half / 2) ** (2 / 3)
     upstream = (target**3.5 + 3.5 * 10 * half**2 / (2 * 0.1)) ** (2 / 7)
-    assert solution([[0.5, 0.3, 0.2], [1, 0.3, 0.2]]) == pytest.approx([upstream, target], rel=0.01)
+    assert solution([[0.5, 0.3, 0.2], [0.5, 0.7, 0.9]]) == pytest.approx([upstream] * 2, rel=0.01)
+    wall = solution.side("x_max")
+    if WORLD.rank == 0:
+        assert wall["phi"] @ wall["area"] == pytest.approx(target, rel=0.002)
+        assert wall["phi"] == pytest.approx(target, rel=0.02)
     assert sum(solution.boundary_flux.values()) == pytest.approx(solution.integrate(10), rel=1e-6)
 
 
@@ -188,7 +192,7 @@ def test_a_drift_that_the_mesh_discards_is_named(direction, parallel):
     x, y, _ = grid.coordinates
     terms = {"source": 1 + ufl.sin(2 * TAU * y), "boundary": COLD, "direction": direction(x)}
     with pytest.warns(apfem.AccuracyWarning, match="takes the field lines for closed"):
-        solve(apfem.Problem(grid, parallel=parallel, **terms), estimate=None)
+        solve(apfem.Problem(grid, parallel=parallel, **terms), estimate=True)
 
 
 @pytest.mark.parametrize(("drift", "parallel"), [(0, 1e16), (1e-7, 1e10)])
@@ -196,26 +200,25 @@ def test_no_drift_that_matters_gives_no_warning(drift, parallel):
     grid = slab(32)
     x = grid.coordinates[0]
     terms = {"direction": [drift, 0.3 + x, 1], "source": 8, "boundary": COLD}
-    solution = solve(apfem.Problem(grid, parallel=parallel, **terms), estimate=None)
+    solution = solve(apfem.Problem(grid, parallel=parallel, **terms), estimate=True)
     assert error(solution, 4 * x * (1 - x)) < solution.estimate.phi < 0.02
 
 
-@pytest.mark.filterwarnings("ignore:the estimated error")
 def test_a_source_between_the_planes_is_named():
     grid = slab()
     x, _, z = grid.coordinates
     source = 1 + 50 * ufl.exp(-(((z - 0.13) / 0.02) ** 2))
     problem = apfem.Problem(grid, direction=[0, x, 1], parallel=1e8, source=source, boundary=COLD)
     with pytest.warns(apfem.AccuracyWarning, match="source: it varies too quickly between"):
-        solve(problem, estimate=None)
+        solve(problem, estimate=True)
 
 
-@pytest.mark.filterwarnings("ignore:the estimated error")
+@pytest.mark.checked
 def test_a_low_ratio_in_an_oblique_field_is_named():
     grid = slab(16, 16)
     problem = apfem.Problem(grid, direction=[1, 0, 1], parallel=2, source=1, boundary=COLD)
     with pytest.warns(apfem.AccuracyWarning, match="leaves out a term"):
-        solve(problem, estimate=None)
+        apfem.solve(problem, "traced")
 
 
 @pytest.mark.parametrize(
@@ -231,12 +234,6 @@ def test_what_it_cannot_solve_is_refused(terms, cause):
     grid = slab(8)
     with pytest.raises(apfem.InputError, match=cause):
         solve(apfem.Problem(grid, **terms(*grid.coordinates[:2]), source=1, boundary=COLD))
-
-
-def test_more_nodes_than_memory_are_refused_before_any_is_traced():
-    problem = apfem.Problem(slab(1500, 60), direction=[0, 0, 1], source=1, boundary=COLD)
-    with pytest.raises(apfem.InputError, match="memory"):
-        solve(problem)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -86,12 +86,12 @@ class _Lines:
         return Recipe(region, *parts, grid=grid)
 
     def _chosen_order(self) -> list[int]:
-        """The angle is the periodic axis along which the field advances most steadily."""
+        """The angle is a periodic axis with few cells, along which the field advances steadily."""
         rates = self._formula.velocity(self._samples)
         rates *= np.sign(rates[0])
         steadiness = (rates / (np.linalg.norm(rates, axis=1, keepdims=True) + 1e-300)).min(axis=0)
         steadiness = np.where(self._grid.periodic_axes, steadiness, 0)
-        angle = int(steadiness.argmax())
+        angle = int((steadiness / [axis.cells for axis in self._axes]).argmax())
         if not steadiness[angle] > 1e-3:
             raise InputError(f"{UNSUITED} a periodic axis that the field always advances along")
         others = sorted({0, 1, 2} - {angle}, key=lambda i: (self._axes[i].periodic, i))

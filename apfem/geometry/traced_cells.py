@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 
 from apfem.runtime import garbage, native
-from apfem.tracing.contacts import NODE, POINT
+from apfem.tracing.contacts import NODE, ON_FACE, POINT
 from apfem.tracing.network import Network
 from apfem.tracing.region import Region
 
@@ -60,11 +60,21 @@ class Cells(NamedTuple):
         symbol._ufl_cargo = mesh._cpp_object
         return mesh
 
-    def scattered(self, region: Region) -> np.ndarray:
-        """A random point of each triangle's prism, and each tiny cell's at a random angle."""
-        random = np.random.default_rng(0)
+    def scattered(self, region: Region, network: Network, seed: int) -> np.ndarray:
+        """A random point of each triangle's prism, and of the wall round each contact."""
+        random = np.random.default_rng(seed)
         weights = random.dirichlet(np.ones(3), len(self.nodes))
         points = np.einsum("ck,ckx->cx", weights, self.corners)
+        on_wall = points[self.triangles :][: len(network.contacts)]
+        sizes = region.sizes(on_wall)
+        normals = region.wall.normals(network.contacts[:, ON_FACE].astype(int), on_wall)[:, :2]
+        along = normals[:, ::-1] * [1, -1]
+        along /= np.linalg.norm(along / sizes, axis=1, keepdims=True) + 1e-300
+        on_wall[:, :2] += random.uniform(-1, 1, (len(along), 1)) * along
         points[:, 2] += region.gap * random.uniform(-0.5, 0.5, len(points))
         points[:, 2] %= region.wall.period
+        if region.height:
+            bottom = region.wall.box[0, 1]
+            points[:, 1] = bottom + (points[:, 1] - bottom) % region.height
+        points[:, :2] = points[:, :2].clip(*region.wall.box)
         return points

@@ -147,9 +147,10 @@ class TracedMesh(Domain):
         """The mesh's coordinates, from rows of (x, y, angle)."""
         return (points + np.array([0, 0, self.recipe.origin]))[:, np.argsort(self.recipe.order)]
 
-    def scattered_points(self) -> Expr:
+    def scattered_points(self, seed: int) -> Expr:
         """The coordinates of a random point in the volume that each cell stands for."""
-        return self._in_cells(self.in_own_order(self._cells.scattered(self.region)))
+        points = self._cells.scattered(self.region, self.network, seed)
+        return self._in_cells(self.in_own_order(points))
 
     @property
     def labels(self) -> dict[str, Expr]:

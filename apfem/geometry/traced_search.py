@@ -64,14 +64,11 @@ class Search:
             own = np.array_split(batch, self._comm.size)[self._comm.rank]
             planes, places, offsets = (everywhere(self._comm, x) for x in self._on_planes(own))
             cells, weights = self._located(planes, places)
-            for function, (changes, gaps) in zip(functions, links, strict=True):
-                rows = np.flatnonzero(cells >= 0)
-                dofs = function.function_space.dofmap.list[cells[rows]]
-                way = (offsets[rows, None] < 0).astype(int)
-                shares = np.minimum(np.abs(offsets[rows, None]) / gaps[way, dofs], 1)
-                at_corners = function.x.array[dofs] + shares * changes[way, dofs]
-                values = np.bincount(rows, (weights[rows] * at_corners).sum(axis=1), len(batch))
-                found.append(self._comm.allreduce(values.astype(float)))
+            rows = np.flatnonzero(cells >= 0)
+            for function, link in zip(functions, links, strict=True):
+                values = np.zeros(len(batch))
+                values[rows] = _carried(function, *link, cells[rows], weights[rows], offsets[rows])
+                found.append(self._comm.allreduce(values))
         return np.array([np.concatenate(found[i :: len(functions)]) for i in range(len(functions))])
 
     def _links(self, function: fem.Function) -> tuple[np.ndarray, np.ndarray]:
@@ -170,6 +167,25 @@ class Search:
             tree = scipy.spatial.KDTree(corners.mean(axis=1), balanced_tree=False)
             self._trees[plane] = cells, corners, tree
         return self._trees[plane]
+
+
+def _carried(
+    function: fem.Function,
+    changes: np.ndarray,
+    gaps: np.ndarray,
+    cells: np.ndarray,
+    weights: np.ndarray,
+    offsets: np.ndarray,
+) -> np.ndarray:
+    """From places in cells, through angles along the field, by the mean slope of the corners."""
+    dofs = function.function_space.dofmap.list[cells]
+    way = (offsets[:, None] < 0).astype(int)
+    starts, changes, gaps = function.x.array[dofs], changes[way, dofs], gaps[way, dofs]
+    reach = weights * np.minimum(np.abs(offsets[:, None]), gaps)  # a line may end sooner
+    slopes = (reach / gaps * changes).sum(axis=1) / (reach.sum(axis=1) + 1e-200)
+    values = (weights * starts).sum(axis=1) + slopes * np.abs(offsets)
+    known = np.c_[starts, starts + changes]
+    return values.clip(known.min(axis=1), known.max(axis=1))
 
 
 def _nearest_in(corners: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

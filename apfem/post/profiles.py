@@ -78,6 +78,8 @@ def side_profile(at: Workspace, name: str) -> Profile:
     # A facet inside the domain comes once from each of its cells.
     ends, first, facet = np.unique(numbers, axis=0, return_index=True, return_inverse=True)
     order = _chained(ends, len(vertices)) if dim == 2 else np.arange(len(ends))
+    if domain.is_lumped:  # some of whose pieces only hold a value
+        order = order[areas[first] > 0]
     values, areas = values[first[order]], areas[first[order]]
     flows = np.bincount(facet.ravel(), flows)[order]
 

@@ -46,8 +46,9 @@ def _pieces(region: Region, angle: float) -> tuple[np.ndarray, np.ndarray]:
     rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygons)]
     starts = np.concatenate([ring[:-1] for ring in rings])
     ends = np.concatenate([ring[1:] for ring in rings])
-    while True:
-        middles = (starts + ends) / 2
+    random = np.random.default_rng(round(1000 * region.scale))
+    while True:  # unevenly, lest two meshes see the same of data that jump
+        middles = starts + random.uniform(0.4, 0.6, (len(starts), 1)) * (ends - starts)
         is_long = np.linalg.norm((ends - starts) / region.sizes(_at(middles, angle)), axis=1) > 1
         if not is_long.any():
             return starts, ends

@@ -2,23 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_type
 
 from apfem.drivers.checks.criteria import WARN_ABOVE
 from apfem.errors import InputError, Name
 from apfem.geometry.domain import Expr, length, magnitude
 from apfem.geometry.traced_mesh import TracedMesh
 from apfem.model.coefficients import substituted
+from apfem.model.sampled import sampled_in
 from apfem.post.replica import Workspace
 
-MOST_MISSED = 0.05  # of the integral of a coefficient's size
+SAMPLES = 500_000  # of a datum, or else one in each cell
+MOST_DRAWS = 16
 
 
-def missed_between_planes(at: Workspace) -> Iterator[str]:
-    yield from _missed_data(at)
+def missed_between_planes(at: Workspace, covered: float) -> Iterator[str]:
+    """`covered` is the share that the estimated error has."""
+    yield from _missed_data(at, max(covered, WARN_ABOVE))
     share = _share_of_pitch(at)
     if share > WARN_ABOVE:
         yield (
@@ -29,29 +33,37 @@ def missed_between_planes(at: Workspace) -> Iterator[str]:
         )
 
 
-def _missed_data(at: Workspace) -> Iterator[str]:
-    """Each datum is integrated from the nodes, and from a random point of each cell's prism."""
+def _missed_data(at: Workspace, most_missed: float) -> Iterator[str]:
+    """Each datum is integrated from the nodes, and from random points of each cell's prism."""
     mesh = at.domain
     assert isinstance(mesh, TracedMesh)
     terms, integral = at.discrete.terms, at.discrete.assembler.scalar
     facets = {patch.side: patch.facets for patch in at.problem.patches}
-    elsewhere = {ufl.SpatialCoordinate(mesh.ufl_domain): mesh.scattered_points()}
+    x = ufl.SpatialCoordinate(mesh.ufl_domain)
+    draws = np.clip(SAMPLES // (2 * mesh.count_nodes(1)), 1, MOST_DRAWS)
+    scattered = cache(mesh.scattered_points)
     for name, datum in at.problem.data.items():
         if datum.ufl_shape or name == Name("exact"):
             continue
         datum = magnitude(expand_derivatives(at.own(datum)))
-        moved = substituted(datum, mesh, dict(elsewhere))
-        if moved == datum:
+        if not _has_coordinates(datum):
             continue
         measure = terms.on_facets(name.side, facets[name.side]) if name.side else terms.dx
+        moved = (substituted(datum, mesh, {x: scattered(seed)}) for seed in range(draws))
         with suppress(InputError):  # a table may end at the wall
-            seen, true = integral(datum * measure), integral(moved * measure)
-            if np.abs(seen - true) > MOST_MISSED * max(seen, true):
+            seen = integral(datum * measure)
+            true = sum(integral(each * measure) for each in moved) / draws
+            if np.abs(seen - true) > most_missed * max(seen, true):
                 yield (
                     f"{name}: it varies too quickly between the nodes, which see {seen:.3g} of "
                     f"an integral of about {true:.3g}. The estimated error does not cover that. "
                     f"Refine {mesh.recipe.setting}, or take more planes if it is narrow in angle"
                 )
+
+
+def _has_coordinates(datum: Expr) -> bool:
+    is_own = bool(extract_type(datum, ufl.SpatialCoordinate))
+    return is_own or any(_has_coordinates(term.arguments_at) for term in sampled_in(datum))
 
 
 def _share_of_pitch(at: Workspace) -> float:

@@ -93,7 +93,7 @@ class Checks:
         elif drift := self._drift():
             return _unknown(solution, drift)
         if solution.domain.is_lumped:
-            notes += missed_between_planes(solution.workspace())
+            notes += missed_between_planes(solution.workspace(), max(errors.estimate))
         notes += unresolved_data(solution.workspace(), in_cells_too=not references.is_large_grid)
         notes += filter(None, [undershoot(solution)])
         notes = list(dict.fromkeys(notes))
