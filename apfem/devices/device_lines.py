@@ -26,8 +26,8 @@ PIXELS = 160  # of a map, along the longer side of the wall
 
 RAYS = np.array([[1.0, 0, 0], [0, 1, 0], [0, -1, 0]])  # from the axis, on which lines start
 CORE = np.linspace(0.1, 0.8, 8)  # of the way to the first line that ends, on the first ray
-EDGE = np.linspace(0.86, 1.2, 36)  # likewise, on each ray in turn
-RETURNS = 600  # of a line to a plane, in a Poincaré plot
+EDGE = np.linspace(0.86, 1.2, 30)  # likewise, on each ray in turn
+RETURNS = 520  # of a line to a plane, in a Poincaré plot
 MOST_TURNS = 200  # for which it is followed
 CLEARANCE = 0.004  # of the wall's size, between the lines that it keeps
 

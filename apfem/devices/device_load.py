@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from apfem.devices.device_targets import FRONT
 from apfem.devices.targets import Columns
 from apfem.tracing.faces import Wall
 from apfem.tracing.wall_bodies import Body
@@ -38,7 +39,7 @@ class Patches(NamedTuple):
 
 def fronts_of(profile: Columns) -> Columns:
     """The rows of a side's profile that are on no plate's back, sides or ends."""
-    is_front = profile.get("front", np.ones_like(profile["area"])) > 0.5
+    is_front = profile[FRONT] > 0.5
     return rows_where(profile, is_front & (profile["area"] > 0))
 
 
