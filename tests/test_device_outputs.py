@@ -211,9 +211,8 @@ def test_the_results_of_a_device_agree_with_each_other_and_solve_again(folder, c
     assert is_private.any()
 
     wall = read_vtk(out / "wall.vtkhdf").CellData
-    assert wall["Area"][wall["plate"] == 1].sum() == pytest.approx(
-        2 * 0.35 * 2.22 * np.radians(10), rel=1e-4
-    )
+    area = 2 * 0.35 * 2.22 * np.radians(10)
+    assert wall["Area"][wall["plate"] == 1].sum() == pytest.approx(area, rel=1e-4)
     peak = max(row["flux"] for row in rows if row["plate"] == 0)
     assert 0.5 * peak < wall["flux"][wall["plate"] == 0].max() <= peak
 
@@ -227,15 +226,13 @@ def test_the_results_of_a_device_agree_with_each_other_and_solve_again(folder, c
     assert again["targets"] == summary["targets"] and "small_plate" in again["targets"]
     apfem.save(result.solution, folder / "saved", plot=False)
     assert summary_in(folder / "saved")["field_lines"] == summary["field_lines"]
-
     show_summary(summary, out)
     shown = capsys.readouterr().out
     assert "hot_plate" in shown and "small_plate" not in shown and "see summary.json" in shown
 
 
 def test_a_plate_and_its_mirror_image_each_get_their_own_load(folder):
-    plates = [folder / "hot_plate"]
-    equilibrium = apfem.Equilibrium(GEQDSK)
+    equilibrium, plates = apfem.Equilibrium(GEQDSK), [folder / "hot_plate"]
     wall = apfem.Device(equilibrium=equilibrium, plates=plates, periods=PERIODS).wall
     grid = np.meshgrid(np.radians(np.arange(2.25, 12, 0.5)), np.arange(0.005, 0.35, 0.01), [1, -1])
     own, distance, sense = (x.ravel() for x in grid)
@@ -256,10 +253,15 @@ def test_a_plate_and_its_mirror_image_each_get_their_own_load(folder):
 def test_a_traced_grid_has_whole_planes_and_all_its_pictures(folder):
     out = folder / "out"
     line = {"from": [0, 1, 2], "to": [1, 0.5, 3], "points": 11}
-    asked = {"sides": ["x_max"], "lines": {"a": line}, "integrals": {"a": "phi"}, "netcdf": True}
+    asked = {
+        "sides": ["x_max"],
+        "lines": {"a": line},
+        "integrals": {"a": "phi + x"},
+        "netcdf": True,
+    }
     changes = {"output": asked, "plot.compare": "standard"}
     summary = apfem.run(folder / "slab.toml", out, changes).summary
-    assert summary["integrals"]["a"] == pytest.approx(3)
+    assert summary["integrals"]["a"] == pytest.approx(6)  # the volume, since φ = 1 − x
     assert {row["x"] for row in read_csv(out / "side_x_max.csv")} == {1}
     assert all(is_picture(out / f"{x}.png") for x in ("solution", "side_x_max", "line_a"))
     rows = read_csv(out / "line_a.csv")
