@@ -11,7 +11,7 @@ import common
 import numpy as np
 import ufl
 from common import Row, select
-from hostile import KINDS, Trial, draw
+from hostile import Trial, draw
 from matplotlib.figure import Figure
 
 import apfem
@@ -65,8 +65,8 @@ def judge(trial: Trial, solution: apfem.Solution) -> Row:
     return {"error": shares[worst], "worst": worst, "ratios": " ".join(f"{x:.4g}" for x in ratios)}
 
 
-def measure(comm: MPI.Comm, seed: int) -> Row:
-    trial = draw(seed, comm)
+def measure(comm: MPI.Comm, seed: int, traced: bool = False) -> Row:
+    trial = draw(seed, comm, traced)
     row = {"seed": seed, "kind": trial.kind, "cell": trial.cell, "scheme": trial.scheme}
     try:
         solution, said = solve(trial)
@@ -75,6 +75,10 @@ def measure(comm: MPI.Comm, seed: int) -> Row:
     row |= {"solved_by": solution.scheme} | judge(trial, solution)
     row["knows_fluxes"] = bool(trial.fluxes or not trial.problem.boundary)
     return row | {"warning": " ".join(said), "description": trial.description}
+
+
+def kinds_of(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(select(rows, "kind")))
 
 
 def ratios_of(rows: Sequence[Row]) -> np.ndarray:
@@ -100,13 +104,14 @@ def tally(rows: Sequence[Row]) -> dict[str, int]:
 
 def plot(rows: Sequence[Row]) -> Figure:
     figure, (left, right) = common.figure(2)
+    kinds = kinds_of(rows)
     for is_warned, label, marker in (False, "no warning", "o"), (True, "warned", "x"):
         chosen = [row for row in rows if bool(row["warning"]) == is_warned]
-        places = [list(KINDS).index(kind) for kind in select(chosen, "kind")]
+        places = [kinds.index(kind) for kind in select(chosen, "kind")]
         errors = np.clip(select(chosen, "error"), 1e-7, 10)
         left.semilogx(errors, np.add(places, 0.3 * is_warned - 0.15), marker, ms=4, label=label)
     left.axvline(WRONG, color="0.3", linestyle=":", label="5 %")
-    left.set_yticks(range(len(KINDS)), [kind.replace("_", " ") for kind in KINDS])
+    left.set_yticks(range(len(kinds)), [kind.replace("_", " ") for kind in kinds])
     left.set(xlabel="true error of the worst figure", title="Problems")
     right.axvspan(1, 10, color="0.92")
     right.hist(ratios_of(rows).clip(0.011, 990), np.geomspace(0.01, 1000, 41), zorder=2)
@@ -117,10 +122,14 @@ def plot(rows: Sequence[Row]) -> Figure:
 
 if __name__ == "__main__":
     seeds = {"type": int, "nargs": 2, "default": [0, 500], "metavar": ("FIRST", "END")}
-    options = common.arguments(__doc__, None, seeds=seeds)
-    rows = common.run_all("Problems", measure, [(seed,) for seed in range(*options.seeds)], 0)
-    groups = {kind: [row for row in rows if row["kind"] == kind] for kind in KINDS} | {"all": rows}
-    lines = [[kind, *tally(group).values()] for kind, group in groups.items() if group]
+    traced = {"action": "store_true", "help": "draw 3D problems for the scheme 'traced'"}
+    options = common.arguments(__doc__, None, seeds=seeds, traced=traced)
+    tasks = [(seed, options.traced) for seed in range(*options.seeds)]
+    rows = common.run_all("Problems", measure, tasks, 0)
+    groups = {kind: [row for row in rows if row["kind"] == kind] for kind in kinds_of(rows)}
+    groups["all"] = rows
+    lines = [[kind, *tally(group).values()] for kind, group in groups.items()]
     common.show("Hostile problems", ["kind", *tally(rows)], lines)
-    common.save(options.output / "hostile_problems", rows, plot)
+    name = "hostile_traced" if options.traced else "hostile_problems"
+    common.save(options.output / name, rows, plot)
     sys.exit(bool(tally(rows)["of those, silent"]))

@@ -1,17 +1,16 @@
-"""A dimensionless problem on a rectangle, with its true answer, and the draws that make one."""
+"""A dimensionless problem in a box, with its true answer, and the draws that make one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hostile.formulas import Field
-
 # A formula takes the parameters and x and y: numbers and arrays, or constants and coordinates.
+# In a box with three ranges, formulas, probes and the true φ take z too.
 Parameters = SimpleNamespace
-type Formula = Callable[[Parameters, Field, Field], dict[str, Any]]
+type Formula = Callable[..., dict[str, Any]]
 
 SIDES = ("x_min", "x_max", "y_min", "y_max")
 
@@ -33,11 +32,19 @@ class Setup(NamedTuple):
     def dim(self) -> int:
         return 3 if self.cell in ("grid3", "tetrahedron", "hexahedron") else 2
 
+    @property
+    def is_traced(self) -> bool:
+        return self.scheme == "traced"
+
+
+def traced_setups(variants: Iterable[str]) -> list[Setup]:
+    return [Setup(variant, "grid3", "traced", degree=1) for variant in variants]
+
 
 class Truth(NamedTuple):
-    """φ(x, y), its integral, and the total outward flux through some sides."""
+    """φ(x, y), its integral, and the total outward flux through some sides, per unit of z."""
 
-    phi: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    phi: Callable[..., np.ndarray]
     integral: float
     fluxes: dict[str, float]
 
@@ -50,8 +57,8 @@ class Model:
     terms: Formula
     boundary: Formula
     truth: Truth
-    probes: dict[str, tuple[float, float]]
-    box: tuple[tuple[float, float], tuple[float, float]] = ((0, 1), (0, 1))
+    probes: dict[str, tuple[float, ...]]
+    box: tuple[tuple[float, float], ...] = ((0, 1), (0, 1))
     periodic: str = ""  # the names of the periodic axes
     aspect: int = 1  # how many times more cells x has than y
     time: tuple[float, int] | None = None  # the end and the steps; formulas get `parameters.t`
@@ -66,10 +73,14 @@ class Sampler:
     setup: Setup
     is_resolved: bool = field(init=False)
     cells: int = field(init=False)
+    planes: int = field(init=False)  # only for `traced`
 
     def __post_init__(self) -> None:
         self.is_resolved = self.chance(0.55)
-        if self.setup.dim == 3:
+        if self.setup.is_traced:
+            self.cells = self.integer(36, 48) if self.is_resolved else self.integer(26, 40)
+            self.planes = self.integer(8, 12) if self.is_resolved else self.integer(6, 10)
+        elif self.setup.dim == 3:
             self.cells = self.integer(12, 16) if self.is_resolved else self.integer(8, 12)
         elif self.setup.degree == 3:
             self.cells = self.integer(16, 22) if self.is_resolved else self.integer(8, 18)
@@ -107,6 +118,8 @@ class Sampler:
 
     def guide(self) -> float:
         """A field along z. It would cross the insulated ends of an extruded mesh."""
+        if self.setup.is_traced:
+            return self.log_uniform(1, 10)
         has_ends = self.setup.dim == 3 and not self.setup.is_grid
         if has_ends or self.setup.is_aligned or self.chance(0.6):
             return 0.0
@@ -118,3 +131,8 @@ class Kind(NamedTuple):
 
     model: Callable[[Sampler], Model]
     setups: list[Setup]
+
+    def lifted(self) -> "Kind":
+        """For `traced`, in 3D. Nothing depends on z, and the truth allows for the field along z."""
+        variants = dict.fromkeys(setup.variant for setup in self.setups)
+        return Kind(self.model, traced_setups(variants))

@@ -71,15 +71,15 @@ def draw_units(sampler: Sampler, model: Model) -> Units:
 def build(kind: str, sampler: Sampler, model: Model, comm: MPI.Comm) -> Trial:
     setup = sampler.setup
     units = draw_units(sampler, model)
-    origin = np.array([units.x_origin, units.y_origin])
+    dim = len(model.box)
+    origin = np.array([units.x_origin, units.y_origin, 0])[:dim]
     box = origin[:, None] + units.length * np.array(model.box, dtype=float)
     cells = [model.aspect * sampler.cells, sampler.cells]
-    area = np.prod(box[:, 1] - box[:, 0])
+    area = np.prod(box[:2, 1] - box[:2, 0])
     depth = 1.0
     if setup.dim == 3:
-        layers = sampler.integer(1, 3 if setup.is_grid else 2)
-        depth = layers * units.length * sampler.uniform(0.05, 0.2)
-        box = np.vstack([box, [0, depth]])
+        layers, depth = _draw_layers(sampler, model, units.length)
+        box = np.vstack([box[:2], [0, depth]])
         cells.append(layers)
     if setup.is_grid:
         domain = _grid(setup, box, cells, model.periodic + "z", comm)
@@ -87,10 +87,10 @@ def build(kind: str, sampler: Sampler, model: Model, comm: MPI.Comm) -> Trial:
         domain = _mesh(setup, box, cells, comm)
 
     def phi(points: np.ndarray) -> np.ndarray:
-        x, y = ((np.atleast_2d(points)[:, :2] - origin) / units.length).T
-        return units.offset + units.amplitude * model.truth.phi(x, y)
+        coordinates = ((np.atleast_2d(points)[:, :dim] - origin) / units.length).T
+        return units.offset + units.amplitude * model.truth.phi(*coordinates)
 
-    def physical(point: tuple[float, float]) -> np.ndarray:
+    def physical(point: tuple[float, ...]) -> np.ndarray:
         return np.append(origin + units.length * np.array(point), 0.4 * depth)[: setup.dim]
 
     flux_unit = units.conductivity * units.amplitude * depth
@@ -110,6 +110,16 @@ def build(kind: str, sampler: Sampler, model: Model, comm: MPI.Comm) -> Trial:
         accuracy=model.accuracy,
         is_resolved=sampler.is_resolved,
     )
+
+
+def _draw_layers(sampler: Sampler, model: Model, length: float) -> tuple[int, float]:
+    """The cells along z, and their whole depth."""
+    if len(model.box) == 3:
+        return sampler.planes, length * model.box[2][1]
+    if sampler.setup.is_traced:
+        return sampler.planes, length * sampler.log_uniform(0.5, 5)
+    layers = sampler.integer(1, 3 if sampler.setup.is_grid else 2)
+    return layers, layers * length * sampler.uniform(0.05, 0.2)
 
 
 def _describe(setup: Setup, model: Model, units: Units, cells: list[int]) -> str:
@@ -159,9 +169,9 @@ def _problem(domain: Domain, model: Model, units: Units) -> apfem.Problem:
 
     unit = Units(**constants(units._asdict()))
     p = Parameters(**constants(vars(model.parameters)), t=domain.time / unit.duration)
-    x = (domain.coordinates[0] - unit.x_origin) / unit.length
-    y = (domain.coordinates[1] - unit.y_origin) / unit.length
-    terms = model.terms(p, x, y)
+    origin = [unit.x_origin, unit.y_origin, 0][: len(model.box)]
+    point = [(domain.coordinates[i] - start) / unit.length for i, start in enumerate(origin)]
+    terms = model.terms(p, *point)
     rate = unit.conductivity / unit.length**2
     arguments: dict[str, Any] = {
         "parallel": unit.conductivity * terms["parallel"],
@@ -177,7 +187,7 @@ def _problem(domain: Domain, model: Model, units: Units) -> apfem.Problem:
         end, steps = model.time
         arguments["capacity"] = rate * unit.duration
         arguments["time"] = apfem.Time(end * units.duration, steps, initial=unit.offset)
-    boundary = {side: _scaled(given, unit) for side, given in model.boundary(p, x, y).items()}
+    boundary = {side: _scaled(given, unit) for side, given in model.boundary(p, *point).items()}
     return apfem.Problem(domain, boundary=boundary, **arguments)
 
 
