@@ -78,8 +78,8 @@ class Sampler:
     def __post_init__(self) -> None:
         self.is_resolved = self.chance(0.55)
         if self.setup.is_traced:
-            self.cells = self.integer(36, 48) if self.is_resolved else self.integer(26, 40)
-            self.planes = self.integer(8, 12) if self.is_resolved else self.integer(6, 10)
+            self.cells = self.integer(32, 42) if self.is_resolved else self.integer(24, 36)
+            self.planes = self.integer(8, 10) if self.is_resolved else self.integer(6, 10)
         elif self.setup.dim == 3:
             self.cells = self.integer(12, 16) if self.is_resolved else self.integer(8, 12)
         elif self.setup.degree == 3:
