@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from hostile import KINDS, conductivities, draw, draw_model, loads, patches, pulses, topology
+from hostile import KINDS, conductivities, draw, draw_model, loads, patches, pulses, slabs, topology
 from hostile.model import Model, Parameters
-from scipy import integrate
+from scipy import fftpack, integrate
 
 
 def on_lattice(model: Model, count: int = 81) -> np.ndarray:
@@ -62,6 +62,49 @@ def test_a_pulse_decays_as_its_integral_says(shape):
     expected, _ = integrate.quad(integrand, 0, 0.05, points=[0.026, 0.034])
     p = Parameters(peak=0.03, half_width=0.004)
     assert pulses.amplitude(p, shape, 20, 0.05) == pytest.approx(expected)
+
+
+def test_a_uniform_drift_conducts_across_the_slab():
+    field = {"period": 2, "transform": 1, "shear": 0, "drift": 1e-4}
+    p = Parameters(**field, k=1.25e10, y_peaking=0, z_peaking=0, y0=0, z0=0)
+    truth = slabs.heated_slab(p, "volume").truth
+    assert truth.phi(*np.full((3, 1), 0.5)) == pytest.approx(3 / 16 / 101, rel=1e-5)
+    assert truth.integral == pytest.approx(1 / 8 / 101, rel=1e-5)
+    assert truth.fluxes == pytest.approx({"x_min": 2 / 3, "x_max": 5 / 6})
+
+
+@pytest.mark.parametrize("heated", ["volume", "wall", "islands"])
+def test_a_truth_in_3d_dissipates_what_it_is_given(heated):
+    """∫ ∇φ·K∇φ = ∫ φ source, with φ differentiated on a lattice."""
+    p = Parameters(period=2, shear=0.8, k=30)
+    if heated == "islands":
+        vars(p).update(m=2, centre=0.45, phase=0.2, half_width=0.3)
+        model = slabs.island_chain(p)
+    else:
+        vars(p).update(transform=0.7, drift=0, y_peaking=0.6, z_peaking=0.4, y0=0.2, z0=0.7)
+        model = slabs.heated_slab(p, heated)
+    xs = np.linspace(0, 1, 121) ** 2
+    turns = np.arange(21) / 21
+    x, y, z = np.meshgrid(xs, turns, p.period * turns, indexing="ij")
+    phi = model.truth.phi(x.ravel(), y.ravel(), z.ravel()).reshape(x.shape)
+    slopes = [
+        np.gradient(phi, xs, axis=0, edge_order=2),
+        np.apply_along_axis(fftpack.diff, 1, phi, period=1),
+        np.apply_along_axis(fftpack.diff, 2, phi, period=p.period),
+    ]
+    terms = model.terms(p, x, y, z)
+    B = np.broadcast_arrays(*terms["direction"])
+    along = np.sum(np.multiply(B, slopes), axis=0) / np.linalg.norm(B, axis=0)
+    dissipation = np.sum(np.square(slopes), axis=0) + (p.k - 1) * along**2
+
+    def integral(values: np.ndarray) -> float:
+        return integrate.simpson(values.mean(axis=(1, 2)), x=xs)
+
+    work = integral(terms["source"] * phi)
+    if heated == "wall":
+        work -= np.mean(model.boundary(p, 0, y[0], z[0])["x_min"].flux * phi[0])
+    assert integral(dissipation) == pytest.approx(work, rel=1e-3)
+    assert integral(phi) == pytest.approx(model.truth.integral, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(len(KINDS)), ids=KINDS)
