@@ -210,6 +210,22 @@ def test_a_hostile_problem_is_right_or_warned_of(seed):
     assert row["error"] > 0.005 or not row["warning"]
 
 
+@ranks
+@pytest.mark.parametrize("seed", [118, 3], ids=["nearly_rational", "smooth"])
+def test_traced_gives_no_alarm_where_it_is_right(seed):
+    row = hostile_problems.measure(WORLD, seed, traced=True)
+    assert row["error"] < 0.01 and not row["warning"]
+
+
+@pytest.mark.parametrize(
+    ("seed", "cause"), [(49, "they drift"), (84, "they drift"), (2564, "oblique"), (47, "error")]
+)
+def test_traced_is_right_or_names_the_cause(seed, cause):
+    row = hostile_problems.measure(WORLD, seed, traced=True)
+    assert np.isfinite(row["error"])
+    assert row["error"] < 0.05 or cause in row["warning"]
+
+
 def test_a_right_answer_is_kept_where_the_second_method_disputes_only_a_flux():
     row = hostile_problems.measure(WORLD, 264)
     assert row["solved_by"] == "relaxed" and row["error"] < 1e-6

@@ -58,5 +58,5 @@ def draw_model(seed: int, traced: bool = False) -> tuple[str, Sampler, Model]:
 
 
 def draw(seed: int, comm: MPI.Comm = MPI.COMM_SELF, traced: bool = False) -> Trial:
-    """The same trial for the same seed, on any number of ranks. `traced` has a series of its own."""
+    """The same trial for the same seed, on any number of ranks. `traced` has its own series."""
     return build(*draw_model(seed, traced), comm)
