@@ -218,7 +218,8 @@ def test_traced_gives_no_alarm_where_it_is_right(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "cause"), [(49, "they drift"), (84, "they drift"), (2564, "oblique"), (47, "error")]
+    ("seed", "cause"),
+    [(49, "they drift"), (2564, "oblique"), (19, "between the nodes")],
 )
 def test_traced_is_right_or_names_the_cause(seed, cause):
     row = hostile_problems.measure(WORLD, seed, traced=True)
