@@ -23,6 +23,7 @@ nav:
   - Fields: fields.md
   - Tokamaks: tokamak.md
   - Stellarators: stellarator.md
+  - Devices in 3D: devices.md
   - The ionosphere: ionosphere.md
   - Time: time.md
   - The method: method.md
