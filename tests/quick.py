@@ -63,6 +63,7 @@ LAYERS = {
         "test_geometry.py::test_phi_and_its_fluxes_converge",
         "test_periodic_meshes.py::test_a_case_file_joins_the_sides_that_have_no_condition",
     ],
+    "tracing": ["test_traced.py::test_the_triangles_are_qhull_s_in_the_metric"],
     "runtime": ["test_cache.py::test_a_damaged_entry_is_built_again_without_locks"],
     "errors": ["test_solver.py::test_bad_input_names_its_cause"],
     "examples": ["test_cli.py::test_example_never_overwrites_an_edited_case"],
@@ -82,6 +83,7 @@ SCHEMES = {
         "test_micro_macro.py::test_it_hands_over_where_lines_carry_a_large_flux",
     ],
     "surfaces": ["test_tokamak.py::test_a_round_plasma_has_the_parabola_of_a_cylinder"],
+    "traced": ["test_traced.py::test_lines_from_a_hot_wall_to_a_cold_one"],
     "sheet": [
         "test_ionosphere.py::test_the_shell_converges_through_the_pole_to_the_textbook_equation",
     ],

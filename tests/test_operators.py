@@ -23,7 +23,7 @@ EVERY = [*ALIGNED, "relaxed", "galerkin", "micro-macro", "surfaces", "sheet"]
 
 
 def test_no_scheme_is_left_out():
-    assert set(EVERY) == set(SCHEMES)
+    assert {*EVERY, "traced"} == set(SCHEMES)  # which is symmetric, and takes no Hall term
 
 
 @pytest.fixture
@@ -43,6 +43,10 @@ def setting(shared_path):
             grid = apfem.Grid(axes, map=apfem.Shell(1.0))
             return grid, {}, "latitude_min", (grid.coordinates[0], ufl.sin(grid.coordinates[1]))
         axes = {name: apfem.Axis(0, 1, 6) for name in "xz"}
+        if scheme == "traced":
+            grid = apfem.Grid(axes | {"y": apfem.Axis(0, 1, 4, periodic=True)})
+            x, z, _ = grid.coordinates
+            return grid, {"direction": [0.1, 0.2 * x, 1], "parallel": 1e3}, "x_min", (x, z)
         if scheme in ALIGNED:
             grid = apfem.Grid(axes | {"y": apfem.Axis(0, 1, 5)}, along="z")
             x, z, y = grid.coordinates
@@ -147,7 +151,7 @@ def test_the_transpose_is_the_problem_with_the_hall_term_reversed(setting, schem
     assert found == pytest.approx(expected, abs=within * np.ptp(expected))
 
 
-@pytest.mark.parametrize("scheme", EVERY)
+@pytest.mark.parametrize("scheme", [*EVERY, "traced"])
 def test_loads_superpose(setting, scheme):
     domain, field, side, (x, z) = setting(scheme)
     heat, wall, push = (fem.Constant(domain.mesh, 0.0) for _ in range(3))
@@ -163,7 +167,7 @@ def test_loads_superpose(setting, scheme):
     whole = solved(2, -3, 0.5)
     added = np.array([2, -3, 0.5]) @ [nodal(part.phi) for part in parts]
     assert nodal(whole.phi) == pytest.approx(added, abs=1e-8 * np.ptp(added))
-    assert solver.set_ups == 1
+    assert solver.set_ups == (4 if scheme == "traced" else 1)  # which states each anew on lines
     fresh = apfem.solve(problem, scheme, estimate=False, tolerance=1e-11)
     assert difference(whole.phi, fresh.phi) < 1e-8
 

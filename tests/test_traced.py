@@ -79,6 +79,11 @@ def test_lines_from_a_hot_wall_to_a_cold_one(parallel):
     assert solution(points) == pytest.approx([2.26, 1.02], abs=0.005)
 
 
+def test_a_drive_is_stopped_by_an_insulated_wall():
+    problem, share = oblique(slab(), 1e10, drive=[2, 3, 5], boundary={"x_min": apfem.Value(0)})
+    assert solve(problem).integral == pytest.approx(0.5 * 2 / (1e10 * share), rel=0.02)
+
+
 def test_spitzer_conduction_to_a_sheath():
     """The two-point model: each line takes its own heat to its ends."""
     grid = slab(planes=8)

@@ -15,7 +15,7 @@ from apfem.case.formula import Formula
 from apfem.case.schema import LineKeys, OutputKeys, PlotKeys
 from apfem.case.scope import Scope
 from apfem.case.sources import original_name
-from apfem.devices.targets import Target, figures_of, find_targets
+from apfem.devices.targets import Target, find_targets
 from apfem.errors import InputError, OptionWarning, under
 from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.domain import Domain, Expr
@@ -137,14 +137,13 @@ class Outputs:
             columns = solution.workspace().domain.evaluate(functions, points).tolist()
             for name, value, nearby in zip(self._probes, *columns, strict=True):
                 found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
-        targets = figures_of(self.targets(solution))
-        minor = minor_targets(targets) if self.device else []
+        targets = self.targets(solution)
         for name, target in targets.items():
-            for key, value in target.items():
+            for key, value in target.figures.items():
                 figure = Figure(value, False)
                 if key in ("power", "peak"):
-                    figure = of_load(value, max(abs(other[key]) for other in targets.values()))
-                    figure = figure._replace(is_watched=name not in minor)
+                    largest = max(abs(other.figures[key]) for other in targets.values())
+                    figure = of_load(value, largest, target.scatter.get(key, 0))
                 found[f"targets.{name}.{key}"] = figure
         return found
 

@@ -32,7 +32,7 @@ from apfem.tracing.tracer import Tracer
 if TYPE_CHECKING:
     from apfem.devices.tokamak import Equilibrium
 
-STEP = 2 * np.pi / 120  # of the tracer
+STEP = 2 * np.pi / 180  # of the tracer; at 120, the edge of Wendelstein 7-X looks chaotic
 PLANES_APART = 120  # times the spacing
 LEAST_PLANES = 6
 
@@ -51,6 +51,15 @@ class Device:
         mirror: Whether a plate within half a period has a mirror image.
         periods: Of the field and the wall. By default those that the files state, or 1.
         comm: The ranks that share the work.
+
+    Examples:
+        >>> path = apfem.examples.case("divertor").with_suffix(".geqdsk")
+        >>> device = apfem.Device(equilibrium=apfem.Equilibrium(path), periods=4)
+        >>> mesh = device.mesh(spacing=0.2, layer=0.2)
+        >>> problem = apfem.Problem(mesh, parallel=1e8, source=1, boundary={"wall": apfem.Value(0)})
+        >>> solution = apfem.solve(problem, estimate=False)
+        >>> solution.scheme, round(solution.boundary_flux["wall"] / solution.integrate(1), 6)
+        ('traced', 1.0)
     """
 
     defines = offers = ()

@@ -18,7 +18,6 @@ from apfem.tracing.tracer import Tracer
 TURN = 2 * np.pi
 TURNS = 5000  # round the torus, either way, after which a line counts as one that does not end
 PLACES = 60  # in a turn, between which a line's length is summed
-FINER = 2 / 3  # of the mesh's step, for long lines, whose drift would blur the surfaces
 SECTIONS = np.array([0, 1 / 4, 1 / 2])  # of a period
 
 MAP_TURNS = 30  # the same limit, for a map
@@ -53,7 +52,7 @@ def described(device: Device, comm: MPI.Comm, points: dict[str, np.ndarray]) -> 
     if not points:
         return {}
     rows = np.array(list(points.values()))
-    tracer = device.tracer._replace(step=FINER * device.tracer.step)
+    tracer = device.tracer
     found = zip(device.field.at(rows), lengths(tracer, comm, cylindrical(rows)), strict=True)
     return {
         name: {"field": B.tolist(), "length": float(length) if np.isfinite(length) else None}
@@ -85,7 +84,7 @@ def length_map(device: Device, comm: MPI.Comm) -> LengthMap:
 
 def punctures(device: Device, comm: MPI.Comm, angles: np.ndarray) -> Punctures:
     """The lines pass through the plates, which would else hide the islands that they cut."""
-    tracer = device.tracer._replace(wall=device.vessel, step=FINER * device.tracer.step)
+    tracer = device.tracer._replace(wall=device.vessel)
     period = device.wall.period
     count = min(RETURNS, MOST_TURNS * device.periods) // 2
 

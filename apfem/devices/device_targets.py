@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 PLATE = "plate"  # the column that numbers the plates, with 0 for the vessel
 FRONT = "front"  # the column that is 0 on the sides, back and ends of a plate
+LINE = "line"  # the column that is the same at both ends of a line
 CELLS = 40  # across the vessel, of the mesh by which its wall is shared out
 
 
@@ -77,4 +78,12 @@ def _target(wall: Columns, is_on: np.ndarray, periods: int) -> Target:
     figures["peak_phi"] = float(profile["phi"].max())
     if on_edges:
         figures |= {"edge_power": float(powers[~is_front].sum()), "edge_peak": float(on_edges)}
-    return Target(profile, figures)
+    return Target(profile, figures, {"power": periods * _scatter(wall, is_on)})
+
+
+def _scatter(wall: Columns, is_on: np.ndarray) -> float:
+    """Of a target's power, if each line were drawn at random, and the whole were kept."""
+    powers = np.abs(wall["area"] * wall["flux"])
+    share = powers[is_on].sum() / powers.sum()
+    _, lines = np.unique(wall[LINE], return_inverse=True)
+    return float(np.linalg.norm(np.bincount(lines, powers * (is_on - share))))

@@ -1,7 +1,7 @@
 """The load on each target of a tokamak's wall."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,10 +21,14 @@ type Columns = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Target:
-    """`profile` has its facets, by their `distance` from the strike point, positive outwards."""
+    """`profile` has its facets, by their `distance` from the strike point, positive outwards.
+
+    `scatter` has the standard deviations of figures, from the chance in where lines lie.
+    """
 
     profile: Columns
     figures: dict[str, float]
+    scatter: dict[str, float] = field(default_factory=dict)
 
 
 def find_targets(solution: Solution) -> dict[str, Target]:

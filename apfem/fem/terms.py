@@ -148,7 +148,7 @@ class Terms:
         """b·drive, or what stands for it in a manufactured source."""
         if self.problem.is_manufactured:
             return manufactured.parallel_drive(self.problem)
-        return None if self.problem.drive is None else self.field.along(self.problem.drive)
+        return None if self.problem.drive is None else self.field.driving(self.problem.drive)
 
     @cached_property
     def parallel_drives(self) -> tuple[Expr, ...]:

@@ -83,7 +83,7 @@ class Metric:
         if len(self.position) > self.dim:
             e[2] = ufl.cross(e[0], e[1]) / length(ufl.cross(e[0], e[1]))
         self.tangents = e[: self.dim]
-        self._surface_normal = e[2]
+        self.surface_normal = e[2]
         self.jacobian = ufl.dot(e[0], ufl.cross(e[1], e[2]))
         self.duals = [ufl.cross(e[i - 2], e[i - 1]) / self.jacobian for i in range(self.dim)]
         self.revolution = 2 * ufl.pi * self.position[0] if self.axisymmetric else 1
@@ -111,7 +111,7 @@ class Metric:
         if self.placement.depth is None:
             return gradient
         # In a thin layer, u is constant along the field lines and not along the normal.
-        normal = self._surface_normal
+        normal = self.surface_normal
         depth = vector(self.placement.depth)
         return gradient - normal * (ufl.dot(gradient, depth) / ufl.dot(normal, depth))
 
@@ -119,7 +119,7 @@ class Metric:
         """A thin layer's flux, with the flow along the field that keeps it in the layer."""
         if self.placement.depth is None:
             return flux
-        normal = self._surface_normal
+        normal = self.surface_normal
         depth = vector(self.placement.depth)
         return flux - depth * (ufl.dot(flux, normal) / ufl.dot(depth, normal))
 

@@ -111,7 +111,7 @@ class TracedMesh(Domain):
         self.sides = {side: self.boundary[of_contacts == side] for side in recipe.sides}
         angles, distances = region.wall.unrolled(faces, network.contacts[:, POINT])
         on_plates = {"plate": parts, "plate_angle": angles, "plate_distance": distances}
-        on_plates["front"] = region.wall.is_front(faces)
+        on_plates |= {"front": region.wall.is_front(faces), "line": network.lines_of_contacts(comm)}
         self._labels = {name: self._on_contacts(x) for name, x in on_plates.items()}
         self._normal = self._on_contacts(network.contacts[:, NORMAL])
         self._contact_area = self._on_contacts(network.contacts[:, AREA])
@@ -135,13 +135,8 @@ class TracedMesh(Domain):
     def place(self, placement: Placement) -> None:
         super().place(placement)
         # So that `grad` takes φ as constant along the lines, from one plane to the next.
-        self._surface_normal = self.plane_normal
+        self.surface_normal = self.duals[self.recipe.order[2]]
         self.volume = self.volume * self._depth
-
-    @property
-    def plane_normal(self) -> Expr:
-        """The gradient of the angle."""
-        return self.duals[self.recipe.order[2]]
 
     def in_own_order(self, points: np.ndarray) -> np.ndarray:
         """The mesh's coordinates, from rows of (x, y, angle)."""

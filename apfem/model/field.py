@@ -46,6 +46,10 @@ class Field(ABC):
     def along(self, vector: Expr) -> Expr:
         return ufl.dot(self.b, vector)
 
+    def driving(self, flux: Expr) -> Expr:
+        """The part of a flux that a weak form multiplies by ∇∥ψ."""
+        return self.along(flux)
+
     def across(self, vector: Expr) -> Expr:
         return (ufl.Identity(3) - ufl.outer(self.b, self.b)) * vector
 
@@ -142,6 +146,11 @@ class TracedField(SheetField):
 
     def along(self, vector: Expr) -> Expr:
         return ufl.dot(self.b, vector)
+
+    def driving(self, flux: Expr) -> Expr:
+        """All that passes through the planes, since their gradient has no slope along the lines."""
+        normal = self.domain.surface_normal
+        return ufl.dot(flux, normal) / ufl.dot(self.b, normal)
 
     def may_end_on(self, sides: Collection[str]) -> bool:
         return True

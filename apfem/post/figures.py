@@ -61,9 +61,9 @@ def of_phi(solution: Solution, value: float, is_watched: bool, nearby: float = 0
     return Figure(value, is_watched, lambda tolerance: tolerance * extent + rounding)
 
 
-def of_load(value: float, largest: float) -> Figure:
+def of_load(value: float, largest: float, scatter: float) -> Figure:
     """On a part of the boundary, where `largest` is that on any part."""
-    return Figure(value, True, lambda tolerance: (tolerance + FACTORED) * largest)
+    return Figure(value, True, lambda tolerance: (tolerance + FACTORED) * largest, lambda: scatter)
 
 
 def variation_in_cells(solution: Solution) -> fem.Function:

@@ -40,6 +40,12 @@ class Network(NamedTuple):
     contacts: np.ndarray
     lone: np.ndarray
 
+    def lines_of_contacts(self, comm: MPI.Comm) -> np.ndarray:
+        """Each is known by the number of its first node."""
+        first = self.starts[comm.rank]
+        nodes = self.contacts[:, NODE].astype(int) - first
+        return first + self.lines.on_nodes(self.lines.starts)[nodes]
+
     def connection_lengths(self, links: np.ndarray) -> np.ndarray:
         """At each node, its line's length from wall to wall, given that of each link."""
         lines = self.lines

@@ -8,29 +8,34 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_type
 
+from apfem.drivers.checks.comparison import Errors, Scales
 from apfem.drivers.checks.criteria import WARN_ABOVE
 from apfem.errors import InputError, Name
 from apfem.geometry.domain import Expr, length, magnitude
 from apfem.geometry.traced_mesh import TracedMesh
 from apfem.model.coefficients import substituted
 from apfem.model.sampled import sampled_in
+from apfem.post.assessment import Estimate
 from apfem.post.replica import Workspace
 
 SAMPLES = 500_000  # of a datum, or else one in each cell
 MOST_DRAWS = 16
 
 
-def missed_between_planes(at: Workspace, covered: float) -> Iterator[str]:
-    """`covered` is the share that the estimated error has."""
-    yield from _missed_data(at, max(covered, WARN_ABOVE))
+def with_planes_checked(own: Scales, errors: Errors) -> tuple[Errors, list[str]]:
+    """The errors with that of the term which the scheme leaves out, and any warnings."""
+    at = own.solution.workspace()
+    known = errors.estimate
+    notes = list(_missed_data(at, max(*known, WARN_ABOVE)))
     share = _share_of_pitch(at)
     if share > WARN_ABOVE:
-        yield (
+        notes.append(
             f"'traced' leaves out a term that is {share:.0%} of the conduction here, since the "
             f"field is oblique to its planes and {Name('parallel')} is not far above "
-            f"{Name('perpendicular')}. The estimated error does not cover that. On a grid, use "
-            "the scheme 'auto'"
+            f"{Name('perpendicular')}. No mesh mends that. On a grid, use the scheme 'auto'"
         )
+    figures = {name: x + share * abs(own.figures[name].value) for name, x in known.figures.items()}
+    return Errors(Estimate(known.phi + share, known.flux + share, figures), errors.nodal), notes
 
 
 def _missed_data(at: Workspace, most_missed: float) -> Iterator[str]:
@@ -70,7 +75,7 @@ def _share_of_pitch(at: Workspace) -> float:
     """The true gradient across the field has a further part: the pitch times the slope along."""
     mesh, terms, fluxes = at.domain, at.discrete.terms, at.fluxes
     assert isinstance(mesh, TracedMesh)
-    normal = mesh.plane_normal
+    normal = mesh.surface_normal
     pitch = normal / ufl.dot(normal, terms.b) - terms.b
     slope = fluxes.conduction / (terms.conductivity + 1e-300)
     gradient = mesh.grad(fluxes.phi)

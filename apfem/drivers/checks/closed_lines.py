@@ -32,8 +32,8 @@ class Loops(NamedTuple):
     ratios: np.ndarray
 
 
-def closing_warning(solution: Solution) -> str:
-    """A warning that closing the lines has changed the answer, or nothing."""
+def closing_warning(solution: Solution, covered: float) -> str:
+    """A warning that it has changed φ by more than the share that is `covered`, or nothing."""
     mesh = solution.domain
     assert isinstance(mesh, TracedMesh)
     loops = _some_loops(solution, mesh)
@@ -47,7 +47,8 @@ def closing_warning(solution: Solution) -> str:
         paths = _paths(mesh, tracer._replace(step=step), loops.points, periods)
         phi = mesh.sampled([solution.phi], paths.reshape(-1, 3)).reshape(paths.shape[:2])
         phi /= solution.max - solution.min
-        is_wrong &= np.fmax(_strayed(mesh, loops, paths, phi), _crept(mesh, loops, phi)) > MATTERS
+        has_strayed = _strayed(mesh, loops, paths, phi) > max(MATTERS, covered)
+        is_wrong &= has_strayed | (_crept(mesh, loops, phi) > MATTERS)
         if is_wrong.sum() < MANY * LINES:
             return ""
     place = mesh.describe(mesh.in_own_order(loops.points[is_wrong])[0])

@@ -9,7 +9,7 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
-from apfem.drivers.checks.between_planes import missed_between_planes
+from apfem.drivers.checks.between_planes import with_planes_checked
 from apfem.drivers.checks.bounds import Bounds
 from apfem.drivers.checks.closed_lines import closing_warning
 from apfem.drivers.checks.comparison import UNEXPLAINED, Comparison, Errors, Scales
@@ -35,6 +35,7 @@ from apfem.schemes.settings import Settings
 
 UNRESOLVED = 5e-4  # of the range of φ. Two zooms could grow it to a warning.
 MOST_ZOOMS = 3
+MOST_WARNINGS = 8
 
 
 @dataclass(frozen=True)
@@ -90,15 +91,16 @@ class Checks:
         if better:
             errors = errors.merged(better.errors)
             notes.append(_disagreement_warning(solution, better))
-        elif drift := self._drift():
+        elif drift := self._drift(errors):
             return _unknown(solution, drift)
         if solution.domain.is_lumped:
-            notes += missed_between_planes(solution.workspace(), max(errors.estimate))
+            errors, further = with_planes_checked(self._own, errors)
+            notes += further
         notes += unresolved_data(solution.workspace(), in_cells_too=not references.is_large_grid)
         notes += filter(None, [undershoot(solution)])
         notes = list(dict.fromkeys(notes))
         if faults := list(self.criteria.faults(errors.estimate)):
-            first, *others = (f"{text}: {self._advice(comparison, name)}" for name, text in faults)
+            first, *others = self._with_advice(comparison, faults)
             notes = [". Also, ".join([first, *notes]), *others]  # which are signs of one fault
         needs_detail = self._settings.accuracy and solution.domain.refines_by_cell
         detail = comparison.by_cell() if needs_detail else None
@@ -113,9 +115,9 @@ class Checks:
             degree if degree and references.can_afford(degree) else None,
         )
 
-    def _drift(self) -> str:
+    def _drift(self, known: Errors) -> str:
         if self._solution.domain.is_lumped:
-            return closing_warning(self._solution)
+            return closing_warning(self._solution, known.estimate.phi)
         return drift_warning(self._solution) if self.references.problem.field.crosses_mesh else ""
 
     def _by_another_mesh(self) -> Comparison | str:
@@ -202,6 +204,13 @@ class Checks:
         gc.collect()
         garbage.collect(comm)
         return f"the solve to compare with failed: {fault}"
+
+    def _with_advice(self, comparison: Comparison, faults: list[tuple[str, str]]) -> list[str]:
+        """Many faults of figures, as on a wall of twenty plates, share one warning."""
+        if len(faults) > MOST_WARNINGS:
+            first, *others = faults
+            faults = [first, (others[0][0], "; ".join(text for _, text in others))]
+        return [f"{text}: {self._advice(comparison, name)}" for name, text in faults]
 
     def _advice(self, comparison: Comparison, figure: str) -> str:
         if figure:  # whose error need not come from where that of φ is largest

@@ -1,0 +1,84 @@
+"""Devices in 3D, against the axisymmetric scheme `surfaces`, which shares no mesh with `traced`."""
+
+import numpy as np
+import pytest
+from helpers import case, cli, summary_in
+
+import apfem
+from apfem.case.outputs import Outputs
+
+PLAIN = {"equation.parallel": 1e6, "mesh.spacing": 0.06, "mesh.layer": 0.03}
+IN_3D = {"solver.scheme": "traced", "mesh.periods": 6, "mesh.planes": 4}
+COARSE = PLAIN | IN_3D | {"mesh.spacing": 0.2, "mesh.layer": 0.2}
+SHEATH = {"boundary.wall": {"transfer": "1e5 * incidence"}}
+
+
+def solved(changes):
+    solution = apfem.solve(case(changes, "divertor"), estimate=False)
+    targets = Outputs.of(solution).targets(solution)
+    return solution, {name: target.figures for name, target in targets.items()}
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("wall", [SHEATH, {"boundary.wall": {"value": 0}}], ids=["sheath", "cold"])
+def test_a_tokamak_without_coils_is_axisymmetric(wall):
+    right, right_targets = solved(PLAIN | wall | {"mesh.layer": 0.01})
+    found, targets = solved(PLAIN | wall | IN_3D)
+    assert found.min >= 0
+    assert found.integral == pytest.approx(right.integral, rel=0.03)
+    assert found.integrate(1) == pytest.approx(right.integrate(1), rel=0.002)
+    for name in "lower_inner", "lower_outer":
+        assert targets[name]["power"] == pytest.approx(right_targets[name]["power"], rel=0.03)
+        assert targets[name]["peak"] == pytest.approx(right_targets[name]["peak"], rel=0.1)
+    power = found.integrate(found.problem.source)
+    assert found.boundary_flux["wall"] == pytest.approx(power, rel=1e-6)
+
+
+def test_the_iterations_do_not_grow_with_the_ratio():
+    problem = case(COARSE | SHEATH, "divertor")
+    solver = apfem.Solver(problem, estimate=False)
+    for problem.parallel in 1e4, 1e10, 1e16:
+        solution = solver.solve()
+        assert solution.iterations <= 15
+        power = solution.integrate(problem.source)
+        assert solution.boundary_flux["wall"] == pytest.approx(power, rel=1e-6)
+
+
+def test_a_run_in_time_resumes_on_other_ranks(tmp_path):
+    changes = COARSE | {"boundary.wall.transfer": "1e5 * incidence", "solver.estimate": "false"}
+    command = ["solve", apfem.examples.case("divertor"), "--no-plot", "-o", tmp_path / "parts"]
+    command += [f"--set={key}={value}" for key, value in changes.items()]
+    first = cli(*command, "--set=time={ end = 0.002, steps = 2 }")
+    second = cli(*command, "--set=time={ end = 0.004, steps = 4 }", "--resume", ranks=2)
+    assert (first.returncode, second.returncode) == (0, 0), first.stderr + second.stderr
+    whole, _ = solved(COARSE | SHEATH | {"time": {"end": 0.004, "steps": 4}})
+    assert summary_in(tmp_path / "parts")["max"] == pytest.approx(whole.max, rel=1e-6)
+    assert 0 < whole.integral < 0.004 * whole.integrate(whole.problem.source)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"mesh.spacing": 1e-5}, r"mesh.spacing: about [\d,]+ nodes"),
+        ({"mesh.spacing": 0}, "mesh.spacing: it must be a positive length"),
+        ({"mesh.spacing": 10}, "mesh.spacing: it must be a positive length, and at most"),
+        ({"mesh.layer": -1}, "mesh.layer: it must be above 0"),
+        ({"mesh.planes": 2}, "mesh.planes: expected 4 to"),
+        ({"solver.degree": 2}, "solver.degree: 'traced' has only degree 1"),
+    ],
+)
+def test_bad_sizes_are_named(changes, cause):
+    with pytest.raises(apfem.InputError, match=cause):
+        solved(COARSE | changes)
+
+
+def test_the_error_of_a_target_s_power_covers_the_chance_in_its_lines():
+    problem = case(COARSE | SHEATH | {"equation.parallel": 1e8}, "divertor")
+    with pytest.warns(apfem.AccuracyWarning):
+        errors = apfem.solve(problem, estimate=True).estimate.figures
+    _, found = solved(COARSE | SHEATH | {"equation.parallel": 1e8})
+    _, right = solved(SHEATH | {"equation.parallel": 1e8})
+    for name in "lower_inner", "lower_outer":
+        miss = np.abs(found[name]["power"] - right[name]["power"])
+        assert miss < errors[f"targets.{name}.power"] < right[name]["power"] / 2
