@@ -1,5 +1,6 @@
 """apfem against the alternatives, on the paper's problem. Run it without mpirun, on a quiet
-machine: it starts its own processes. `--scale` shrinks or grows every grid."""
+machine: it starts its own processes. `--scale` shrinks or grows every grid. The parts for devices
+in 3D run on request: all of them as `devices`, or each by its name."""
 
 import json
 import os
@@ -14,6 +15,7 @@ from typing import Any
 from petsc4py import PETSc
 
 import common
+import device_benchmark
 from common import Row, select
 from matplotlib.figure import Figure
 
@@ -222,22 +224,29 @@ def plot(rows: Sequence[Row]) -> Figure:
 if __name__ == "__main__":
     parts = {
         "nargs": "+",
-        "choices": PARTS,
+        "choices": [*PARTS, "devices", *device_benchmark.PARTS],
         "default": PARTS[:-1],
         "help": "large needs 18 GB",
     }
     scale, repeats = {"type": float, "default": 1}, {"type": int, "default": 5}
-    options = common.arguments(__doc__, None, scale=scale, repeats=repeats, parts=parts)
+    more = {"scale": scale, "repeats": repeats, "parts": parts} | device_benchmark.OPTIONS
+    options = common.arguments(__doc__, None, **more)
     if common.WORLD.size > 1:
         sys.exit("The benchmark starts its own ranks: run it without mpirun.")
     benchmark = Benchmark(options.scale, max(options.repeats, 1))
+    devices = device_benchmark.Devices(options, benchmark.rows)
     for part in options.parts:
         if part == "amg" and not PETSc.Sys.hasExternalPackage("hypre"):
             common.say(
                 "This PETSc has no hypre, so the part amg is left out. conda-forge's has it."
             )
-        else:
+        elif part in PARTS:
             getattr(benchmark, part)()
-    common.show("Ratios", ["measure", "value"], benchmark.figures)
+        else:
+            devices.run(part)
+    if benchmark.figures:
+        common.show("Ratios", ["measure", "value"], benchmark.figures)
+    if devices.figures:
+        common.show("Devices in 3D", device_benchmark.HEADER, devices.figures)
     if benchmark.rows:
         common.save(options.output / "benchmark", benchmark.rows, plot)

@@ -145,6 +145,30 @@ def test_the_benchmark_runs(tmp_path):
     assert set(column(rows, "set_ups")) == {1, ""} and len(rows) == 4 + 6 + 6
 
 
+def test_the_benchmark_of_devices_leaves_out_what_needs_files(tmp_path):
+    parts = "--parts", "w7x", "diiid", "particles", "nodes"
+    out, rows = demo("benchmark", tmp_path, *parts, "--scale", 0.2, "--repeats", 1)
+    assert "The part w7x is left out: it needs --w7x-coils and --w7x-plates." in out
+    assert out.count("is left out") == 3
+    small, large = column(rows, "nodes", solver="island divertor")
+    assert f"time per node at {large / small:.1f} times the nodes" in out
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "ratio", "right"),
+    [
+        ("thin island", [50, 24, 4], 1e6, 1.0158),
+        ("overlapping islands", [16, 16, 12], 1e3, 1.0903),
+        ("chaos", [48, 24, 8], 1e4, 1.0056),
+    ],
+)
+def test_the_slabs_of_the_benchmark_have_their_known_fluxes(name, cells, ratio, right):
+    import device_measurements
+
+    flux = device_measurements.mean_flux(name, cells, ratio, scheme="traced")["flux"]
+    assert flux - 1 == pytest.approx(right - 1, rel=0.2)
+
+
 def test_the_rivals_in_the_benchmark_solve_the_same_problem(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "demos")
     import benchmark
