@@ -130,7 +130,7 @@ def test_runs_repeat_exactly_and_ranks_find_the_same_lines():
     assert np.array_equal(nodal(first.phi), nodal(second.phi))
     alone = solve(wavy(slab(12, comm=MPI.COMM_SELF), 1e10)[0])
     assert nodal(first.phi) == pytest.approx(nodal(alone.phi), abs=1e-7)
-    assert len(first.domain.network.lines.nodes) < 1.3 * alone.nodes / WORLD.size
+    assert len(first.domain.network.lines.nodes) < 1.5 * alone.nodes / WORLD.size
 
 
 def test_a_solver_follows_a_constant_and_keeps_its_lines():

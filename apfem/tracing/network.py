@@ -146,8 +146,9 @@ def _shared_out(
     """The chosen lines from the inside out, and each rank's first among them."""
     depths = lines.totals(region.depth(lines.points)) / lines.counts
     chosen = chosen[np.argsort(depths[chosen], kind="stable")]
-    before = np.r_[0, np.cumsum(lines.counts[chosen])]
-    return chosen, np.searchsorted(before, np.linspace(0, before[-1], ranks + 1))
+    counts = lines.counts[chosen]
+    middles = np.cumsum(counts) - counts / 2
+    return chosen, np.searchsorted(middles, np.linspace(0, counts.sum(), ranks + 1))
 
 
 def _tubes(region: Region, lines: Lines, node_areas: np.ndarray) -> np.ndarray:
