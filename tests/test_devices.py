@@ -1,8 +1,10 @@
 """Devices in 3D, against the axisymmetric scheme `surfaces`, which shares no mesh with `traced`."""
 
+import re
+
 import numpy as np
 import pytest
-from helpers import case, cli, summary_in
+from helpers import ROOT, case, cli, summary_in
 
 import apfem
 from apfem.case.outputs import Outputs
@@ -82,3 +84,32 @@ def test_the_error_of_a_target_s_power_covers_the_chance_in_its_lines():
     for name in "lower_inner", "lower_outer":
         miss = np.abs(found[name]["power"] - right[name]["power"])
         assert miss < errors[f"targets.{name}.power"] < right[name]["power"] / 2
+
+
+@pytest.mark.ranks
+def test_data_that_do_not_repeat_are_named_and_integrals_go_round_the_torus():
+    with pytest.warns(apfem.OptionWarning, match="source: it differs from one period to the next"):
+        solution, _ = solved(COARSE | SHEATH | {"equation.source": "1 + cos(6*angle) + X/3"})
+    X, Y, _ = solution.domain.position
+    assert solution.integrate(X) == pytest.approx(0, abs=1e-10)
+    assert solution.integrate(X**2) == pytest.approx(solution.integrate(Y**2))
+
+
+def test_a_plate_and_its_mirror_image_are_named(tmp_path):
+    for name, angles, Z in ("one", (2, 12), 20), ("other", (48, 58), -20):
+        cuts = "".join(f"{angle}\n225 0\n225 {Z}\n" for angle in angles)
+        (tmp_path / name).write_text(f"A plate\n2 2 6 0 0\n{cuts}")
+    equilibrium = apfem.Equilibrium(apfem.examples.case("divertor").with_suffix(".geqdsk"))
+    given = {"equilibrium": equilibrium, "plates": sorted(tmp_path.iterdir()), "periods": 6}
+    apfem.Device(**given, mirror=False)
+    with pytest.warns(apfem.OptionWarning, match="one and other coincide"):
+        apfem.Device(**given)
+
+
+def test_the_manual_s_program(capsys):
+    page = (ROOT / "docs/devices.md").read_text("utf-8")
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[0], {})
+    power = 1e6 * np.pi * 0.1**2 / 2 * 2 * np.pi * 3.4
+    assert float(re.findall(r"'power': ([\d.]+)", capsys.readouterr().out)[0]) == pytest.approx(
+        power, rel=0.05
+    )

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 PLATE = "plate"  # the column that numbers the plates, with 0 for the vessel
 FRONT = "front"  # the column that is 0 on the sides, back and ends of a plate
 LINE = "line"  # the column that is the same at both ends of a line
+FIGURES = "power", "peak", "wetted_area", "peak_phi", "edge_power", "edge_peak"
 CELLS = 40  # across the vessel, of the mesh by which its wall is shared out
 
 
@@ -69,15 +70,14 @@ def _target(wall: Columns, is_on: np.ndarray, periods: int) -> Target:
     powers = periods * profile["area"] * profile["flux"]
     power = float(powers.sum())
     if not power:
-        return Target({}, {"power": 0.0, "peak": 0.0, "wetted_area": 0.0})
+        return Target({}, dict.fromkeys(FIGURES, 0.0))
     is_front = profile[FRONT] > 0
     loads = np.sign(power) * profile["flux"]
     on_front, on_edges = (np.sign(power) * loads[x].max(initial=0) for x in (is_front, ~is_front))
     peak = float(on_front or on_edges)
     figures = {"power": power, "peak": peak, "wetted_area": power / peak}
     figures["peak_phi"] = float(profile["phi"].max())
-    if on_edges:
-        figures |= {"edge_power": float(powers[~is_front].sum()), "edge_peak": float(on_edges)}
+    figures |= {"edge_power": float(powers[~is_front].sum()), "edge_peak": float(on_edges)}
     return Target(profile, figures, {"power": periods * _scatter(wall, is_on)})
 
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import combinations
 from numbers import Integral
 from pathlib import Path
 
@@ -94,7 +95,19 @@ def with_plates(
             message = f"mesh.plates: {name} lies wholly outside the vessel; are R and Z in cm?"
             warnings.warn(message, OptionWarning, stacklevel=2)
         bodies.extend(copies)
-    return Wall(bodies, [*vessel.names, *plates], vessel.period)
+    wall = Wall(bodies, [*vessel.names, *plates], vessel.period)
+    _warn_of_twins(wall, SAME_POINT * size)
+    return wall
+
+
+def _warn_of_twins(wall: Wall, tolerance: float) -> None:
+    """One of two plates in the same place would take all the heat."""
+    fronts = [(name, x) for name, copies in wall.surfaces().items() for x in copies]
+    boxes = [(name, np.ptp(x, axis=(0, 1)), x.mean(axis=(0, 1))) for name, x in fronts]
+    for (one, *here), (other, *there) in combinations(boxes, 2):
+        if one != other and np.allclose(here, there, rtol=0, atol=tolerance):
+            message = f"mesh.plates: {one} and {other} coincide; mesh.mirror may have made a copy"
+            warnings.warn(message, OptionWarning, stacklevel=3)
 
 
 def _revolved(outline: ArrayLike, period: float) -> list[Body]:

@@ -1,15 +1,24 @@
 """Warn of problems that can be solved, but are unlikely to be what was meant."""
 
 import warnings
+from contextlib import suppress
 
 import ufl
 
 from apfem.drivers.linear import LinearSolver
-from apfem.errors import AccuracyWarning, MemoryLimitError, Name, OptionWarning, SolveError
+from apfem.errors import (
+    AccuracyWarning,
+    InputError,
+    MemoryLimitError,
+    Name,
+    OptionWarning,
+    SolveError,
+)
+from apfem.fem.copies import on_each_copy
 from apfem.fem.discretization import Discretization, Point
 from apfem.fem.functions import Snapshot
 from apfem.fem.state import State
-from apfem.geometry.domain import Expr
+from apfem.geometry.domain import Expr, magnitude
 from apfem.model.boundary import Condition, Transfer
 from apfem.model.callables import has_rough_function
 from apfem.model.coefficients import substituted
@@ -21,6 +30,7 @@ from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere, sharing_errors, smallest
 from apfem.schemes.settings import Settings
 
+APERIODIC = 1e-3  # of a datum
 STRONG_PLANES = 100  # perpendicular over parallel, from which on degree 1 locks on 10² cells
 
 
@@ -28,6 +38,29 @@ def warn_if_zero(solution: Solution, discrete: Discretization) -> None:
     if solution.min == solution.max == 0 and anywhere(discrete.comm, ~discrete.given.fixed):
         message = "φ is 0 everywhere: the problem has no source, and no boundary data other than 0"
         warnings.warn(message, OptionWarning, stacklevel=4)
+
+
+def warn_if_aperiodic(solution: Solution) -> None:
+    """A mesh of one period takes the data of that period for those of all."""
+    if solution.domain.copies == 1:
+        return
+    at = solution.workspace()
+    terms = at.discrete.terms
+    facets = {patch.side: patch.facets for patch in at.problem.patches}
+    for name, datum in at.problem.data.items():
+        first, *others = on_each_copy(at.domain, at.own(datum))
+        if datum.ufl_shape or not others:
+            continue
+        measure = terms.on_facets(name.side, facets[name.side]) if name.side else terms.dx
+        size = at.discrete.assembler.scalar(magnitude(first) * measure)
+        changes = (at.discrete.assembler.scalar(abs(first - x) * measure) for x in others)
+        with suppress(InputError):  # a table may cover just one period
+            if any(change > APERIODIC * size for change in changes):
+                message = (
+                    f"{name}: it differs from one period to the next, but that of the first is "
+                    f"taken for all {at.domain.copies}. To keep it as it is, set mesh.periods = 1"
+                )
+                warnings.warn(message, OptionWarning, stacklevel=4)
 
 
 def may_be_silently_wrong(linear: LinearSolver, state: State) -> bool:

@@ -13,7 +13,7 @@ from dolfinx import fem
 from apfem.drivers.checks.estimate import Estimator
 from apfem.drivers.checks.exact_sides import warn_if_violated
 from apfem.drivers.chosen_steps import stepper_for, warn_if_too_tight
-from apfem.drivers.diagnostics import may_be_silently_wrong, warn_if_zero
+from apfem.drivers.diagnostics import may_be_silently_wrong, warn_if_aperiodic, warn_if_zero
 from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
 from apfem.drivers.stepping import Progress, Resumption
@@ -247,6 +247,7 @@ class Solver:
         state = solution.state
         linear = self._run.linear
         linear.require_above_rounding()
+        warn_if_aperiodic(solution)
         warn_if_zero(solution, linear.discrete)
         if self._settings.estimate is not False or self.problem.is_manufactured:
             warn_if_violated(solution, linear.discrete)

@@ -86,6 +86,8 @@ def side_profile(at: Workspace, name: str) -> Profile:
     position, coordinates = np.split(values[:, 1:], [len(domain.position)], axis=1)
     mapped = dict(zip(domain.position_names, position.T, strict=True)) if domain.is_mapped else {}
     axes = dict(zip([*domain.names, *labels], coordinates.T, strict=True))
+    if domain.is_lumped and domain.placement.shape:  # whose Z is an axis too
+        del mapped["Z"]
     measured = {}
     if dim == 2:
         lengths = areas / (2 * np.pi * position[:, 0] + 1e-300) if domain.axisymmetric else areas

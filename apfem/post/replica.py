@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from apfem.fem.copies import on_each_copy
 from apfem.fem.discretization import Discretization, Point
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.state import State
@@ -83,6 +84,12 @@ class Workspace:
 
     def at_nodes(self, expression: Expr) -> np.ndarray:
         return self.discrete.assembler.evaluate.at_nodes(expression, self.discrete.V)
+
+    def integral(self, expression: Expr) -> float:
+        """Over the whole domain, of which the mesh may be one period."""
+        copies = on_each_copy(self.domain, expression)
+        dx = self.discrete.terms.dx
+        return sum(self.discrete.assembler.scalar(each * dx) for each in copies) / len(copies)
 
     def own(self, expression: Expr) -> Expr:
         """An expression of the user's, as it was at the solve, with φ for the unknown."""

@@ -194,7 +194,7 @@ class Solution:
         at = self.workspace()
         if self.min >= -MOST_UNDERSHOOT * self.max:
             expression = mirrored(ufl.as_ufl(expression), self.domain.unknown)
-        value = at.discrete.assembler.scalar(at.own(expression) * at.discrete.terms.dx)
+        value = at.integral(at.own(expression))
         if not np.isfinite(value):
             raise InputError("its integral is not finite")
         return value

@@ -6,27 +6,28 @@ from functools import cache
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import expand_derivatives
 
 from apfem.drivers.checks.comparison import Errors, Scales
 from apfem.drivers.checks.criteria import WARN_ABOVE
 from apfem.errors import InputError, Name
+from apfem.fem.copies import has_coordinates
 from apfem.geometry.domain import Expr, length, magnitude
 from apfem.geometry.traced_mesh import TracedMesh
 from apfem.model.coefficients import substituted
-from apfem.model.sampled import sampled_in
 from apfem.post.assessment import Estimate
 from apfem.post.replica import Workspace
 
 SAMPLES = 500_000  # of a datum, or else one in each cell
 MOST_DRAWS = 16
+MOST_MISSED = 0.1  # of a datum, which is named however large the estimated error is
 
 
 def with_planes_checked(own: Scales, errors: Errors) -> tuple[Errors, list[str]]:
     """The errors with that of the term which the scheme leaves out, and any warnings."""
     at = own.solution.workspace()
     known = errors.estimate
-    notes = list(_missed_data(at, max(*known, WARN_ABOVE)))
+    notes = list(_missed_data(at, np.clip(max(known), WARN_ABOVE, MOST_MISSED)))
     share = _share_of_pitch(at)
     if share > WARN_ABOVE:
         notes.append(
@@ -51,7 +52,7 @@ def _missed_data(at: Workspace, most_missed: float) -> Iterator[str]:
         if datum.ufl_shape or name == Name("exact"):
             continue
         datum = magnitude(expand_derivatives(at.own(datum)))
-        if not _has_coordinates(datum):
+        if not has_coordinates(datum):
             continue
         measure = terms.on_facets(name.side, facets[name.side]) if name.side else terms.dx
         moved = (substituted(datum, mesh, {x: scattered(seed)}) for seed in range(draws))
@@ -61,14 +62,9 @@ def _missed_data(at: Workspace, most_missed: float) -> Iterator[str]:
             if np.abs(seen - true) > most_missed * max(seen, true):
                 yield (
                     f"{name}: it varies too quickly between the nodes, which see {seen:.3g} of "
-                    f"an integral of about {true:.3g}. The estimated error does not cover that. "
+                    f"an integral of about {true:.3g}. The estimated error may not cover that. "
                     f"Refine {mesh.recipe.setting}, or take more planes if it is narrow in angle"
                 )
-
-
-def _has_coordinates(datum: Expr) -> bool:
-    is_own = bool(extract_type(datum, ufl.SpatialCoordinate))
-    return is_own or any(_has_coordinates(term.arguments_at) for term in sampled_in(datum))
 
 
 def _share_of_pitch(at: Workspace) -> float:
