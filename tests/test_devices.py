@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 import pytest
+import shapely
 from helpers import ROOT, case, cli, summary_in
+from tokamaks import circle, round_tokamak
 
 import apfem
 from apfem.case.outputs import Outputs
@@ -113,3 +115,16 @@ def test_the_manual_s_program(capsys):
     assert float(re.findall(r"'power': ([\d.]+)", capsys.readouterr().out)[0]) == pytest.approx(
         power, rel=0.05
     )
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("corners", [256, 12])
+def test_a_wall_that_the_field_runs_along_has_its_whole_area(shared_path, corners):
+    """Few lines of the mesh end on it, or none."""
+    ring = circle(corners)
+    equilibrium = apfem.Equilibrium(round_tokamak(shared_path, ring))
+    mesh = apfem.Device(equilibrium=equilibrium, periods=4).mesh(0.1, layer=0.3)
+    problem = apfem.Problem(mesh, parallel=1e8, reaction=1, boundary={"wall": apfem.Flux(-1)})
+    outline = shapely.LinearRing(ring)
+    area = 2 * np.pi * outline.centroid.x * outline.length
+    assert apfem.solve(problem).boundary_flux["wall"] == pytest.approx(-area, rel=0.05)

@@ -151,7 +151,14 @@ def _read_mgrid(
         message = f"field.currents: {path.name} is scaled, so without them each group carries 1 A"
         warnings.warn(message, OptionWarning, stacklevel=3)
     factors = _currents(currents, [(path.name, file.groups)])
-    return MgridField(file, factors, box, needed, comm), file.periods
+    field = MgridField(file, factors, box, needed, comm)
+    if (share := field.coarseness()) > LARGEST_ERROR:
+        message = (
+            f"field.mgrid: {path.name} is so coarse that the field between its points may be "
+            f"{share:.1%} off, which moves islands. The estimated error does not cover that"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return field, file.periods
 
 
 def _currents(given: ArrayLike | None, counts: list[tuple[str, int]]) -> np.ndarray:
@@ -177,7 +184,8 @@ def _require_periods(source: AtPoints, periods: int, points: np.ndarray, strengt
         raise InputError(
             f"mesh.periods: with these currents the field does not have {periods} periods: the "
             f"coils' field changes by {_typical(change) / _typical(B):.2%} from one to the next. "
-            "Check field.currents, or give fewer periods, such as 1"
+            "Check field.currents, and that the wall lies within the coils, which are read in m. "
+            "Or give fewer periods, such as 1"
         )
 
 

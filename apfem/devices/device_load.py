@@ -11,9 +11,7 @@ from apfem.tracing.faces import Wall
 from apfem.tracing.wall_bodies import Body
 
 NEIGHBOURS = 12  # the pieces whose mean gives the load at a place
-# The field grazes the wall, so the load changes this many times more slowly with the angle than
-# along a cut: on the vessel, and on a plate.
-STRETCH = 40, 8
+STRETCHES = 1, 3, 9, 27, 81  # by which the load may change more slowly with the angle than across
 # Where the pieces cover less than this of the surface about a place, the flux fades. At a plate's
 # corner they cover a quarter.
 SHADOW = 0.22
@@ -47,14 +45,20 @@ def rows_where(profile: Columns, is_kept: np.ndarray) -> Columns:
     return {name: column[is_kept] for name, column in profile.items()}
 
 
-def means_at(pieces: Columns, angles: np.ndarray, distances: np.ndarray) -> Columns:
+def means_at(
+    pieces: Columns, body: Body, period: float, angles: np.ndarray, distances: np.ndarray
+) -> Columns:
     """`flux` and `phi` at places on one part: the means by area over the nearest of its pieces.
 
     Few lines of the mesh end in a shadow, so the flux fades where the pieces cover little.
     """
     if not len(pieces["area"]):
         return {"flux": np.zeros(angles.shape), "phi": np.full(angles.shape, np.nan)}
-    stretch = STRETCH[int(pieces["plate"][0] > 0.5)]
+    stretch = min(STRETCHES, key=lambda stretch: _roughness(pieces, stretch))
+    if np.isclose(np.ptp(body.angles), period):  # so that its load goes on through the ends
+        turns = np.repeat([-period, 0, period], len(pieces["area"]))
+        pieces = {name: np.tile(column, 3) for name, column in pieces.items()}
+        pieces["plate_angle"] += turns
     scale = pieces["R"].mean() / stretch
     places = np.c_[scale * pieces["plate_angle"], pieces["plate_distance"]]
     areas, rows = _merged(places, pieces["area"] / stretch, np.c_[pieces["flux"], pieces["phi"]])
@@ -81,7 +85,7 @@ def patches_of(wall: Wall, profile: Columns) -> Patches:
             corners = _corners(wall, body, part, _crowded(pieces, round(CROWDED * share**0.5)))
             side = _free_side(wall, corners[..., :3])
             corners = np.where(side[:, None, None] > 0, corners, corners[:, ::-1])[side != 0]
-            load = means_at(pieces, *corners[..., 3:].mean(axis=1).T)
+            load = means_at(pieces, body, wall.period, *corners[..., 3:].mean(axis=1).T)
             found.append(Patches(corners[..., :3], np.full(len(corners), part), **load))
     whole = Patches(*map(np.concatenate, zip(*found, strict=True)))
     return around(whole, wall.period / 2, wall.period)
@@ -107,6 +111,15 @@ def lengths_along(front: np.ndarray) -> np.ndarray:
     """From the first point of each cut."""
     steps = np.linalg.norm(np.diff(front, axis=1), axis=2)
     return np.pad(steps.cumsum(axis=1), [(0, 0), (1, 0)])
+
+
+def _roughness(pieces: Columns, stretch: float) -> float:
+    """How badly the load on the pieces follows from that on their neighbours."""
+    places = np.c_[pieces["R"].mean() / stretch * pieces["plate_angle"], pieces["plate_distance"]]
+    ranks = range(min(2, len(places)), min(NEIGHBOURS, len(places)) + 1)
+    _, near = scipy.spatial.KDTree(places).query(places, ranks)
+    means = np.average(pieces["flux"][near], axis=1, weights=pieces["area"][near])
+    return pieces["area"] @ (pieces["flux"] - means) ** 2
 
 
 def _merged(

@@ -66,6 +66,20 @@ class MgridField:
         content = self._F, self._is_inside, self._box, self.interpolant.box, self._period
         return cached_field(self._comm, "field.mgrid", shape, content, lambda: self._compute(shape))
 
+    def coarseness(self) -> float:
+        """About the share of the field that a spline misses between the file's points, on average."""
+        B = self._F.copy()
+        B[..., :2] /= self._points[..., :1]
+        misses = 0.0
+        for axis, mode in enumerate(["nearest", "nearest", "wrap"]):
+            is_inner = np.ones(B.shape[axis], dtype=bool)
+            is_inner[[0, 1, -2, -1] if mode == "nearest" else []] = False
+            fourth = scipy.ndimage.convolve1d(B, [1, -4, 6, -4, 1], axis, mode=mode)
+            sizes = np.linalg.norm(fourth, axis=-1).compress(is_inner, axis)
+            is_inside = self._is_inside.compress(is_inner, axis)
+            misses += 5 / 384 * np.median(sizes[is_inside]) if is_inside.any() else 0
+        return float(misses / np.linalg.norm(B[self._is_inside], axis=1).mean())
+
     def _without_spikes(self, B: np.ndarray, name: str) -> np.ndarray:
         """A spline would ring far from a point that lies almost on a coil."""
         if not self._is_inside.any():

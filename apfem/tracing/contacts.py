@@ -1,10 +1,9 @@
 """The pieces of the wall that belong to the nodes on it.
 
-The lines' ends stand for the wall, each for the area that its tube wets. Where the field only
-grazes the wall, hardly any line ends, and the nodes of the planes' rims stand for it instead.
+The lines' ends stand for the wall, each for the area that its tube wets. But the mesh has hardly
+any of the lines that are short, or that never leave the wall's side. Where those end, the nodes of
+the planes' rims stand for the wall instead.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -13,37 +12,13 @@ from apfem.tracing.cover import FACE, GAP, Lines
 from apfem.tracing.planes import Rim
 from apfem.tracing.region import Region
 
-GRAZING = 0.25  # spacings, by which a line nears the wall in a period where the rims begin to count
+PERIODS = 4  # or a whole turn, within which a line must get clear of the wall for its end to count
+NUDGE = 0.1  # of the spacing, since a rim lies only near the wall
+SIDES = [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]
 NEAREST = 16  # contacts, over which a flow is spread
 
 # The columns of a contact. Its area is physical, in all periods, and is a share of a whole piece.
 NODE, POINT, AREA, NORMAL, ON_FACE, SHARE = 0, slice(1, 4), 4, slice(5, 8), 8, 9
-
-
-class _Touch(NamedTuple):
-    """How the field meets the wall at some points. `share` is that of the lines' ends."""
-
-    normals: np.ndarray
-    incidence: np.ndarray
-    share: np.ndarray
-    area_per_angle: np.ndarray  # of a unit of length along the wall in a plane
-
-    @classmethod
-    def at(cls, region: Region, points: np.ndarray, faces: np.ndarray) -> "_Touch":
-        field = region.field_at(points)
-        covectors = region.wall.normals(faces, points)
-        normals = np.einsum("pi,pij->pj", covectors, field.duals)
-        sizes = np.linalg.norm(normals, axis=1)
-        incidence = np.abs((normals * field.B).sum(axis=1)) / (sizes * field.strength)
-        spacing = np.linalg.norm(covectors[:, :2] * region.sizes(points), axis=1) / sizes
-        grazing = GRAZING * spacing / (region.wall.period * field.length_per_angle)
-        share = (incidence / np.maximum(incidence, grazing + 1e-300)) ** 2
-        in_plane = np.linalg.norm(covectors[:, :2], axis=1) + 1e-300
-        return cls(normals / sizes[:, None], incidence, share, field.volume * sizes / in_plane)
-
-    def facing(self, outward: np.ndarray) -> np.ndarray:
-        """The normals, on the side of these vectors."""
-        return self.normals * np.where((self.normals * outward).sum(axis=1) < 0, -1, 1)[:, None]
 
 
 def end_contacts(region: Region, lines: Lines, tubes: np.ndarray, first: int) -> np.ndarray:
@@ -51,29 +26,66 @@ def end_contacts(region: Region, lines: Lines, tubes: np.ndarray, first: int) ->
     nodes = np.flatnonzero(lines.nodes[:, FACE] >= 0)
     points = lines.points[nodes]
     faces = lines.nodes[nodes, FACE].astype(int)
-    touch = _Touch.at(region, points, faces)
     field = region.field_at(points)
-    whole = lines.on_nodes(tubes)[nodes] / (field.strength * touch.incidence + 1e-200)
     is_last = lines.nodes[nodes, GAP] == 0
     leaving = field.B * (np.sign(field.F[:, 2]) * np.where(is_last, 1, -1))[:, None]
-    area = touch.share * whole
-    return np.c_[first + nodes, points, area, touch.facing(leaving), faces, touch.share]
+    covectors, normals = _outward(region, points, faces, leaving)
+    through = np.abs((normals * field.B).sum(axis=1))
+    share = _share_of_ends(region, points, covectors)
+    area = share * lines.on_nodes(tubes)[nodes] / (through + 1e-200)
+    return np.c_[first + nodes, points, area, normals, faces, share]
 
 
 def rim_contacts(region: Region, rim: Rim, first: int) -> np.ndarray:
     """Each edge gives half of its area to either end."""
     nodes = rim.edges.T.ravel()
-    points = rim.points[nodes]
     faces = np.tile(rim.faces, 2)
-    edges = np.tile(np.diff(rim.points[rim.edges], axis=1)[:, 0], (2, 1))
+    edges = np.diff(rim.points[rim.edges], axis=1)[:, 0]
     if region.height:
         edges[:, 1] -= region.height * np.round(edges[:, 1] / region.height)
-    touch = _Touch.at(region, points, faces)
-    whole = np.linalg.norm(edges, axis=1) / 2 * touch.area_per_angle * region.gap * region.copies
+    middles = rim.points[rim.edges[:, 0]] + edges / 2
+    field = region.field_at(middles)
     on_the_right = edges[:, [1, 0, 2]] * [1, -1, 0]  # since the free region is on the left
-    outward = np.einsum("pi,pij->pj", on_the_right, region.field_at(points).duals)
-    share = 1 - touch.share
-    return np.c_[first + nodes, points, share * whole, touch.facing(outward), faces, share]
+    outward = np.einsum("pi,pij->pj", on_the_right, field.duals)
+    covectors, normals = _outward(region, middles, rim.faces, outward)
+    # The covectors have unit length in space, and the wall may slope away from the plane.
+    widths = field.volume / (np.linalg.norm(covectors[:, :2], axis=1) + 1e-300)
+    whole = np.linalg.norm(edges, axis=1) * widths * region.gap * region.copies
+    share = 1 - _share_of_ends(region, middles, covectors)
+    area, normals, share = (np.r_[x, x] for x in (share * whole / 2, normals, share))
+    return np.c_[first + nodes, rim.points[nodes], area, normals, faces, share]
+
+
+def _outward(
+    region: Region, points: np.ndarray, faces: np.ndarray, towards: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The unit normals on the side of some vectors: as covectors, and in space."""
+    covectors = region.wall.normals(faces, points)
+    normals = np.einsum("pi,pij->pj", covectors, region.field_at(points).duals)
+    signs = np.where((normals * towards).sum(axis=1) < 0, -1, 1)
+    factors = (signs / np.linalg.norm(normals, axis=1))[:, None]
+    return factors * covectors, factors * normals
+
+
+def _share_of_ends(region: Region, points: np.ndarray, outward: np.ndarray) -> np.ndarray:
+    """It is 0 if the line from a point stays within half a spacing of the wall, and 1 beyond one.
+
+    The line is looked at after each gap, so one that is shorter than that has none.
+    """
+    sizes = np.c_[region.sizes(points), np.full(len(points), region.gap / 100)]
+    scaled = outward * sizes
+    starts = points - NUDGE * sizes * scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
+    clearances = np.zeros(len(points))
+    for way in 1, -1:
+        going, places = np.arange(len(points)), starts
+        for _ in range(max(PERIODS, region.copies) * len(region.angles)):
+            is_wanted = clearances[going] < 1
+            places, faces = region.tracer.advanced(places[is_wanted], way * region.gap)
+            going, places = going[is_wanted][faces < 0], places[faces < 0]
+            probes = (places + sizes[going] * side for side in SIDES)
+            clear = np.min([region.wall.crossing(places, probe)[0] for probe in probes], axis=0)
+            clearances[going] = np.maximum(clearances[going], clear)
+    return (2 * clearances - 1).clip(0, 1)
 
 
 def spread_flows(region: Region, contacts: np.ndarray, flows: np.ndarray) -> np.ndarray:

@@ -53,7 +53,10 @@ def unrolled_figure(wall: Wall, targets: Mapping[str, Target], style: Style) -> 
         colours = _colours(fronts[name]["flux"], style)
         _unroll(panel, wall, fronts[name], colours)
         without_offset(figure.colorbar(colours, ax=panel, label=LABEL).ax.yaxis)
-        panel.set_title(f"{plain(name)}: {powers[name] / total:.0%} of the power")
+        title = f"{plain(name)}: {powers[name] / total:.0%} of the power"
+        if (on_edges := abs(targets[name].figures["edge_power"]) / total) > FAINT:
+            title += f", with {on_edges:.0%} on its edges"
+        panel.set_title(title)
     return figure
 
 
@@ -116,7 +119,9 @@ def _unroll(panel: Any, wall: Wall, pieces: Columns, colours: ScalarMappable) ->
         )
     distances = np.linspace(ends[:, 0], ends[:, 1], PIXELS[1] + 1, axis=1)
     edges = np.broadcast_arrays(angles[:, None], distances)
-    flux = means_at(pieces, *((x[1:, 1:] + x[:-1, :-1]) / 2 for x in edges))["flux"]
+    flux = means_at(pieces, body, wall.period, *((x[1:, 1:] + x[:-1, :-1]) / 2 for x in edges))[
+        "flux"
+    ]
     flux = flux.clip(colours.norm.vmin, colours.norm.vmax)
     look = {"norm": colours.norm, "cmap": colours.cmap, "rasterized": True}
     panel.pcolormesh(np.degrees(edges[0]), edges[1], flux, **look)
