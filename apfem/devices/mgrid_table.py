@@ -67,7 +67,7 @@ class MgridField:
         return cached_field(self._comm, "field.mgrid", shape, content, lambda: self._compute(shape))
 
     def coarseness(self) -> float:
-        """About the share of the field that a spline misses between the file's points, on average."""
+        """About the share of the field that a spline misses between the file's points."""
         B = self._F.copy()
         B[..., :2] /= self._points[..., :1]
         misses = 0.0

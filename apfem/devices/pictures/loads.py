@@ -119,9 +119,8 @@ def _unroll(panel: Any, wall: Wall, pieces: Columns, colours: ScalarMappable) ->
         )
     distances = np.linspace(ends[:, 0], ends[:, 1], PIXELS[1] + 1, axis=1)
     edges = np.broadcast_arrays(angles[:, None], distances)
-    flux = means_at(pieces, body, wall.period, *((x[1:, 1:] + x[:-1, :-1]) / 2 for x in edges))[
-        "flux"
-    ]
+    centres = ((x[1:, 1:] + x[:-1, :-1]) / 2 for x in edges)
+    flux = means_at(pieces, body, wall.period, *centres)["flux"]
     flux = flux.clip(colours.norm.vmin, colours.norm.vmax)
     look = {"norm": colours.norm, "cmap": colours.cmap, "rasterized": True}
     panel.pcolormesh(np.degrees(edges[0]), edges[1], flux, **look)
