@@ -128,3 +128,15 @@ def test_a_wall_that_the_field_runs_along_has_its_whole_area(shared_path, corner
     outline = shapely.LinearRing(ring)
     area = 2 * np.pi * outline.centroid.x * outline.length
     assert apfem.solve(problem).boundary_flux["wall"] == pytest.approx(-area, rel=0.05)
+
+
+def test_a_plate_may_end_on_a_plane(tmp_path):
+    """There a rim runs round the plate's end, which tells nothing of the wall's area."""
+    (tmp_path / "plate").write_text(
+        "A plate\n2 2 6 0 0\n15\n222 -15\n222 20\n30\n222 -15\n222 20\n"
+    )
+    changes = {"mesh.plates": [str(tmp_path / "plate")], "mesh.spacing": 0.1, "mesh.mirror": False}
+    solution, targets = solved(COARSE | SHEATH | changes)
+    power = solution.integrate(solution.problem.source)
+    assert solution.boundary_flux["wall"] == pytest.approx(power, rel=1e-6)
+    assert targets["plate"]["power"] > 0

@@ -134,15 +134,13 @@ class ChainSystem:
         chains, free = self.chains, np.flatnonzero(~self._fixed)
         comm = self.weak.comm.tompi4py()
         ground = np.where(self._fixed, 0, diagonal)
-        lengths = np.sqrt(chains.resistances * (ground + np.roll(ground, -1)) / 2).clip(
-            0, 2 * PIECE
-        )
+        leaks = (ground + np.roll(ground, -1)) / 2
+        lengths = np.sqrt(chains.resistances * leaks).clip(0, 2 * PIECE)
         whole = np.repeat(chains.totals(lengths), chains.counts) + 1e-300
         within = np.floor(chains.before(lengths) / whole * np.ceil(whole / PIECE) * (1 - 1e-9))
         of_chain = np.repeat(np.arange(len(chains.starts)), chains.counts)
-        is_first = (np.diff(within[free], prepend=-1) != 0) | (
-            np.diff(of_chain[free], prepend=-1) > 0
-        )
+        is_first = np.diff(within[free], prepend=-1) != 0
+        is_first |= np.diff(of_chain[free], prepend=-1) > 0
         pieces = np.cumsum(is_first) - 1
         count = int(is_first.sum())
         first = starts_of(comm, count)[comm.rank]
@@ -165,14 +163,14 @@ class ChainSystem:
         links = 1 / resistances[is_joined]
 
         own = (1 + SHIFT) * np.bincount(pieces, ground[free], count)
+        own[own == 0] = 1 / FIXED**0.5  # of a chain that nothing is joined to
         held_first = heads[self._fixed[chains.starts[chain[heads]]]]
         held_last = np.flatnonzero(is_last & self._fixed[chains.ends[chain]])
         own[held_first] += 1 / centres[held_first]
         own[held_last] += 1 / (total - centres)[held_last].clip(1e-16 * total[held_last])
         rows = np.r_[np.arange(count), one, other, one, other]
         columns = first + np.r_[np.arange(count), one, other, other, one]
-        matrix = from_entries(
-            comm, (count, count), rows, columns, np.r_[own, links, links, -links, -links]
-        )
+        values = np.r_[own, links, links, -links, -links]
+        matrix = from_entries(comm, (count, count), rows, columns, values)
         matrix.axpy(-1, self.weak.ptap(P))
         return P, matrix

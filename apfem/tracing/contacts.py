@@ -15,6 +15,7 @@ from apfem.tracing.region import Region
 PERIODS = 4  # or a whole turn, within which a line must get clear of the wall for its end to count
 NUDGE = 0.1  # of the spacing, since a rim lies only near the wall
 SIDES = [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]
+STEEPEST = 0.3  # the cosine of a face against a plane, below which a rim tells nothing of its area
 NEAREST = 16  # contacts, over which a flow is spread
 
 # The columns of a contact. Its area is physical, in all periods, and is a share of a whole piece.
@@ -49,7 +50,9 @@ def rim_contacts(region: Region, rim: Rim, first: int) -> np.ndarray:
     outward = np.einsum("pi,pij->pj", on_the_right, field.duals)
     covectors, normals = _outward(region, middles, rim.faces, outward)
     # The covectors have unit length in space, and the wall may slope away from the plane.
-    widths = field.volume / (np.linalg.norm(covectors[:, :2], axis=1) + 1e-300)
+    widths = field.volume / (np.linalg.norm(covectors[:, :2], axis=1) + 1e-100)
+    in_plane = np.einsum("pi,pij->pj", covectors[:, :2], field.duals[:, :2])
+    widths[np.linalg.norm(in_plane, axis=1) < STEEPEST] = 0
     whole = np.linalg.norm(edges, axis=1) * widths * region.gap * region.copies
     share = 1 - _share_of_ends(region, middles, covectors)
     area, normals, share = (np.r_[x, x] for x in (share * whole / 2, normals, share))

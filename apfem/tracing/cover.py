@@ -83,7 +83,7 @@ def seeds_in(region: Region) -> np.ndarray:
         points = np.c_[places, np.full(len(places), angle)]
         sizes = region.sizes(points)
         is_kept = random.random(len(points)) < SEEDS * (widths / sizes).prod(axis=1)
-        is_kept &= region.wall.contains(points)
+        is_kept[is_kept] = region.wall.contains(points[is_kept])
         seeds.append(np.c_[places, np.full(len(places), plane), sizes][is_kept])
     return random.permutation(np.concatenate(seeds))
 
