@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, create_model, model_validator
 
 from apfem.case.formula import Formula
+from apfem.case.plot_keys import PlotKeys
 from apfem.case.validation import (
     Components,
     Expression,
@@ -235,12 +236,6 @@ class OutputKeys(Section):
     field_lines: dict[str, Vector] = {}
     sides: list[str | int] = []
     netcdf: bool = False
-
-
-class PlotKeys(Section):
-    compare: str | None = None
-    label: str = "φ"
-    scale: Literal["linear", "log"] = "linear"
 
 
 class CaseKeys(Section):
