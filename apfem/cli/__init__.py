@@ -89,11 +89,15 @@ def sweep(
     ],
     output: Output = None,
     changes: Changes = None,
+    figures: Annotated[
+        list[str] | None,
+        Option("--figure", metavar="NAME", help="A column of sweep.csv to plot. Repeat for more."),
+    ] = None,
     no_plot: NoPlot = False,
     quiet: Quiet = False,
     resume: Annotated[bool, Option("--resume", help="Keep the points that are finished.")] = False,
 ) -> None:
-    """Solve a case for several values of its keys, and write a table and a plot."""
+    """Solve a case for several values of its keys, and write a table, profiles and plots."""
     with _loading():
         from apfem.cli.arguments import parse_changes, parse_varied
         from apfem.cli.display import show_sweep
@@ -104,7 +108,14 @@ def sweep(
     changed = parse_changes(changes or [])
     with terminal.progress(quiet) as progress:
         rows = sweep(
-            case, varied, output, changed, plot=not no_plot, resume=resume, progress=progress
+            case,
+            varied,
+            output,
+            changed,
+            plot=not no_plot,
+            figures=figures or [],
+            resume=resume,
+            progress=progress,
         )
     if not quiet:
         show_sweep(rows, list(varied), output)

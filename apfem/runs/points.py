@@ -35,7 +35,8 @@ COLUMNS = [
 class Point:
     """`values` are those of the varied keys, and `files` has each data file's name and digest.
 
-    The `orders` depend on the other points, so they are not kept with the `results`.
+    The `orders` depend on the other points, so they are not kept with the `results`. Only a
+    sweep with a folder keeps `profiles`, which are packed for its journal.
     """
 
     values: dict[str, Any]
@@ -44,6 +45,7 @@ class Point:
     cells: tuple[int, ...] = ()
     warnings: list[str] = field(default_factory=list)
     files: dict[str, list[str]] = field(default_factory=dict)
+    profiles: dict[str, Any] | None = None
     failure: Exception | None = None
 
     @property
@@ -95,14 +97,14 @@ def results_of(solution: Solution, outputs: Outputs) -> dict[str, Any]:
     return results
 
 
-def table(points: list[Point], empty: Any = None) -> list[dict[str, Any]]:
+def table(points: list[Point]) -> list[dict[str, Any]]:
     """A row to each point. The case's own figures come before the seconds and the message."""
     rows = [point.results | point.orders for point in points]
     found = dict.fromkeys(column for row in rows for column in row)
     asked = [column for column in found if column not in COLUMNS]
     columns = [c for c in [*COLUMNS[:-2], *asked, *COLUMNS[-2:]] if c in found]
     return [
-        point.values | {column: row.get(column, empty) for column in columns}
+        point.values | {column: row.get(column) for column in columns}
         for point, row in zip(points, rows, strict=True)
     ]
 

@@ -22,12 +22,13 @@ from apfem.io.journal import JOURNAL, TABLE, Entry, Journal, write_journal
 from apfem.io.ownership import SWEEP
 from apfem.io.results import FORMAT_VERSION, versions
 from apfem.io.text import printable
+from apfem.post.solution import Solution
+from apfem.runs.kept_profiles import packed_profiles
 from apfem.runs.points import Point, add_orders, combinations, refining_keys, results_of, table
 from apfem.runs.reporting import Progress, WarningLog, silent
 from apfem.runs.running import require_accuracy, settings_for
+from apfem.runs.sweep_files import SweepFiles, checked_figures, file_names
 from apfem.runtime.parallel import on_root
-
-PICTURE = "sweep.png"
 
 
 @suggests_keywords
@@ -38,6 +39,7 @@ def sweep(
     changes: Mapping[str, Any] | None = None,
     *,
     plot: bool = True,
+    figures: Iterable[str] = (),
     resume: bool = False,
     progress: Progress | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -49,6 +51,7 @@ def sweep(
 
     Args:
         vary: The values of each dotted key. Every combination is solved.
+        figures: The columns of the table to plot, in place of the main ones.
         resume: Keep the points that are finished in the folder `output`.
 
     Examples:
@@ -58,6 +61,7 @@ def sweep(
     """
     if resume and output is None:
         raise InputError("resume: it needs `output`, the folder of the sweep to go on with")
+    figures = checked_figures(figures, is_drawn=plot and output is not None)
     path = as_path("case", case)
     points = combinations(vary)
     original = on_root(comm, lambda: read_document(path))
@@ -68,12 +72,12 @@ def sweep(
             Sweep(document, path, points, comm).solve(log, progress or silent)
             return table(points)
         with ResultsFolder(comm, as_path("output", output), SWEEP, [path]) as folder:
-            folder.require_place_for([TABLE, JOURNAL, "swept.toml", *([PICTURE] if plot else [])])
-            stored = StoredSweep(document, path, points, folder)
+            folder.require_place_for([TABLE, JOURNAL, "swept.toml"])
+            stored = StoredSweep(document, path, points, folder, plot)
             if resume:
                 stored.resume()
             stored.solve(log, progress or silent)
-            stored.publish(plot)
+            stored.publish(figures)
     return table(points)
 
 
@@ -109,7 +113,7 @@ class Sweep:
     def _begin(self, first: Case) -> None:
         self._first = first
 
-    def _keep(self, point: Point) -> None:
+    def _keep(self, point: Point, case: Case, solution: Solution) -> None:
         """A sweep without a folder keeps a solved point in memory only."""
 
     def _case(self, point: Point) -> Case | None:
@@ -130,11 +134,11 @@ class Sweep:
         case.sources.require_unchanged()
         self._require_same_data(point)
         try:
-            _solve(case, point)
+            solution = _solve(case, point)
         except (InputError, SolveError) as error:
             point.fail(error)
             return
-        self._keep(point)
+        self._keep(point, case, solution)
 
     def _require_same_data(self, point: Point) -> None:
         for key, (name, digest) in point.files.items():
@@ -159,10 +163,11 @@ class StoredSweep(Sweep):
     """A kept point is known by its whole case and its data, so it can never stand for another."""
 
     def __init__(
-        self, document: Document, path: Path, points: list[Point], folder: ResultsFolder
+        self, document: Document, path: Path, points: list[Point], folder: ResultsFolder, plot: bool
     ) -> None:
         super().__init__(document, path, points, folder.comm)
         self._folder = folder
+        self._plot = plot
         self._journal = Journal(folder.path)
         self._earlier: list[Entry] = []  # all that `resume` found, used or not
         on_root(self._comm, self._journal.require_place)
@@ -175,12 +180,13 @@ class StoredSweep(Sweep):
                 point.cells = tuple(entry["cells"])
                 point.warnings = entry["warnings"]
                 point.files = entry["files"]
+                point.profiles = entry.get("profiles")  # which earlier releases did not keep
                 self._require_same_data(point)
         if not any(kept):
             message = f"--resume: {self._folder.path} has no point of this sweep, so all are solved"
             warnings.warn(message, OptionWarning, stacklevel=2)
 
-    def publish(self, plot: bool) -> None:
+    def publish(self, figures: list[str]) -> None:
         assert self._first
         points = self._points
         entries = self._earlier + [self._entry(point) for point in points if point.is_solved]
@@ -190,21 +196,20 @@ class StoredSweep(Sweep):
             write_case(staging, self._first, "swept")
             on_root(self._comm, lambda: write_csv(staging / TABLE, rows))
             on_root(self._comm, lambda: write_journal(staging / JOURNAL, entries))
-            if plot:
-                from apfem.post.pictures import Style, draw_sweep
-
-                style = Style(printable(self._path.stem), self._first.keys.plot.label)
-                parts = table(points, empty=""), list(points[0].values), refining_keys(points)
-                on_root(self._comm, lambda: draw_sweep(staging / PICTURE, *parts, style))
+            files = SweepFiles(points, self._first, printable(self._path.stem))
+            on_root(self._comm, lambda: files.write(staging))
+            if self._plot:
+                on_root(self._comm, lambda: files.draw(staging, figures))
         on_root(self._comm, self._journal.remove)
 
     def _begin(self, first: Case) -> None:
         super()._begin(first)
-        self._folder.require_place_for(record_names(first, "swept"))
+        self._folder.require_place_for(record_names(first, "swept") + file_names(first, self._plot))
         with self._folder.writing():
             write_case(self._folder.staging, first, "swept")
 
-    def _keep(self, point: Point) -> None:
+    def _keep(self, point: Point, case: Case, solution: Solution) -> None:
+        point.profiles = packed_profiles(solution, case.outputs)
         rows = table([other for other in self._points if other.results])
         with self._folder.writing():
             on_root(self._comm, lambda: self._journal.add(self._entry(point), rows))
@@ -216,6 +221,7 @@ class StoredSweep(Sweep):
             "results": point.results,
             "cells": point.cells,
             "warnings": point.warnings,
+            "profiles": point.profiles,
         }
 
     def _digest(self, point: Point) -> str:
@@ -247,7 +253,7 @@ class StoredSweep(Sweep):
         return kept, earlier
 
 
-def _solve(case: Case, point: Point) -> None:
+def _solve(case: Case, point: Point) -> Solution:
     with WarningLog(case.comm) as log:
         solution = solve(case.problem, **settings_for(case))
         results = case.comm.bcast(results_of(solution, case.outputs))  # the ranks' seconds differ
@@ -257,3 +263,4 @@ def _solve(case: Case, point: Point) -> None:
     if isinstance(solution.domain, Grid) and not case.keys.solver.accuracy:
         point.cells = tuple(axis.cells for axis in solution.domain.axes.values())
     require_accuracy(solution)
+    return solution

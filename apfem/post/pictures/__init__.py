@@ -1,9 +1,11 @@
 """Pictures of solutions in physical space, and plots of curves."""
 
-from apfem.post.pictures.curves import draw_history, draw_profile, draw_sweep, draw_targets
+from apfem.post.pictures.curves import draw_profile
 from apfem.post.pictures.figure import draw, draw_own
+from apfem.post.pictures.history import draw_history
 from apfem.post.pictures.solutions import draw_solution
 from apfem.post.pictures.style import Style
+from apfem.post.pictures.targets import draw_targets
 
 __all__ = [
     "Style",
@@ -12,6 +14,5 @@ __all__ = [
     "draw_own",
     "draw_profile",
     "draw_solution",
-    "draw_sweep",
     "draw_targets",
 ]

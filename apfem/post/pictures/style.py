@@ -1,23 +1,48 @@
 """What all pictures of a case share."""
 
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import ScalarFormatter
 
+from apfem.post.pictures.units import prefixed, split, with_unit
+
 DECADES = 8  # the most that a logarithmic scale shows
 
 
 class Style(NamedTuple):
+    """`labels` are the user's, by the names of unknowns, figures and keys.
+
+    `total_unit` is that of a flux through a whole side. A unit that is not known is empty.
+    """
+
     title: str = ""
     label: str = "φ"
     scale: str = "linear"
     time: float | None = None
+    flux_label: str = "outward flux per area"
+    length_unit: str = ""
+    time_unit: str = ""
+    total_unit: str = ""
+    labels: Any = MappingProxyType({})
+
+    @property
+    def quantity(self) -> str:
+        """What φ is, without its unit."""
+        return split(self.label)[0]
 
     def heading(self, subject: str = "") -> str:
         text = ": ".join(plain(part) for part in (self.title, subject or self.label) if part)
-        return text if self.time is None else f"{text} at t = {self.time:g}"
+        if self.time is None:
+            return text
+        unit, factor = prefixed(self.time_unit, abs(self.time))
+        return f"{text} at t = {self.time / factor:g} {plain(unit)}".rstrip()
+
+    def length(self, name: str) -> str:
+        """The label of a position or a distance."""
+        return plain(with_unit(name, self.length_unit))
 
 
 def plain(text: object) -> str:
@@ -40,3 +65,18 @@ def without_offset(axis: Axis) -> None:
         low, high = axis.get_data_interval()
         if np.isfinite(high - low) and 0 < high - low < 1e-7 * abs(high):
             axis.set_view_interval(low - 1e-6 * abs(high), high + 1e-6 * abs(high), ignore=True)
+
+
+def label_axis(axis: Axis, label: str) -> None:
+    """Once its range is set. On a linear scale, an SI unit gets the prefix that suits that."""
+    without_offset(axis)
+    name, unit = split(label)
+    scaled, factor = prefixed(unit, np.abs(axis.get_view_interval()).max())
+    if factor != 1 and isinstance(axis.get_major_formatter(), ScalarFormatter):
+        axis.set_major_formatter(lambda x, _: tick_text(x / factor))
+        label = with_unit(name, scaled)
+    axis.set_label_text(plain(label))
+
+
+def tick_text(x: float) -> str:
+    return f"{round(x, 12):z.10g}".replace("-", "−")

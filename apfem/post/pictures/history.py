@@ -1,0 +1,88 @@
+"""The main figures of a transient run against time."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from apfem.post.names import Names
+from apfem.post.pictures.labels import OF_AN_UNKNOWN, figure_label, main_targets, target_of
+from apfem.post.pictures.panels import add_legend, label_panel, save, set_scale, tiled
+from apfem.post.pictures.style import Style
+from apfem.post.pictures.units import with_unit
+
+OF_TARGETS = "power", "peak", "peak_energy"
+MOST_INTEGRALS = 4
+
+type Columns = Mapping[str, np.ndarray]
+
+
+class Group(NamedTuple):
+    """The curves of a panel, by their names."""
+
+    label: str
+    curves: Columns
+    is_unknown: bool = False
+
+
+def draw_history(path: Path, columns: Columns, style: Style) -> Figure:
+    """A panel to each unknown, to each main figure of the targets, and to some integrals."""
+    groups = _unknowns(columns, style) + (_targets(columns, style) or _sides(columns, style))
+    integrals = [name for name in columns if name.startswith("integrals.")][:MOST_INTEGRALS]
+    groups += [Group(figure_label(name, style), {"": columns[name]}) for name in integrals]
+    figure, panels = tiled(len(groups), style.heading(f"{style.quantity} in time"))
+    for panel, group in zip(panels, groups, strict=True):
+        dashes = cycle(["-", "--", "-.", ":"])  # curves often coincide
+        lines = [panel.plot(columns["time"], x, next(dashes))[0] for x in group.curves.values()]
+        add_legend(panel, lines, list(group.curves))
+        if group.is_unknown:
+            set_scale(panel, style)
+        label_panel(panel, with_unit("t", style.time_unit), group.label)
+    save(figure, path)
+    return figure
+
+
+def _under(prefix: str, columns: Columns) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): x for name, x in columns.items() if name.startswith(prefix)}
+
+
+def _unknowns(columns: Columns, style: Style) -> list[Group]:
+    """Of several, the first is also φ, and has its label unless it has one of its own."""
+    names = dict.fromkeys(found[1] for found in map(OF_AN_UNKNOWN.fullmatch, columns) if found)
+    groups = []
+    label = style.label
+    values = _values(columns)
+    for name in names:
+        own = _values(_under(f"unknowns.{name}.", columns))
+        if own and all(np.array_equal(x, values.get(key, [])) for key, x in own.items()):
+            label = style.labels.get(name, name if label == Style().label else f"{name}, {label}")
+        elif own:
+            groups.append(Group(style.labels.get(name, name), own, True))
+    return [Group(label, values, True), *groups]
+
+
+def _values(columns: Columns) -> dict[str, np.ndarray]:
+    """The range of an unknown, and its probes."""
+    probes = _under("probes.", columns)
+    names = Names(probes)
+    words = {"max": "largest", "min": "least"}
+    return {names.claim(word): columns[x] for x, word in words.items() if x in columns} | probes
+
+
+def _targets(columns: Columns, style: Style) -> list[Group]:
+    targets = main_targets(columns)
+    groups = []
+    for key in OF_TARGETS:
+        names = [f"targets.{target}.{key}" for target in targets]
+        curves = {target_of(name): columns[name] for name in names if name in columns}
+        if curves:
+            groups.append(Group(figure_label(names[0], style), curves))
+    return groups
+
+
+def _sides(columns: Columns, style: Style) -> list[Group]:
+    fluxes = {side: x for side, x in _under("flux_", columns).items() if np.nan_to_num(x).any()}
+    return [Group(with_unit("outward flux", style.total_unit), fluxes)] if fluxes else []

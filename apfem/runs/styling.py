@@ -1,0 +1,28 @@
+"""The labels and units of a case's pictures."""
+
+from typing import TYPE_CHECKING
+
+from apfem.case.outputs import Outputs
+from apfem.geometry.domain import Domain
+
+if TYPE_CHECKING:
+    from apfem.post.pictures import Style
+
+
+def style_of(outputs: Outputs, domain: Domain) -> "Style":
+    from apfem.post.pictures import Style  # Matplotlib is slow to load
+    from apfem.post.pictures.units import length_unit_of, split, times_area
+
+    keys = outputs.plot
+    # The side of a plane, or of a thin layer, has a length and no area.
+    has_area = domain.axisymmetric or domain.dim == 3
+    return Style(
+        outputs.title,
+        keys.label,
+        keys.scale,
+        flux_label=keys.flux_label,
+        length_unit=length_unit_of(domain) or keys.length_unit,
+        time_unit=keys.time_unit,
+        total_unit=times_area(split(keys.flux_label)[1]) if has_area else "",
+        labels=keys.labels,
+    )
