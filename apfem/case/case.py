@@ -126,7 +126,9 @@ class Case(Setting):
         if self.keys.time:
             self.scope.bind("t", self.domain.time)
         self.problem = self._problem()
-        self.outputs = Outputs(self.problem, self.keys.output, self.keys.plot, self.scope)
+        self.outputs = Outputs(
+            self.problem, self.keys.output, self.keys.plot, self.scope, self.place.tokamak
+        )
         self.outputs.title = self.title
         if path:
             self.outputs.inputs = [x.absolute() for x in (path, *self.files.values())]

@@ -14,26 +14,29 @@ from apfem.case.field_lines import FieldLines
 from apfem.case.formula import Formula
 from apfem.case.schema import LineKeys, OutputKeys, PlotKeys
 from apfem.case.scope import Scope
-from apfem.case.sources import original_name
-from apfem.devices.targets import Target, find_targets
+from apfem.case.wall_targets import device_of, has_targets, measure_targets, target_figures
+from apfem.devices.cross_section import SEPARATRIX_PHI, TokamakSection, own_section
+from apfem.devices.surface_averages import Functions
+from apfem.devices.targets import Columns, Target
 from apfem.errors import InputError, OptionWarning, under
-from apfem.geometry.contour_mesh import SIDE, ContourMesh
+from apfem.geometry.contour_mesh import SIDE
 from apfem.geometry.domain import Domain, Expr
-from apfem.geometry.traced_mesh import TracedMesh
 from apfem.model.coefficients import substituted
 from apfem.model.problem import Problem
 from apfem.model.restate import Translation
-from apfem.post.figures import Figure, of_integral, of_load, of_phi, variation_in_cells
+from apfem.post.figures import Figure, of_integral, of_phi, variation_in_cells
 from apfem.post.profiles import Profile, line_profile, side_facets
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere
 
 if TYPE_CHECKING:
-    from apfem.devices.device import Device
+    from apfem.devices.tokamak import Equilibrium
 
 MINOR = 0.01  # of the power on a device's targets
 MOST_POINTS = 100_000
 LONGEST_NAME = 50
+MIDPLANE = "midplane.csv"
+SURFACES = "surfaces.csv"
 
 
 class Outputs:
@@ -51,7 +54,14 @@ class Outputs:
             return problem.reported
         return cls(problem, OutputKeys(), PlotKeys(), Scope())
 
-    def __init__(self, problem: Problem, keys: OutputKeys, plot: PlotKeys, scope: Scope) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        keys: OutputKeys,
+        plot: PlotKeys,
+        scope: Scope,
+        equilibrium: "Equilibrium | None" = None,
+    ) -> None:
         domain = problem.domain
         self.title = ""
         self.inputs: list[Path] = []
@@ -70,14 +80,19 @@ class Outputs:
         for name, point in self._probes.items():
             self._require_inside(f"output.probes.{name}", point[None])
         self._sides = list(dict.fromkeys(map(str, keys.sides)))
-        self.device = _device_of(domain)
+        self.device = device_of(domain)
         self.field_lines = FieldLines(keys, scope, self.device)
-        if (isinstance(domain, ContourMesh) or self.device) and SIDE not in self._sides:
+        if has_targets(domain) and SIDE not in self._sides:
             self._sides.append(SIDE)
         for name in self._sides:
             with under("output.sides"):
                 side_facets(domain, name)
         self.stems = _stems("line", self._lines) + _stems("side", self._sides)
+        self.section = equilibrium.section(domain) if equilibrium else own_section(domain)
+        self._is_vmec = domain.placement.chart is not None
+        self.table_names = [MIDPLANE] if self.section else []
+        if isinstance(self.section, TokamakSection) or self._is_vmec:
+            self.table_names.append(SURFACES)
 
     def _point(self, key: str, formulas: list[Formula]) -> np.ndarray:
         names = self._domain.position_names
@@ -137,25 +152,32 @@ class Outputs:
             columns = solution.workspace().domain.evaluate(functions, points).tolist()
             for name, value, nearby in zip(self._probes, *columns, strict=True):
                 found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
-        targets = self.targets(solution)
-        for name, target in targets.items():
-            for key, value in target.figures.items():
-                figure = Figure(value, False)
-                if key in ("power", "peak"):
-                    largest = max(abs(other.figures[key]) for other in targets.values())
-                    figure = of_load(value, largest, target.scatter.get(key, 0))
-                found[f"targets.{name}.{key}"] = figure
-        return found
+        for name, value in self.on_separatrix(solution).items():
+            found[name] = of_phi(solution, value, False)
+        return found | target_figures(self.targets(solution))
+
+    def on_separatrix(self, solution: Solution) -> dict[str, float]:
+        """`separatrix_phi`, if the case has it."""
+        functions = {SEPARATRIX_PHI: solution.phi}
+        return self.section.on_separatrix(solution, functions) if self.section else {}
 
     def targets(self, solution: Solution) -> dict[str, Target]:
         """Those of a tokamak's wall, and a device's plates by the names that their files had."""
-        if solution.step == 0:  # which has no fluxes
+        if solution.step == 0 or not has_targets(solution.domain):  # the first has no fluxes
             return {}
-        if self.device:
-            found = self.device.targets(solution).items()
-            named = {original_name(name): target for name, target in found}
-            return dict(sorted(named.items()))
-        return find_targets(solution) if isinstance(solution.domain, ContourMesh) else {}
+        return measure_targets(solution.domain, solution.side(SIDE))
+
+    def tables(self, solution: Solution, functions: Functions) -> dict[str, Columns]:
+        """Those of `table_names` that the domain has rows for, with a column to each function."""
+        found = {}
+        if self.section:
+            found[MIDPLANE] = self.section.midplane(solution, functions)
+            found[SURFACES] = self.section.surfaces(solution, functions)
+        if self._is_vmec:
+            from apfem.devices.stellarator import averages_on_grid
+
+            found[SURFACES] = averages_on_grid(solution, functions)
+        return {name: columns for name, columns in found.items() if columns}
 
     def profiles(self, solution: Solution) -> Iterator[tuple[str, str, Profile]]:
         """Each with the stem of its files, and its name. They are whole on the first rank."""
@@ -188,10 +210,6 @@ def minor_targets(figures: Mapping[str, Mapping[str, float]]) -> list[str]:
     """Those that take too little of the power to be shown, or for their errors to be warned of."""
     least = MINOR * sum(abs(target["power"]) for target in figures.values())
     return [name for name, target in figures.items() if abs(target["power"]) < (least or math.inf)]
-
-
-def _device_of(domain: Domain) -> "Device | None":
-    return domain.recipe.shape if isinstance(domain, TracedMesh) else None
 
 
 def _values(solution: Solution, points: np.ndarray) -> np.ndarray:

@@ -117,14 +117,17 @@ class Place:
             return read("field.vmec", field.vmec, Stellarator)
         return None
 
+    @property
+    def tokamak(self) -> "Equilibrium | None":
+        return cast("Equilibrium", self.equilibrium) if self._keys.field.geqdsk else None
+
     @cached_property
     def device(self) -> "Device | None":
         if not self._keys.is_device:
             return None
         from apfem.case.device_place import device_of
 
-        equilibrium = cast("Equilibrium | None", self.equilibrium)
-        return device_of(self._keys, self._scope, self._sources, equilibrium)
+        return device_of(self._keys, self._scope, self._sources, self.tokamak)
 
     def _read_mesh(self) -> Mesh | None:
         if not self._keys.mesh or self._keys.mesh.file is None:

@@ -15,8 +15,13 @@ OF_A_TARGET = {
     "power": "power",
     "peak": "peak",
     "edge_peak": "peak on its edges",
-    "width": "width",
-    "width_midplane": "width upstream",
+    "peak_parallel": "peak along the field",
+    "width": "integral width on the wall",
+    "width_midplane": "integral width at the midplane",
+}
+OF_A_FIT = {
+    "lambda_q": "decay length at the midplane, Eich's lambda_q",
+    "S": "spreading at the midplane, Eich's S",
 }
 OF_A_SWEEP = ("status", "iterations", "max", "estimate_phi", "l2", "order_l2")
 
@@ -66,6 +71,8 @@ def _figures(summary: Summary) -> Lines:
         return with_error(value, errors.get(".".join(path)))
 
     yield "phi", f"least {figure('min')}, greatest {figure('max')}"
+    if "separatrix_phi" in summary:
+        yield "separatrix", f"phi {figure('separatrix_phi')} at the outer midplane"
     if "error" in summary:
         yield "error", "{l2:.3e} rms, {linf:.3e} largest".format(**summary["error"])
     if "estimate" in summary:
@@ -82,6 +89,10 @@ def _figures(summary: Summary) -> Lines:
         if not target.get("edge_peak"):
             shown.pop("edge_peak", None)
         load = [f"{word} {figure('targets', name, key)}" for key, word in shown.items()]
+        fit = {key: word for key, word in OF_A_FIT.items() if key in target.get("eich", ())}
+        load += [f"{word} {figure('targets', name, 'eich', key)}" for key, word in fit.items()]
+        if fit:
+            load.append(f"misfit of Eich's function {target['eich']['misfit']:.1%}")
         if name not in minor:
             yield name if is_device else name.replace("_", " "), "\n".join(load)
     if minor:

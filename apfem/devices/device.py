@@ -1,7 +1,7 @@
 """A stellarator, or a tokamak with coils: its field, its wall, and a mesh on its field lines."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +11,15 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
+from apfem.devices.cross_section import own_section
 from apfem.devices.device_field import device_field
 from apfem.devices.device_spacing import LAYER, require_sizes, separatrix_spacing
-from apfem.devices.device_targets import Outline, targets_on
-from apfem.devices.targets import Target
+from apfem.devices.device_targets import Layout, Outline
+from apfem.devices.targets import Columns, Target, warn_of_misfits
 from apfem.devices.vessel import read_vessel, vessel, with_plates
 from apfem.errors import InputError, under
 from apfem.geometry.contour_mesh import SIDE
+from apfem.geometry.domain import Domain
 from apfem.geometry.shape import revolved
 from apfem.geometry.traced_mesh import Recipe, TracedMesh
 from apfem.io.kisslinger import Kisslinger, read_kisslinger
@@ -79,7 +81,7 @@ class Device:
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         self._comm = comm
-        self._equilibrium = equilibrium
+        self.equilibrium = equilibrium
         with sharing_errors(comm):
             self._vessel = _vessel_of(wall, equilibrium)
             whole = vessel(self._vessel, 1)
@@ -125,8 +127,8 @@ class Device:
             self.periods,
         )
         TracedMesh.require_memory(region, self._comm)
-        if self._equilibrium:
-            sizes = separatrix_spacing(self._equilibrium, self.wall.box, spacing, layer)
+        if self.equilibrium:
+            sizes = separatrix_spacing(self.equilibrium, self.wall.box, spacing, layer)
             region = region.with_spacing(sizes)
         else:
             region = crowded(region, self._comm, spacing)
@@ -149,9 +151,36 @@ class Device:
 
     def targets(self, solution: Solution) -> dict[str, Target]:
         """The load on each plate, and on each of a tokamak's targets."""
-        wall = solution.side(SIDE)
-        plates = list(self.wall.names[1:])
-        return on_root(self._comm, lambda: targets_on(wall, plates, self._outline, self.periods))
+        return self.find_targets(solution.domain, solution.side(SIDE))
+
+    def midplane(self, solution: Solution) -> Columns:
+        """`phi` against `R` at the angle 0, from the magnetic axis outwards to the wall."""
+        section = own_section(solution.domain)
+        if section is None:
+            raise InputError("midplane: the solution is not on a mesh that a device made")
+        return section.midplane(solution, {"phi": solution.phi})
+
+    def find_targets(
+        self,
+        mesh: Domain,
+        wall: Columns,
+        names: Collection[str] | None = None,
+        with_fit: bool = True,
+    ) -> dict[str, Target]:
+        # As `targets.find_targets` does on a cut mesh.
+        def layout() -> Layout:
+            return Layout(wall, list(self.wall.names[1:]), self._outline, self.periods)
+
+        targets = on_root(
+            self._comm, lambda: mesh.kept("targets", layout).targets(wall, names, with_fit)
+        )
+        warn_of_misfits(targets)
+        return targets
+
+    def target_names(self) -> list[str]:
+        # Its plates, and a tokamak's targets that have a strike point.
+        struck = on_root(self._comm, lambda: list(self._outline.struck if self._outline else ()))
+        return [*self.wall.names[1:], *struck]
 
     def figures(self, solution: Solution) -> dict[str, float]:
         return {}
@@ -163,10 +192,10 @@ class Device:
 
     @cached_property
     def _outline(self) -> Outline | None:
-        if not self._equilibrium or isinstance(self._vessel, Kisslinger):
+        if not self.equilibrium or isinstance(self._vessel, Kisslinger):
             return None
         with warnings.catch_warnings(action="ignore"):
-            return Outline.of(self._equilibrium, self._vessel)
+            return Outline.of(self.equilibrium, self._vessel)
 
     def _axis_distance(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(points[:, :2] - self.axis(points[:, 2]), axis=1)

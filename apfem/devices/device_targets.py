@@ -1,16 +1,19 @@
 """The load on each plate of a device in 3D, and on each of a tokamak's targets."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy
-import shapely
 
-from apfem.devices.strikes import parts_of
-from apfem.devices.targets import LEAST_SHARE, REST, Columns, Target
+from apfem.devices.eich import fit_eich, parallel_flux
+from apfem.devices.midplane import Midplane
+from apfem.devices.strikes import Part, centres_of, parts_of
+from apfem.devices.targets import REST, Columns, Target, is_loaded, peak_of
 from apfem.geometry.contour_mesh import ContourMesh
+from apfem.geometry.slicing import Smooth
 
 if TYPE_CHECKING:
     from apfem.devices.tokamak import Equilibrium
@@ -18,9 +21,10 @@ if TYPE_CHECKING:
 PLATE = "plate"  # the column that numbers the plates, with 0 for the vessel
 FRONT = "front"  # the column that is 0 on the sides, back and ends of a plate
 LINE = "line"  # the column that is the same at both ends of a line
-FIGURES = "power", "peak", "wetted_area", "peak_phi", "edge_power", "edge_peak"
 EVENNESS = 0.5  # the scatter over that of random lines. Other seeds give 0.1 to 0.7.
 CELLS = 40  # across the vessel, of the mesh by which its wall is shared out
+PIECES_IN_BAND = 8  # of the wall, over which the flux is averaged round the torus, at least
+MOST_BANDS = 200
 
 
 class Outline(NamedTuple):
@@ -28,7 +32,9 @@ class Outline(NamedTuple):
 
     points: np.ndarray
     names: np.ndarray
-    main: set[str]
+    struck: dict[str, Part]
+    flux: Smooth
+    midplane: Midplane
 
     @classmethod
     def of(cls, equilibrium: "Equilibrium", wall: np.ndarray) -> "Outline":
@@ -36,55 +42,107 @@ class Outline(NamedTuple):
         spacing = np.ptp(wall, axis=0).max() / CELLS
         mesh = equilibrium.mesh(spacing, 1e-2, wall, MPI.COMM_SELF)
         assert isinstance(mesh, ContourMesh)
-        surface = mesh.contours.surface
-        centres = surface.nodes[surface.rim].mean(axis=1)
-        ring = shapely.orient_polygons(mesh.recipe.polygon).exterior
-        centres = centres[np.argsort(shapely.line_locate_point(ring, shapely.points(centres)))]
+        centres = centres_of(mesh)
         names = np.full(len(centres), REST, dtype=object)
         parts = list(parts_of(mesh, centres))
         for part in reversed(parts):
             names[part.rows] = part.name
-        return cls(centres, names, {part.name for part in parts if part.is_main})
+        struck = {part.name: part for part in parts if part.strike}
+        return cls(centres, names, struck, mesh.recipe.function, Midplane.of(mesh))
 
 
-def targets_on(
-    wall: Columns, plates: list[str], outline: Outline | None, periods: int
-) -> dict[str, Target]:
-    """`wall` is the side's profile, over one period. Every plate is listed, even a cold one."""
-    numbers = np.rint(wall[PLATE]).astype(int)
-    names = np.array([REST, *plates], dtype=object)[numbers]
-    listed = set(plates)
-    if outline:
-        _, nearest = scipy.spatial.KDTree(outline.points).query(np.c_[wall["R"], wall["Z"]])
-        names = np.where(numbers == 0, outline.names[nearest], names)
-        listed |= outline.main
-    least = LEAST_SHARE * periods * np.abs(wall["area"] * wall["flux"]).sum()
-    for name in set(names) - listed:
-        if abs(periods * wall["area"][names == name] @ wall["flux"][names == name]) > least:
-            listed.add(name)
-    return {name: _target(wall, names == name, periods) for name in sorted(listed)}
+class Layout:
+    """What the geometry alone says of the pieces of a wall's profile, which covers one period."""
+
+    def __init__(
+        self, wall: Columns, plates: list[str], outline: Outline | None, periods: int
+    ) -> None:
+        self._outline = outline
+        self._periods = periods
+        self._lines = np.unique(wall[LINE], return_inverse=True)[1]
+        self._always_listed = set(plates)
+        numbers = np.rint(wall[PLATE]).astype(int)
+        names = np.array([REST, *plates], dtype=object)[numbers]
+        if outline:
+            points = np.c_[wall["R"], wall["Z"]]
+            _, nearest = scipy.spatial.KDTree(outline.points).query(points)
+            names = np.where(numbers == 0, outline.names[nearest], names)
+            self._always_listed |= {name for name, x in outline.struck.items() if x.is_main}
+            self._distances = outline.midplane.distance(outline.flux(points))
+        self._rows = {name: np.flatnonzero(names == name) for name in set(names)}
+
+    def targets(
+        self, wall: Columns, names: Collection[str] | None, with_fit: bool
+    ) -> dict[str, Target]:
+        """Every plate is listed by default, even a cold one."""
+        rows = dict(self._rows)
+        nowhere = np.zeros(0, dtype=int)
+        if names is None:
+            loaded = {name for name in rows if is_loaded(wall, rows[name])}
+            names = sorted(self._always_listed | loaded)
+        else:
+            others = [rows[name] for name in rows if name == REST or name not in names]
+            rows[REST] = np.sort(np.concatenate([nowhere, *others]))
+        return {name: self._target(wall, name, rows.get(name, nowhere), with_fit) for name in names}
+
+    def _target(self, wall: Columns, name: str, rows: np.ndarray, with_fit: bool) -> Target:
+        profile = {key: column[rows] for key, column in wall.items()}
+        figures = _load(profile, self._periods)
+        if not figures["power"]:
+            return Target({}, figures)
+        target = Target(profile, figures, {"power": self._periods * self._scatter(wall, rows)})
+        part = self._outline.struck.get(name) if self._outline and with_fit else None
+        if not (self._outline and part and part.strike):
+            return target
+        distances = self._distances[rows]
+        fluxes = parallel_flux(profile)
+        tubes = profile["area"] * profile["incidence"]
+        start = float(self._outline.midplane.distance(np.array(part.strike.psi_norm)))
+        fit = fit_eich(*_toroidal_means(distances, fluxes, tubes), start, part.is_limiter)
+        return target.with_fit(fit, distances, fluxes)
+
+    def _scatter(self, wall: Columns, rows: np.ndarray) -> float:
+        """Of a target's power, from what it would be if each line were drawn at random."""
+        powers = np.abs(wall["area"] * wall["flux"])
+        deviations = -powers * powers[rows].sum() / powers.sum()
+        deviations[rows] += powers[rows]
+        return EVENNESS * float(np.linalg.norm(np.bincount(self._lines, deviations)))
 
 
-def _target(wall: Columns, is_on: np.ndarray, periods: int) -> Target:
-    """Its peak is that of its front. On an edge, the load depends on how that is rounded."""
-    profile = {key: column[is_on] for key, column in wall.items()}
-    powers = periods * profile["area"] * profile["flux"]
+def _load(pieces: Columns, periods: int) -> dict[str, float]:
+    """A peak is that of the front. On an edge, the load depends on how that is rounded."""
+    is_front = pieces[FRONT] > 0
+    areas = periods * pieces["area"]
+    powers = areas * pieces["flux"]
     power = float(powers.sum())
-    if not power:
-        return Target({}, dict.fromkeys(FIGURES, 0.0))
-    is_front = profile[FRONT] > 0
-    loads = np.sign(power) * profile["flux"]
-    on_front, on_edges = (np.sign(power) * loads[x].max(initial=0) for x in (is_front, ~is_front))
-    peak = float(on_front or on_edges)
-    figures = {"power": power, "peak": peak, "wetted_area": power / peak}
-    figures["peak_phi"] = float(profile["phi"].max())
-    figures |= {"edge_power": float(powers[~is_front].sum()), "edge_peak": float(on_edges)}
-    return Target(profile, figures, {"power": periods * _scatter(wall, is_on)})
+
+    def peak(values: np.ndarray, total: float) -> float:
+        return peak_of(values[is_front], total) or peak_of(values, total)
+
+    figures = {"power": power, "peak": peak(pieces["flux"], power)}
+    # Lines meet an edge head on, which would make all of a front seem grazed.
+    sides = [{key: x[side] for key, x in pieces.items()} for side in (is_front, ~is_front)]
+    figures["peak_parallel"] = peak_of(np.concatenate([parallel_flux(x) for x in sides]), power)
+    figures["wetted_area"] = power / (figures["peak"] or 1)
+    figures["peak_phi"] = float(pieces["phi"].max()) if power else 0.0
+    figures["edge_power"] = float(powers[~is_front].sum())
+    figures["edge_peak"] = peak_of(pieces["flux"][~is_front], power)
+    if "energy" in pieces:
+        figures["energy"] = float(areas @ pieces["energy"])
+        figures["peak_energy"] = peak(pieces["energy"], figures["energy"])
+    return figures
 
 
-def _scatter(wall: Columns, is_on: np.ndarray) -> float:
-    """Of a target's power, from what it would be if each line were drawn at random."""
-    powers = np.abs(wall["area"] * wall["flux"])
-    share = powers[is_on].sum() / powers.sum()
-    _, lines = np.unique(wall[LINE], return_inverse=True)
-    return EVENNESS * float(np.linalg.norm(np.bincount(lines, powers * (is_on - share))))
+def _toroidal_means(
+    distances: np.ndarray, fluxes: np.ndarray, tubes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spans of distance with equal numbers of pieces, and the means there by the tubes' areas."""
+    rows = np.flatnonzero(np.isfinite(fluxes))
+    count = min(len(rows) // PIECES_IN_BAND, MOST_BANDS)
+    if not count:
+        return np.zeros((0, 2)), np.zeros(0)
+    edges = np.quantile(distances[rows], np.linspace(0, 1, count + 1))
+    bands = np.searchsorted(edges[1:-1], distances[rows])
+    powers = np.bincount(bands, (tubes * fluxes)[rows], count)
+    areas = np.bincount(bands, tubes[rows], count)
+    return np.c_[edges[:-1], edges[1:]], powers / np.where(areas > 0, areas, np.nan)

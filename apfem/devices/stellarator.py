@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 from dolfinx import fem
 
+from apfem.devices.surface_averages import Functions, surface_averages
 from apfem.errors import InputError
 from apfem.fem.map_check import SEAM_TOLERANCE
 from apfem.geometry.axis import Axis
@@ -18,6 +19,7 @@ from apfem.geometry.metric import Placement
 from apfem.geometry.shape import revolved
 from apfem.io.vmec import Contents, read_vmec
 from apfem.model.sampled import Sampled
+from apfem.post.solution import Solution
 from apfem.runtime.cache import digest
 
 NEXT_TO_AXIS = 1e-6  # in ρ, where |B| is no longer 0/0
@@ -80,6 +82,12 @@ class FluxSurfaces:
 
     def __hash__(self) -> int:
         return hash(self._digest)
+
+
+def averages_on_grid(solution: Solution, functions: Functions) -> dict[str, np.ndarray]:
+    """Over the flux surfaces, for a solution on a stellarator's grid."""
+    rho = solution.workspace().domain.coordinates[0]
+    return surface_averages(solution, functions, rho**2, 1)
 
 
 class Stellarator:
@@ -147,6 +155,11 @@ class Stellarator:
     def plasma(self, grid: Domain) -> Expr:
         """1, since all of the grid is inside the last closed surface."""
         return fem.Constant(self._own(grid).ufl_domain, 1.0)
+
+    def surfaces(self, solution: Solution) -> dict[str, np.ndarray]:
+        """The means of `psi_norm` and `phi` between flux surfaces, and the `volume` there."""
+        self._own(solution.domain)
+        return averages_on_grid(solution, {"phi": solution.phi})
 
     def _own(self, grid: Domain) -> Domain:
         if grid.placement.chart != self._chart:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+import shapely
 
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.landmarks import Leg
@@ -24,6 +25,7 @@ class Strike(NamedTuple):
     first: int
     sense: int
     point: np.ndarray
+    psi_norm: float
 
 
 class Part(NamedTuple):
@@ -35,6 +37,7 @@ class Part(NamedTuple):
     rows: np.ndarray
     strike: Strike | None = None
     is_main: bool = False
+    is_limiter: bool = False
 
 
 class Wall:
@@ -62,7 +65,7 @@ class Wall:
         return np.minimum(one_way, along[-1] - one_way)
 
     def strike(self, row: int, sense: int) -> Strike:
-        return Strike((row - (sense < 0)) % self.size, sense, self.points[row])
+        return Strike((row - (sense < 0)) % self.size, sense, self.points[row], self.psi[row])
 
     def receding(self, row: int, sense: int) -> np.ndarray:
         """The facets from a node to where the wall is deepest, before it comes back."""
@@ -77,6 +80,14 @@ class Wall:
         return np.isin(np.arange(self.size), np.r_[self.receding(row, 1), self.receding(row, -1)])
 
 
+def centres_of(mesh: ContourMesh) -> np.ndarray:
+    """Of the wall's facets, anticlockwise."""
+    surface = mesh.contours.surface
+    centres = surface.nodes[surface.rim].mean(axis=1)
+    ring = shapely.orient_polygons(mesh.recipe.polygon).exterior
+    return centres[np.argsort(shapely.line_locate_point(ring, shapely.points(centres)))]
+
+
 def parts_of(mesh: ContourMesh, centres: np.ndarray) -> Iterator[Part]:
     """Of the facets with these centres, which run anticlockwise. Earlier parts come first where
     they overlap.
@@ -88,9 +99,8 @@ def parts_of(mesh: ContourMesh, centres: np.ndarray) -> Iterator[Part]:
         is_struck = wall.basin(row)
         for sense in 1, -1:
             strike = wall.strike(row, sense)
-            yield Part(
-                _side(centres[strike.first] - strike.point), wall.receding(row, sense), strike
-            )
+            name = _side(centres[strike.first] - strike.point)
+            yield Part(name, wall.receding(row, sense), strike, is_limiter=True)
     if mesh.contours.legs:
         yield from _divertors(mesh, wall, is_struck)
 

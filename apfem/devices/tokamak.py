@@ -1,9 +1,10 @@
 """A tokamak's field from a G-EQDSK file, smooth between the points of its flux table."""
 
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TypeGuard
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,11 +16,13 @@ from numpy.typing import ArrayLike
 from scipy.constants import mu_0
 from shapely import Polygon
 
+from apfem.devices import cross_section as sections
+from apfem.devices.cross_section import is_cut_along, poloidal_position
 from apfem.devices.flux_map import EDGE_TOLERANCE, FluxMap
-from apfem.devices.targets import figures_of, find_targets
+from apfem.devices.targets import Columns, figures_of, find_targets
 from apfem.devices.wall import enclosed, within
 from apfem.errors import AccuracyWarning, InputError, OptionWarning, under
-from apfem.geometry.contour_mesh import ContourMesh
+from apfem.geometry.contour_mesh import SIDE, ContourMesh
 from apfem.geometry.contours import Recipe
 from apfem.geometry.domain import Domain, Expr, length
 from apfem.geometry.mesh import Mesh
@@ -62,11 +65,11 @@ class Equilibrium:
         self.name = Path(path).name
         file = read_geqdsk(Path(path))
         try:
-            self._map = FluxMap(file)
+            self.flux = FluxMap(file)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
-        self.notes = self._map.notes
-        self.outline = self._map.outline
+        self.notes = self.flux.notes
+        self.outline = self.flux.outline
         self._wall = file.wall
         self._wall_fault = file.wall_fault
         # Even numbers measure the toroidal angle clockwise, which reverses the current and F.
@@ -106,7 +109,7 @@ class Equilibrium:
             raise InputError(
                 f"mesh.spacing: {spacing:g} m is far larger than the wall, which spans {size:.3g} m"
             )
-        recipe = Recipe(region, self._map, self._map.axis, spacing, layer)
+        recipe = Recipe(region, self.flux, self.flux.axis, spacing, layer)
         mesh = ContourMesh(recipe, "psi_norm", "RZ", comm)
         edge = mesh.contours.edge
         tolerance = SAME_EDGE
@@ -130,8 +133,8 @@ class Equilibrium:
                 f"mesh.wall: {self.name} {fault}, so give a wall: a table with the columns R and Z"
             )
         with under("mesh.wall" if wall is not None else f"mesh.wall: in {self.name}"):
-            region = enclosed(self._wall if wall is None else wall, self._map.axis)
-            region, excess = within(region, self._map.box, self._map.axis)
+            region = enclosed(self._wall if wall is None else wall, self.flux.axis)
+            region, excess = within(region, self.flux.box, self.flux.axis)
             if excess and wall is not None:
                 raise InputError(excess)
         if excess:
@@ -143,7 +146,7 @@ class Equilibrium:
     def direction(self, domain: Domain) -> list[Expr]:
         """B on an (R, Z) section, with the toroidal part out of the plane, or in 3D."""
         self._warn_of_notes()
-        if isinstance(domain, ContourMesh) and not self._has_made(domain):
+        if isinstance(domain, ContourMesh) and not is_cut_along(domain, self.flux):
             warnings.warn(
                 f"{self.name}: this mesh was cut along the flux surfaces of another equilibrium. "
                 "The field crosses its cells, so the scheme 'surfaces' cannot be used, and loads "
@@ -155,42 +158,59 @@ class Equilibrium:
         if len(domain.position) == 2:
             return [B_R, B_Z, -B_phi]  # R × Z points against φ
         X, Y, _ = domain.position
-        return [B_R * X - B_phi * Y, B_R * Y + B_phi * X, B_Z * _cylindrical(domain)[0]]
+        return [B_R * X - B_phi * Y, B_R * Y + B_phi * X, B_Z * poloidal_position(domain)[0]]
 
     def field_strength(self, domain: Domain) -> Expr:
         """|B|, in T."""
-        return length(ufl.as_vector(self._R_times_field(domain))) / _cylindrical(domain)[0]
+        return length(ufl.as_vector(self._R_times_field(domain))) / poloidal_position(domain)[0]
 
     def psi_norm(self, domain: Domain) -> Expr:
         """0 on the magnetic axis, and 1 at the edge of the plasma."""
-        if self._has_made(domain):
+        if is_cut_along(domain, self.flux):
             return domain.interpolant
-        return Sampled(domain, _cylindrical(domain), self._normalised, is_smooth=True)
+        return Sampled(domain, poloidal_position(domain), self._normalised, is_smooth=True)
 
     def plasma(self, domain: Domain) -> Expr:
         """1 inside the last closed surface, and 0 outside."""
-        if self._has_made(domain):
+        if is_cut_along(domain, self.flux):
             return domain.inside
-        return Sampled(domain, _cylindrical(domain), self._is_plasma, is_smooth=True)
+        return Sampled(domain, poloidal_position(domain), self._is_plasma, is_smooth=True)
 
-    def targets(self, solution: Solution) -> dict[str, dict[str, float]]:
+    def targets(self, solution: Solution) -> dict[str, dict[str, Any]]:
         """Where the heat lands, for a solution on `mesh`: what `targets` has in the summary."""
-        if not self._has_made(solution.domain):
+        if not is_cut_along(solution.domain, self.flux):
             raise InputError("targets: the solution is not on a mesh that this equilibrium made")
-        return figures_of(find_targets(solution))
+        return figures_of(find_targets(solution.domain, solution.side(SIDE)))
+
+    def figures(self, solution: Solution) -> dict[str, Any]:
+        """`axis`, `x_points` and `separatrix_phi`, as the summary has them."""
+        return self.section(solution.domain).figures(solution)
+
+    def midplane(self, solution: Solution) -> Columns:
+        """`R`, `psi_norm` and `phi`, from the magnetic axis outwards to the wall."""
+        return self.section(solution.domain).midplane(solution, {"phi": solution.phi})
+
+    def surfaces(self, solution: Solution) -> Columns:
+        """The means of `psi_norm` and `phi` between closed flux surfaces, and the `volume`."""
+        return self.section(solution.domain).surfaces(solution, {"phi": solution.phi})
+
+    def section(self, domain: Domain) -> sections.CrossSection:
+        own = sections.own_section(domain)
+        if isinstance(own, sections.TokamakSection) and own.flux == self.flux:
+            return own
+        wall = Polygon.from_bounds(*self.flux.box.ravel())
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            wall = self.vessel()  # which a grid or a mesh file does not need
+        return sections.TokamakSection(self.flux, wall, self.flux.box[1, 0])
 
     def _warn_of_notes(self) -> None:
         for note in self.notes:
             warnings.warn(f"{self.name}: {note}", OptionWarning, stacklevel=3)
 
-    def _has_made(self, domain: Domain) -> TypeGuard[ContourMesh]:
-        """Or any other equilibrium with the same flux, as one from a copy of its file has."""
-        return isinstance(domain, ContourMesh) and domain.recipe.function == self._map
-
     def _R_times_field(self, domain: Domain) -> list[Expr]:
         """The components along R, Z and φ. A cut mesh has its own flux, which they must follow."""
-        if not self._has_made(domain):
-            at = _cylindrical(domain)
+        if not is_cut_along(domain, self.flux):
+            at = poloidal_position(domain)
             return [Sampled(domain, at, partial(self._R_times_B, i)) for i in range(3)]
         psi = domain.interpolant
         factor = fem.Constant(domain.ufl_domain, float(self._factor))
@@ -201,7 +221,7 @@ class Equilibrium:
         return self._F(np.where(is_inside > 0.5, flux.clip(0, 1), 1))
 
     def _is_plasma(self, points: np.ndarray, *by: int) -> np.ndarray:
-        is_inside = (self._normalised(points) < 1) & self._map.is_inside(points)
+        is_inside = (self._normalised(points) < 1) & self.flux.is_inside(points)
         return np.zeros(len(points)) if by else is_inside.astype(float)
 
     def normalised_flux(self, points: np.ndarray) -> np.ndarray:
@@ -217,7 +237,7 @@ class Equilibrium:
         """The field to trace within [[R0, Z0], [R1, Z1]], from a table of its vector potential."""
         self._normalised(box)  # refuses a box that the file does not cover
         self._warn_of_notes()
-        cells = np.maximum(np.ceil(SPLINE_CELLS * np.ptp(box, axis=0) / self._map.cell), 8)
+        cells = np.maximum(np.ceil(SPLINE_CELLS * np.ptp(box, axis=0) / self.flux.cell), 8)
         points = lattice(box, 2 * np.pi, (*cells.astype(int) + 1, 1))[..., :2]
         rows = points.reshape(-1, 2)
         R = points[:, 0, 0, 0]
@@ -228,25 +248,25 @@ class Equilibrium:
         return SplineField.of_potential(box, 2 * np.pi, A)
 
     def _normalised(self, points: np.ndarray, *by: int) -> np.ndarray:
-        outside = points[~self._map.covers(points)]
+        outside = points[~self.flux.covers(points)]
         if len(outside):
-            (R0, Z0), (R1, Z1) = self._map.box
+            (R0, Z0), (R1, Z1) = self.flux.box
             R, Z = outside[0]
             raise InputError(
                 f"field.geqdsk: {self.name} does not cover R = {R:g}, Z = {Z:g}; it has R from "
                 f"{R0:g} to {R1:g}, and Z from {Z0:g} to {Z1:g}"
             )
-        return self._map.normalised(points, *by)
+        return self.flux.normalised(points, *by)
 
     def _R_times_B(self, component: int, points: np.ndarray) -> np.ndarray:
         if component == 2:
-            return self._F_at(self._normalised(points), self._map.is_inside(points))
+            return self._F_at(self._normalised(points), self.flux.is_inside(points))
         return self._factor * self._normalised(points, 1 - component) * (1 if component else -1)
 
     def _poloidal_factor(self, current: float, cocos: int | None) -> float:
         """R B_Z over the slope of `psi_norm` along R, if the toroidal angle runs anticlockwise."""
-        (span,) = np.diff(self._map.limits)
-        ratio = self._map.circulation() / abs(mu_0 * current) if current else np.nan
+        (span,) = np.diff(self.flux.limits)
+        ratio = self.flux.circulation() / abs(mu_0 * current) if current else np.nan
         unit = next((x for x in (1, 2 * np.pi) if abs(ratio / x - 1) < 0.3), None)
         if cocos:
             stated_unit = 2 * np.pi if cocos > 10 else 1
@@ -265,8 +285,3 @@ class Equilibrium:
                 "by Ampère's law its flux carries a factor 2π (2 pi), which was divided out"
             )
         return -np.sign(current or 1) * abs(span) / (unit or 1)
-
-
-def _cylindrical(domain: Domain) -> list[Expr]:
-    *plane, Z = domain.position
-    return [plane[0] if len(plane) == 1 else ufl.sqrt(plane[0] ** 2 + plane[1] ** 2), Z]

@@ -164,7 +164,8 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
             yield from _flat(value, f"{prefix}{key}_")
         elif isinstance(value, list):
             is_text = all(isinstance(x, str) for x in value)
-            yield prefix + key, "\n".join(value) if is_text else np.array(value)
+            # An attribute of NetCDF has only one dimension.
+            yield prefix + key, "\n".join(value) if is_text else np.ravel(value)
         else:
             yield prefix + key, np.nan if value is None else value
 

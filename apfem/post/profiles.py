@@ -62,7 +62,10 @@ def side_profile(at: Workspace, name: str) -> Profile:
     corners = geometry.x[geometry.dofmaps[0][facets[:, :1], reference[facets[:, 1]]], :dim]
 
     cells, row = np.unique(facets[:, 0], return_inverse=True)
-    stack = ufl.as_vector([at.fluxes.phi, *domain.position, *domain.coordinates, *labels.values()])
+    # Only a mesh that is built along the field, and so has labels, has a true angle at each facet.
+    incidence = [abs(ufl.dot(at.discrete.terms.b, domain.normal))] if labels else []
+    places = [*domain.position, *domain.coordinates, *labels.values()]
+    stack = ufl.as_vector([at.fluxes.phi, *places, *incidence])
     centres = domain.vertices[reference].mean(axis=1)
     if domain.is_lumped:  # a piece of the wall lies at the first corner of its cell
         centres = np.zeros_like(centres)
@@ -83,7 +86,7 @@ def side_profile(at: Workspace, name: str) -> Profile:
     values, areas = values[first[order]], areas[first[order]]
     flows = np.bincount(facet.ravel(), flows)[order]
 
-    position, coordinates = np.split(values[:, 1:], [len(domain.position)], axis=1)
+    position, coordinates = np.split(values[:, 1 : 1 + len(places)], [len(domain.position)], axis=1)
     mapped = dict(zip(domain.position_names, position.T, strict=True)) if domain.is_mapped else {}
     axes = dict(zip([*domain.names, *labels], coordinates.T, strict=True))
     if domain.is_lumped and domain.placement.shape:  # whose Z is an axis too
@@ -96,9 +99,10 @@ def side_profile(at: Workspace, name: str) -> Profile:
             lengths = np.where(areas > 0, lengths, chords)
         measured["distance"] = np.cumsum(lengths) - lengths / 2
     flux = np.divide(flows, areas, out=np.zeros(len(areas)), where=areas > 0)
-    return Profile(
-        mapped, axes, measured | {"area": areas / domain.copies, "phi": values[:, 0], "flux": flux}
-    )
+    measured |= {"area": areas / domain.copies, "phi": values[:, 0], "flux": flux}
+    if incidence:
+        measured["incidence"] = values[:, -1]
+    return Profile(mapped, axes, measured)
 
 
 def _chained(ends: np.ndarray, vertices: int) -> np.ndarray:

@@ -86,7 +86,7 @@ def _require_inputs_kept(folder: Path, inputs: Sequence[Path]) -> None:
 
 def file_names(outputs: Outputs, plot: bool, has_series: bool) -> list[str]:
     """All that a `Report` may write, and the history of a series."""
-    names = [*formats(Output), *(f"{stem}.csv" for stem in outputs.stems)]
+    names = [*formats(Output), *(f"{stem}.csv" for stem in outputs.stems), *outputs.table_names]
     pictures = [PICTURE, *(f"{stem}.png" for stem in outputs.stems)]
     if has_series:
         names += [HISTORY, LAST_STATE]
@@ -121,6 +121,9 @@ class Report:
         self._targets = outputs.targets(solution)
         if self._targets:
             self.summary["targets"] = figures_of(self._targets)
+        if outputs.section:
+            self.summary |= outputs.section.figures(solution)
+        self._tables = outputs.tables(solution, {"phi": solution.phi})
         field_lines = outputs.field_lines.traced(self._comm)
         if field_lines:
             self.summary["field_lines"] = field_lines
@@ -141,6 +144,8 @@ class Report:
                 kind.write(folder / LAST_STATE, solution)
         for stem, _, columns in self._profiles:
             on_root(self._comm, partial(write_columns, folder / f"{stem}.csv", columns))
+        for name, table in self._tables.items():
+            on_root(self._comm, partial(write_columns, folder / name, table))
         if self._wall:
             on_root(self._comm, partial(self._wall.write, folder))
         if self._outputs.netcdf:
