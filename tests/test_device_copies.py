@@ -35,7 +35,10 @@ def test_an_equilibrium_from_a_copy_of_the_file_acts_as_the_first(shared_path):
     assert difference(other.phi, own.phi) < 1e-10
     targets = first.targets(own)
     assert targets
-    assert second.targets(other) == {name: pytest.approx(x) for name, x in targets.items()}
+    others = second.targets(other)
+    for name, target in targets.items():
+        assert others[name].pop("eich", {}) == pytest.approx(target.pop("eich", {}))
+    assert others == {name: pytest.approx(x) for name, x in targets.items()}
 
     finer = second.mesh(spacing=0.15, layer=0.05)
     moved = apfem.solve(own.problem.restated(finer))

@@ -34,6 +34,8 @@ def test_a_tokamak_without_coils_is_axisymmetric(wall):
     for name in "lower_inner", "lower_outer":
         assert targets[name]["power"] == pytest.approx(right_targets[name]["power"], rel=0.03)
         assert targets[name]["peak"] == pytest.approx(right_targets[name]["peak"], rel=0.1)
+        for key in "peak_parallel", "eich.lambda_q":
+            assert targets[name][key] == pytest.approx(right_targets[name][key], rel=0.1)
     power = found.integrate(found.problem.source)
     assert found.boundary_flux["wall"] == pytest.approx(power, rel=1e-6)
 

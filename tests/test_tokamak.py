@@ -207,6 +207,10 @@ def test_a_limiter_s_layer_has_the_width_of_the_simple_scrape_off_layer(shared_p
     assert len(targets) == 2
     for target in targets.values():
         assert [target["width"], target["width_midplane"]] == pytest.approx([width] * 2, rel=0.03)
+        assert target["eich"]["lambda_q"] == pytest.approx(width, rel=0.03)
+        assert target["eich"]["misfit"] < 0.02 and "S" not in target["eich"]
+        incidence = abs(B[1]) / np.linalg.norm(B)
+        assert target["peak_parallel"] == pytest.approx(target["peak"] / incidence, rel=0.01)
         area = 2 * np.pi * (R0 - RADIUS) * width
         assert target["peak"] == pytest.approx(solution.boundary_flux["wall"] / 2 / area, rel=0.03)
 

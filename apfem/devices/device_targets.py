@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy
 
-from apfem.devices.eich import fit_eich, parallel_flux
+from apfem.devices.eich import fit_round_torus, parallel_flux
 from apfem.devices.midplane import Midplane
 from apfem.devices.strikes import Part, centres_of, parts_of
 from apfem.devices.targets import REST, Columns, Target, is_loaded, peak_of
@@ -23,8 +23,6 @@ FRONT = "front"  # the column that is 0 on the sides, back and ends of a plate
 LINE = "line"  # the column that is the same at both ends of a line
 EVENNESS = 0.5  # the scatter over that of random lines. Other seeds give 0.1 to 0.7.
 CELLS = 40  # across the vessel, of the mesh by which its wall is shared out
-PIECES_IN_BAND = 8  # of the wall, over which the flux is averaged round the torus, at least
-MOST_BANDS = 200
 
 
 class Outline(NamedTuple):
@@ -98,7 +96,7 @@ class Layout:
         fluxes = parallel_flux(profile)
         tubes = profile["area"] * profile["incidence"]
         start = float(self._outline.midplane.distance(np.array(part.strike.psi_norm)))
-        fit = fit_eich(*_toroidal_means(distances, fluxes, tubes), start, part.is_limiter)
+        fit = fit_round_torus(distances, fluxes, tubes, start, part.is_limiter)
         return target.with_fit(fit, distances, fluxes)
 
     def _scatter(self, wall: Columns, rows: np.ndarray) -> float:
@@ -131,18 +129,3 @@ def _load(pieces: Columns, periods: int) -> dict[str, float]:
         figures["energy"] = float(areas @ pieces["energy"])
         figures["peak_energy"] = peak(pieces["energy"], figures["energy"])
     return figures
-
-
-def _toroidal_means(
-    distances: np.ndarray, fluxes: np.ndarray, tubes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Spans of distance with equal numbers of pieces, and the means there by the tubes' areas."""
-    rows = np.flatnonzero(np.isfinite(fluxes))
-    count = min(len(rows) // PIECES_IN_BAND, MOST_BANDS)
-    if not count:
-        return np.zeros((0, 2)), np.zeros(0)
-    edges = np.quantile(distances[rows], np.linspace(0, 1, count + 1))
-    bands = np.searchsorted(edges[1:-1], distances[rows])
-    powers = np.bincount(bands, (tubes * fluxes)[rows], count)
-    areas = np.bincount(bands, tubes[rows], count)
-    return np.c_[edges[:-1], edges[1:]], powers / np.where(areas > 0, areas, np.nan)

@@ -4,7 +4,7 @@ That is an exponential decay from the separatrix, convolved with a Gaussian of t
 Eich et al., Phys. Rev. Lett. 107, 215001 (2011). All lengths here are at the outer midplane.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ GRAZING = 0.1  # of a target's mean incidence, below which a facet tells nothing
 FEWEST = 8  # spans, to fit four numbers
 WIDEST = 1e4  # factor between a fitted length and the integral width
 GAUSS_POINTS = 4
+PIECES_IN_BAND = 8  # of a wall in 3D, over which the flux is averaged round the torus, at least
+MOST_BANDS = 200
 
 
 class Eich(NamedTuple):
@@ -56,32 +58,62 @@ def parallel_flux(facets: Mapping[str, np.ndarray]) -> np.ndarray:
     return facets["flux"] / np.where(incidence > GRAZING * mean, incidence, np.nan)
 
 
-def fit_eich(spans: np.ndarray, fluxes: np.ndarray, strike: float, is_limiter: bool) -> Fit | None:
+def fit_to_facets(
+    spans: np.ndarray, fluxes: np.ndarray, strike: float, is_limiter: bool
+) -> Fit | None:
+    """Each has a row of the distances at its two ends, and its mean parallel flux or NaN."""
+    lengths = np.ptp(spans, axis=1)
+    nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
+    points = spans.mean(axis=1)[:, None] + lengths[:, None] * nodes / 2
+    return _fit(spans, fluxes, lambda f: f(points) @ weights / 2, strike, is_limiter)
+
+
+def fit_round_torus(
+    distances: np.ndarray, fluxes: np.ndarray, tubes: np.ndarray, strike: float, is_limiter: bool
+) -> Fit | None:
+    """To the means over bands of distance, of pieces whose flux `tubes` have these areas."""
+    rows = np.flatnonzero(np.isfinite(fluxes))
+    count = min(len(rows) // PIECES_IN_BAND, MOST_BANDS)
+    if not count:
+        return None
+    edges = np.quantile(distances[rows], np.linspace(0, 1, count + 1))
+    bands = np.searchsorted(edges[1:-1], distances[rows])
+    shares = tubes[rows] / np.bincount(bands, tubes[rows])[bands]
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.bincount(bands, shares * values[rows], count)
+
+    spans = np.c_[edges[:-1], edges[1:]]
+    return _fit(spans, means(fluxes), lambda f: means(f(distances)), strike, is_limiter)
+
+
+def _fit(
+    spans: np.ndarray,
+    fluxes: np.ndarray,
+    means_of: Callable[[Eich], np.ndarray],
+    strike: float,
+    is_limiter: bool,
+) -> Fit | None:
     """Least squares, with equal weight on equal distances.
 
     Args:
         spans: Rows of two distances from the separatrix.
         fluxes: The mean parallel flux over each span, or NaN.
+        means_of: Averages a function over the spans, as the flux was averaged.
         strike: The distance of the strike point.
         is_limiter: Whether there is no private region for the heat to spread into.
 
     Returns:
         Nothing, if there is no load or it does not decay within the spans.
     """
-    lengths = np.ptp(spans, axis=1)
-    is_used = np.isfinite(fluxes) & (lengths > 0)
-    spans = spans[is_used]
-    lengths = lengths[is_used]
-    fluxes = fluxes[is_used]
+    lengths = np.where(np.isfinite(fluxes), np.ptp(spans, axis=1), 0)
+    fluxes = np.where(lengths > 0, fluxes, 0)
     integral = lengths @ fluxes
-    if len(fluxes) < FEWEST or not integral:
+    if np.count_nonzero(lengths) < FEWEST or not integral:
         return None
     peak = fluxes[np.argmax(np.sign(integral) * fluxes)]
     width = integral / peak
     shape = fluxes / peak
-
-    nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
-    points = spans.mean(axis=1)[:, None] + lengths[:, None] * nodes / 2
     scales = np.sqrt(lengths / (lengths @ shape**2))
 
     def function(unknowns: np.ndarray) -> Eich:
@@ -91,13 +123,13 @@ def fit_eich(spans: np.ndarray, fluxes: np.ndarray, strike: float, is_limiter: b
         return Eich(height, width * lambda_q, width * spread[0], strike + width * unknowns[3])
 
     def residuals(unknowns: np.ndarray) -> np.ndarray:
-        return scales * (function(unknowns)(points) @ weights / 2 - shape)
+        return scales * (means_of(function(unknowns)) - shape)
 
     guess = [0.0, 0.0] if is_limiter else [0.5, -0.5, -1.5, 0.0]
     bound = np.log(WIDEST)
     found = scipy.optimize.least_squares(residuals, guess, bounds=(-bound, bound), ftol=1e-12)
     best = function(found.x)
-    if not found.success or best.lambda_q > spans.max() - strike:
+    if not found.success or best.lambda_q > spans[lengths > 0].max() - strike:
         return None
     best = Eich(*map(float, best._replace(height=peak * best.height)))
     return Fit(best, float(np.linalg.norm(found.fun)))

@@ -9,7 +9,7 @@ POINTS = 2000
 
 
 class Midplane:
-    """The ray outwards from the magnetic `axis` to R = `end`, where `edge` is the plasma's flux.
+    """The ray from the magnetic `axis` to a wall at R = `end`. `edge` is the plasma's flux.
 
     Attributes:
         separatrix: R at the last closed surface.
@@ -22,9 +22,10 @@ class Midplane:
         return cls(recipe.function, recipe.centre, recipe.polygon.bounds[2], mesh.contours.edge)
 
     def __init__(self, flux: Smooth, axis: np.ndarray, end: float, edge: float) -> None:
-        ray = np.linspace(axis, [end, axis[1]], POINTS)
+        # It goes on as far again, for the surfaces that the wall cuts off at the midplane.
+        ray = np.linspace(axis, [2 * end - axis[0], axis[1]], 2 * POINTS - 1)
         psi = flux(ray)
-        inside = np.r_[psi[:-1] >= edge, True].argmax() - 1
+        inside = np.r_[psi[: POINTS - 1] >= edge, True].argmax() - 1
         self.slope = float(flux(ray[[inside]], 0)[0])
         # Near a coil the flux may turn back, and it may be flat outside the plasma.
         last = inside + np.r_[np.diff(psi[inside:]) <= 0, True].argmax()

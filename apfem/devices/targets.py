@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from apfem.devices.eich import Fit, fit_eich, parallel_flux
+from apfem.devices.eich import Fit, fit_to_facets, parallel_flux
 from apfem.devices.midplane import Midplane
 from apfem.devices.strikes import Part, Wall, centres_of, parts_of
 from apfem.errors import AccuracyWarning
@@ -63,17 +63,18 @@ def find_targets(
     targets = on_root(mesh.comm, lambda: layout().targets(wall, names, with_fit))
     if not (with_fit and targets):
         return targets
-    warn_of_misfits(targets)
     layer = mesh.recipe.layer * mesh.recipe.scale
     width = on_root(mesh.comm, lambda: layout().flux_width(wall))
     if 0 < width < THINNEST * layer:
         warnings.warn(
             f"mesh.layer: the load on the wall is at most {width:.2g} wide in psi_norm, which a "
-            f"layer of {layer:g} does not resolve. Its peak and width may be far off: lower "
+            f"layer of {layer:g} does not resolve. Its peak and widths may be far off: lower "
             "mesh.layer",
             AccuracyWarning,
             stacklevel=3,
         )
+    else:
+        warn_of_misfits(targets)
     return targets
 
 
@@ -189,7 +190,7 @@ class Layout:
         spans = self._spans[rows]
         fluxes = parallel_flux(profile)
         start = float(self._midplane.distance(np.array(strike.psi_norm)))
-        fit = fit_eich(spans, fluxes, start, part.is_limiter)
+        fit = fit_to_facets(spans, fluxes, start, part.is_limiter)
         return target.with_fit(fit, spans.mean(axis=1), fluxes)
 
 

@@ -47,6 +47,7 @@ class Equilibrium:
             angle runs anticlockwise seen from above, and Ampère's law settles the rest.
 
     Attributes:
+        axis: R and Z of the magnetic axis.
         notes: What had to be assumed of the file's conventions.
         outline: Rows of (R, Z) round the plasma, if the file has them.
 
@@ -68,6 +69,7 @@ class Equilibrium:
             self.flux = FluxMap(file)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+        self.axis = self.flux.axis
         self.notes = self.flux.notes
         self.outline = self.flux.outline
         self._wall = file.wall
