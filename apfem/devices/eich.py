@@ -14,8 +14,7 @@ GRAZING = 0.1  # of a target's mean incidence, below which a facet tells nothing
 FEWEST = 8  # spans, to fit four numbers
 WIDEST = 1e4  # factor between a fitted length and the integral width
 GAUSS_POINTS = 4
-PIECES_IN_BAND = 8  # of a wall in 3D, over which the flux is averaged round the torus, at least
-MOST_BANDS = 200
+BANDS = 10  # across the middle half of the power, in each of which a load in 3D is averaged
 
 
 class Eich(NamedTuple):
@@ -72,17 +71,25 @@ def fit_round_torus(
     distances: np.ndarray, fluxes: np.ndarray, tubes: np.ndarray, strike: float, is_limiter: bool
 ) -> Fit | None:
     """To the means over bands of distance, of pieces whose flux `tubes` have these areas."""
-    rows = np.flatnonzero(np.isfinite(fluxes))
-    count = min(len(rows) // PIECES_IN_BAND, MOST_BANDS)
-    if not count:
+    is_used = np.isfinite(fluxes)
+    distances = distances[is_used]
+    fluxes = fluxes[is_used]
+    tubes = tubes[is_used]
+    powers = np.abs(tubes * fluxes)
+    if not powers.any():
         return None
-    edges = np.quantile(distances[rows], np.linspace(0, 1, count + 1))
-    bands = np.searchsorted(edges[1:-1], distances[rows])
-    shares = tubes[rows] / np.bincount(bands, tubes[rows])[bands]
+    quartiles = np.quantile(distances, [0.25, 0.75], weights=powers, method="inverted_cdf")
+    if not np.ptp(quartiles):  # one line has half of the power
+        return None
+    _, bands = np.unique(np.floor(BANDS * distances / np.ptp(quartiles)), return_inverse=True)
+    shares = tubes / np.bincount(bands, tubes)[bands]
 
     def means(values: np.ndarray) -> np.ndarray:
-        return np.bincount(bands, shares * values[rows], count)
+        return np.bincount(bands, shares * values)
 
+    # A band in which no line ends goes to its neighbours.
+    centres = means(distances)
+    edges = np.r_[centres[0], (centres[1:] + centres[:-1]) / 2, centres[-1]]
     spans = np.c_[edges[:-1], edges[1:]]
     return _fit(spans, means(fluxes), lambda f: means(f(distances)), strike, is_limiter)
 
