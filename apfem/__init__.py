@@ -69,6 +69,7 @@ __all__ = [  # noqa: F405
     "run",
     "save",
     "solve",
+    "stored_field",
     "sweep",
     "table",
     "trace",

@@ -25,6 +25,7 @@ from apfem.geometry.grid import Grid as Grid
 from apfem.geometry.mesh import Mesh as Mesh
 from apfem.io.meshes import read_mesh as read_mesh
 from apfem.io.stored import open as open
+from apfem.io.stored_field import stored_field as stored_field
 from apfem.model.boundary import Flux as Flux
 from apfem.model.boundary import Transfer as Transfer
 from apfem.model.boundary import Value as Value
