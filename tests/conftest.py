@@ -127,3 +127,17 @@ def unchecked(request, monkeypatch):
     run where a test asks for the estimate, or is marked `checked`."""
     if not request.node.get_closest_marker("checked"):
         monkeypatch.setattr("apfem.drivers.solver.may_be_silently_wrong", lambda *_: False)
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The figures that are saved, by their files' names."""
+    from matplotlib.figure import Figure
+
+    figures = {}
+
+    def keep(figure, path, **_):
+        figures[path.name] = figure
+
+    monkeypatch.setattr(Figure, "savefig", keep)
+    return figures

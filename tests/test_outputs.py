@@ -196,6 +196,6 @@ def test_a_picture_has_its_title_and_label_and_the_slices_hold_the_peak():
     solution = apfem.solve(case({"grid.*.cells": 12, "parameters.width": 0.5}, "torus"))
     figure = solution.plot(title="torus", label="T (eV)", scale="log")
     *panels, bar = figure.axes
-    assert (figure.get_suptitle(), bar.get_ylabel()) == ("torus: T (eV)", "T (eV)")
+    assert (figure.get_suptitle(), bar.get_ylabel()) == ("torus: T", "T (eV)")
     assert [panel.collections[0].get_array().max() for panel in panels] == [solution.max] * 3
     assert (panels[2].get_xlabel(), panels[2].get_ylabel()) == ("theta", "zeta")

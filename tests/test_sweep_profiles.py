@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pytest
 from helpers import WORLD, cli, read_csv
-from matplotlib.figure import Figure
 
 import apfem
 from apfem.runs import sweeping
@@ -32,14 +31,6 @@ def case(shared_path):
         (shared_path / "case.toml").write_text(CASE)
     WORLD.Barrier()
     return shared_path / "case.toml"
-
-
-@pytest.fixture
-def drawn(monkeypatch):
-    """The figures that are saved, by their files' names."""
-    figures = {}
-    monkeypatch.setattr(Figure, "savefig", lambda self, path: figures.update({path.name: self}))
-    return figures
 
 
 def exact(row):
@@ -137,4 +128,8 @@ def test_a_tokamaks_targets_are_kept_and_carry_their_power(tmp_path):
         own = [x for x in facets if (x["parameters.chi"], x["target"]) == owner]
         power = sum(x["area"] * x["flux"] for x in own)
         assert power == pytest.approx(row["targets.lower_outer.power"])
-    assert (tmp_path / "sweep_targets.png").read_bytes().startswith(b"\x89PNG")
+        midplane = read_csv(tmp_path / "sweep_midplane.csv")
+        on_axis = next(x for x in midplane if x["parameters.chi"] == row["parameters.chi"])
+        assert on_axis["phi"] == pytest.approx(row["max"], rel=1e-3)
+    for stem in "targets", "midplane", "surfaces":
+        assert (tmp_path / f"sweep_{stem}.png").read_bytes().startswith(b"\x89PNG")

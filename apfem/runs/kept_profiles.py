@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +11,21 @@ from apfem.case.outputs import Outputs
 from apfem.devices.targets import Columns
 from apfem.post.profiles import Profile
 from apfem.post.solution import Solution
+from apfem.runs.styling import edge_of
 
 FLOAT = "<f8"  # the same on any machine that resumes
 
 
 class KeptProfiles(NamedTuple):
-    """`by_stem` has each profile with its name. `targets` has those with a separatrix."""
+    """`by_stem` has each profile with its name. `targets` has those with a separatrix.
+
+    `tables` are the midplane and the surfaces, by their stems, and `edge` is their last closed one.
+    """
 
     by_stem: dict[str, tuple[str, Profile]]
     targets: dict[str, Columns]
+    tables: dict[str, Columns]
+    edge: float
 
 
 def packed_profiles(solution: Solution, outputs: Outputs) -> dict[str, Any]:
@@ -37,7 +44,10 @@ def packed_profiles(solution: Solution, outputs: Outputs) -> dict[str, Any]:
         for name, target in outputs.targets(solution).items()
         if {"distance", "midplane_distance"} & set(target.profile)
     }
-    return {"by_stem": by_stem, "targets": targets}
+    found = outputs.tables(solution, {"phi": solution.phi})
+    tables = {Path(name).stem: _packed(columns) for name, columns in found.items()}
+    edge = edge_of(solution.domain)
+    return {"by_stem": by_stem, "targets": targets, "tables": tables, "edge": edge}
 
 
 def unpacked_profiles(packed: Mapping[str, Any]) -> KeptProfiles:
@@ -49,7 +59,9 @@ def unpacked_profiles(packed: Mapping[str, Any]) -> KeptProfiles:
         profile.axes = kept["axes"]
         profile.is_curve = "distance" in set(columns) - {*profile.position, *profile.axes}
         by_stem[stem] = kept["name"], profile
-    return KeptProfiles(by_stem, {name: _unpacked(x) for name, x in packed["targets"].items()})
+    targets = {name: _unpacked(texts) for name, texts in packed["targets"].items()}
+    tables = {stem: _unpacked(texts) for stem, texts in packed["tables"].items()}
+    return KeptProfiles(by_stem, targets, tables, packed["edge"])
 
 
 def _packed(columns: Columns) -> dict[str, str]:

@@ -20,6 +20,7 @@ from apfem.io.format import Output, formats
 from apfem.io.ownership import HISTORY, SERIES, SUMMARY
 from apfem.post.solution import Solution
 from apfem.runs.reporting import WarningLog
+from apfem.runs.styling import edge_of, style_of
 from apfem.runs.wall_files import IN_SPACE, SURFACE, WallFiles
 from apfem.runtime.parallel import on_root
 
@@ -88,6 +89,7 @@ def file_names(outputs: Outputs, plot: bool, has_series: bool) -> list[str]:
     """All that a `Report` may write, and the history of a series."""
     names = [*formats(Output), *(f"{stem}.csv" for stem in outputs.stems), *outputs.table_names]
     pictures = [PICTURE, *(f"{stem}.png" for stem in outputs.stems)]
+    pictures += [f"{Path(name).stem}.png" for name in outputs.table_names]
     if has_series:
         names += [HISTORY, LAST_STATE]
         pictures.append(HISTORY_PLOT)
@@ -156,19 +158,28 @@ class Report:
         from apfem.post import pictures  # Matplotlib is slow to load
 
         solution = self._solution
-        keys = self._outputs.plot
-        look = {"title": self._outputs.title, "label": keys.label, "scale": keys.scale}
-        solution.plot(folder / PICTURE, *beside, **look)
-        style = pictures.Style(**look, time=solution.time if solution.step else None)
+        domain = solution.domain
+        style = style_of(self._outputs, domain)
+        style = style._replace(time=solution.time if solution.step else None)
+        pictures.draw_solution(solution, beside, style, folder / PICTURE)
         loads = {name: target.profile for name, target in self._targets.items()}
+        figures = {name: target.figures for name, target in self._targets.items()}
         for stem, name, columns in self._profiles:
             path = folder / f"{stem}.png"
             if self._wall and stem == WALL:
-                on_root(self._comm, partial(self._wall.draw, path, style))
+                draw = partial(self._wall.draw, path, style)
             elif any(loads.values()) and stem == WALL:
-                on_root(self._comm, partial(pictures.draw_targets, path, loads, style))
+                draw = partial(pictures.draw_targets, path, loads, style, figures)
+            elif columns.is_curve:
+                draw = partial(pictures.draw_profile, path, name, columns, style)
             else:
-                on_root(self._comm, partial(pictures.draw_profile, path, name, columns, style))
+                corners = pictures.side_corners(domain, name)
+                draw = partial(pictures.draw_side, path, name, columns, corners, style)
+            on_root(self._comm, draw)
+        for name, table in self._tables.items():
+            path = (folder / name).with_suffix(".png")
+            draw = partial(pictures.draw_upstream, path, [table], [edge_of(domain)], style)
+            on_root(self._comm, draw)
         if self._has_series:
             path = folder / HISTORY_PLOT
             style = style._replace(time=None)

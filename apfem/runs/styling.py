@@ -1,8 +1,9 @@
-"""The labels and units of a case's pictures."""
+"""What pictures are told of a case: its labels and units, and where its plasma ends."""
 
 from typing import TYPE_CHECKING
 
 from apfem.case.outputs import Outputs
+from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain
 
 if TYPE_CHECKING:
@@ -21,8 +22,13 @@ def style_of(outputs: Outputs, domain: Domain) -> "Style":
         keys.label,
         keys.scale,
         flux_label=keys.flux_label,
-        length_unit=length_unit_of(domain) or keys.length_unit,
+        length_unit="m" if outputs.section else length_unit_of(domain) or keys.length_unit,
         time_unit=keys.time_unit,
         total_unit=times_area(split(keys.flux_label)[1]) if has_area else "",
         labels=keys.labels,
     )
+
+
+def edge_of(domain: Domain) -> float:
+    """psi_norm at the last closed surface. A cut mesh has its own, which its wall may limit."""
+    return domain.contours.edge if isinstance(domain, ContourMesh) else 1.0

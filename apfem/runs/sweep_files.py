@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from apfem.case.case import Case
+from apfem.case.wall_targets import has_targets
 from apfem.devices.targets import Columns
 from apfem.errors import InputError, OptionWarning, suggestion
 from apfem.io.folder import write_csv
@@ -32,8 +33,9 @@ def checked_figures(figures: Iterable[str], is_drawn: bool) -> list[str]:
 
 def file_names(case: Case, plot: bool) -> list[str]:
     """All that `SweepFiles` may write for points like this case."""
-    has_targets = case.keys.field.geqdsk and case.keys.mesh and case.keys.mesh.spacing
-    stems = [*case.outputs.stems, TARGETS] if has_targets else case.outputs.stems
+    stems = case.outputs.stems + [Path(name).stem for name in case.outputs.table_names]
+    if case.keys.field.geqdsk and has_targets(case.domain):
+        stems.append(TARGETS)
     names = [f"{PREFIX}{stem}.csv" for stem in stems]
     pictures = [PICTURE, *(f"{PREFIX}{stem}.png" for stem in stems)]
     return names + pictures if plot else names
@@ -56,10 +58,17 @@ class SweepFiles:
     def _stems(self) -> list[str]:
         return list(dict.fromkeys(stem for _, kept in self._kept for stem in kept.by_stem))
 
+    @cached_property
+    def _tables(self) -> list[str]:
+        return list(dict.fromkeys(stem for _, kept in self._kept for stem in kept.tables))
+
     def write(self, folder: Path) -> None:
         for stem in self._stems:
             parts = [(p.values, x.by_stem[stem][1]) for p, x in self._kept if stem in x.by_stem]
             _write_stacked(folder / f"{PREFIX}{stem}.csv", parts)
+        for stem in self._tables:
+            tables = [(p.values, x.tables[stem]) for p, x in self._kept if stem in x.tables]
+            _write_stacked(folder / f"{PREFIX}{stem}.csv", tables)
         targets = [
             (point.values | {"target": name}, columns)
             for point, kept in self._kept
@@ -68,7 +77,7 @@ class SweepFiles:
         if targets:
             _write_stacked(folder / f"{PREFIX}{TARGETS}.csv", targets)
         missing = sum(point.is_solved for point in self._points) - len(self._kept)
-        if missing and self._first.outputs.stems:
+        if missing and file_names(self._first, plot=False):
             warnings.warn(
                 f"--resume: an earlier release kept {missing} of the points, without their "
                 "profiles. To get those too, leave out --resume",
@@ -80,6 +89,7 @@ class SweepFiles:
         from apfem.post.pictures.curves import draw_profiles  # Matplotlib is slow to load
         from apfem.post.pictures.sweeps import draw_sweep, key_of
         from apfem.post.pictures.targets import draw_swept_targets
+        from apfem.post.pictures.upstream import draw_upstream
 
         style = style_of(self._first.outputs, self._first.domain)._replace(title=self._title)
         rows = table(self._points)
@@ -92,6 +102,12 @@ class SweepFiles:
             if all(profile.is_curve for profile in profiles):
                 key = key_of([point.values for point, _ in having], varied, style)
                 draw_profiles(folder / f"{PREFIX}{stem}.png", names[0], profiles, key, style)
+        for stem in self._tables:
+            having = [(point, kept) for point, kept in self._kept if stem in kept.tables]
+            key = key_of([point.values for point, _ in having], varied, style)
+            tables = [kept.tables[stem] for _, kept in having]
+            edges = [kept.edge for _, kept in having]
+            draw_upstream(folder / f"{PREFIX}{stem}.png", tables, edges, style, key)
         found = sorted({name for _, kept in self._kept for name in kept.targets})
         targets = {name: [kept.targets.get(name, {}) for _, kept in self._kept] for name in found}
         if targets:

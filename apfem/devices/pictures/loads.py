@@ -19,7 +19,8 @@ from apfem.devices.device_load import (
     normals_of,
 )
 from apfem.devices.targets import Columns, Target
-from apfem.post.pictures.style import Style, plain, without_offset
+from apfem.post.pictures.style import Style, label_axis, plain
+from apfem.post.pictures.targets import add_fit, draw_load
 from apfem.tracing.faces import Wall
 
 MOST_PANELS = 10
@@ -28,7 +29,6 @@ PIXELS = 100, 140  # of a panel, along the angle and along the cut
 DECADES = 3  # of a logarithmic scale
 ELEVATIONS = np.radians([55, 85, 110])  # of the eye; beyond 90° it looks outwards
 HALVES = {"The upper half seen from below": -1, "The lower half seen from above": 1}
-LABEL = "outward flux per area"
 HEAT = LinearSegmentedColormap.from_list(
     "heat", ["#eeeeee", "#fee187", "#fd9a42", "#e8351f", "#8c0436", "#23002b"]
 )
@@ -36,27 +36,37 @@ PLATE_TINT = np.array([0.72, 0.80, 0.90])  # of a cold plate, to tell it from th
 
 
 def unrolled_figure(wall: Wall, targets: Mapping[str, Target], style: Style) -> Figure:
-    """A panel to each of the most loaded, with its own colours. Copies of a plate are averaged."""
+    """A panel to each of the most loaded, with its own colours. Copies of a plate are averaged.
+
+    Those with Eich's fit have a second panel, after all of the first.
+    """
     powers = {name: abs(target.figures["power"]) for name, target in targets.items()}
     total = sum(powers.values())
     names = sorted(powers, key=powers.__getitem__, reverse=True)
     fronts = {name: fronts_of(targets[name].profile) for name in names if targets[name].profile}
     names = [x for x in fronts if powers[x] > FAINT * total and fronts[x]["flux"].any()]
     names = names[:MOST_PANELS]
-    columns = min(max(len(names), 1), 2)
-    rows = max(-(-len(names) // columns), 1)
-    figure = Figure(figsize=(1 + 5.5 * columns, 0.6 + 3 * rows), layout="constrained", dpi=150)
+    fitted = [name for name in names if "eich_fit" in targets[name].profile]
+    count = max(len(names) + len(fitted), 1)
+    columns = min(count, 2)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(0.6 + 4.6 * columns, 0.6 + 2.6 * rows), layout="constrained", dpi=180)
     if not names:
         figure.text(0.5, 0.5, "No target has a load on its front", ha="center")
     for number, name in enumerate(names):
         panel = figure.add_subplot(rows, columns, number + 1)
         colours = _colours(fronts[name]["flux"], style)
         _unroll(panel, wall, fronts[name], colours)
-        without_offset(figure.colorbar(colours, ax=panel, label=LABEL).ax.yaxis)
+        label_axis(figure.colorbar(colours, ax=panel).ax.yaxis, style.flux_label)
         title = f"{plain(name)}: {powers[name] / total:.0%} of the power"
         if (on_edges := abs(targets[name].figures["edge_power"]) / total) > FAINT:
             title += f", with {on_edges:.0%} on its edges"
         panel.set_title(title)
+    for number, name in enumerate(fitted, len(names)):
+        panel = figure.add_subplot(rows, columns, number + 1)
+        draw_load(panel, [targets[name].profile], "parallel_flux", style)
+        add_fit(panel, targets[name].profile, targets[name].figures)
+        panel.set_title(f"{plain(name)}, at all angles")
     return figure
 
 
@@ -84,8 +94,8 @@ def wall_figure(wall: Wall, patches: Patches, style: Style) -> Figure:
     for panel, (name, sign) in zip(panels, HALVES.items(), strict=True):
         _view(panel, corners, fills, sign * elevation)
         panel.set_title(f"{name}, from {first:.3g}° on the left to {last:.3g}°")
-    bar = figure.colorbar(colours, ax=panels, label=LABEL, shrink=0.7)
-    without_offset(bar.ax.yaxis)
+    bar = figure.colorbar(colours, ax=panels, shrink=0.7)
+    label_axis(bar.ax.yaxis, style.flux_label)
     return figure
 
 
@@ -114,9 +124,8 @@ def _unroll(panel: Any, wall: Wall, pieces: Columns, colours: ScalarMappable) ->
         peak = np.abs(pieces["flux"]).argmax()
         pieces = _measured_from(pieces, peak, widths.max())
         ends = np.tile(_loaded_stretch(pieces), (len(angles), 1))
-        label = (
-            f"along the wall (m), from\nR = {pieces['R'][peak]:.3f}, Z = {pieces['Z'][peak]:.3f}"
-        )
+        R, Z = pieces["R"][peak], pieces["Z"][peak]
+        label = f"along the wall (m), from\nR = {R:.3f} m, Z = {Z:.3f} m"
     distances = np.linspace(ends[:, 0], ends[:, 1], PIXELS[1] + 1, axis=1)
     edges = np.broadcast_arrays(angles[:, None], distances)
     centres = ((x[1:, 1:] + x[:-1, :-1]) / 2 for x in edges)

@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.tri import Triangulation
 
 from apfem.errors import InputError, OptionWarning
-from apfem.post.pictures.style import DECADES, plain, without_offset
+from apfem.post.pictures.style import DECADES, label_axis
 from apfem.runtime.parallel import largest, smallest
 
 
@@ -30,6 +30,11 @@ def colours_for(comm: MPI.Comm, phi: np.ndarray, scale: str) -> ScalarMappable:
     if min(-low, high) > 0.05 * (high - low):
         return ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
     return linear(low, high, "viridis")
+
+
+def colours_of(values: np.ndarray, scale: str) -> ScalarMappable:
+    """For values that one rank has. Any that are nowhere positive get a linear scale."""
+    return colours_for(MPI.COMM_SELF, values, scale if values.max() > 0 else "linear")
 
 
 def linear(low: float, high: float, hues: str) -> ScalarMappable:
@@ -60,9 +65,11 @@ def add_contours(
     panel.tricontour(mesh, values, levels, colors="0.15", linewidths=0.4, alpha=0.6)
 
 
-def add_bar(panels: Sequence[Any], colours: ScalarMappable, label: str, values: np.ndarray) -> None:
+def add_bar(
+    panels: Sequence[Any], colours: ScalarMappable, label: str, values: np.ndarray, **place: float
+) -> None:
     """An arrow marks an end that the values pass."""
     passes = int(values.min() < colours.norm.vmin) + 2 * int(values.max() > colours.norm.vmax)
     extend = ("neither", "min", "max", "both")[passes]
-    bar = panels[0].figure.colorbar(colours, ax=panels, label=plain(label), extend=extend)
-    without_offset(bar.ax.yaxis)
+    bar = panels[0].figure.colorbar(colours, ax=panels, extend=extend, **place)
+    label_axis(bar.ax.yaxis, label)

@@ -5,26 +5,30 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from apfem.post.pictures.colours import linear
-from apfem.post.pictures.panels import Key, add_key, hues, label_panel, page, save, set_scale
-from apfem.post.pictures.style import Style, plain, without_offset
-from apfem.post.pictures.units import with_unit
+from apfem.post.pictures.panels import (
+    UNNAMED,
+    Key,
+    add_key,
+    hues,
+    label_panel,
+    page,
+    save,
+    set_scale,
+)
+from apfem.post.pictures.style import Style, without_offset
 from apfem.post.profiles import Profile
 
 FEW = 40  # points of a curve, below which each is marked
 
 
-def draw_profile(path: Path, name: str, columns: Profile, style: Style) -> Figure:
-    if not columns.is_curve:
-        return _draw_dots(path, name, columns, style)
-    return draw_profiles(path, name, [columns], Key("", [""]), style)
+def draw_profile(path: Path, name: str, columns: Profile, style: Style) -> None:
+    draw_profiles(path, name, [columns], UNNAMED, style)
 
 
 def draw_profiles(
     path: Path, name: str, profiles: Sequence[Profile], key: Key, style: Style
-) -> Figure:
+) -> None:
     """A curve to each, which `key` names."""
     shown = measured_labels(profiles[0], style)
     figure, panels = page(1, len(shown), style.heading(f"{style.quantity} along {name}"))
@@ -40,7 +44,6 @@ def draw_profiles(
         without_offset(panel.xaxis)
     add_key(figure, key)
     save(figure, path)
-    return figure
 
 
 def measured_labels(profile: Profile, style: Style) -> dict[str, str]:
@@ -54,8 +57,7 @@ def measured_labels(profile: Profile, style: Style) -> dict[str, str]:
 def place_label(profile: Profile, column: str, style: Style) -> str:
     """A map's own axes, and labels such as psi_norm, need not be lengths."""
     is_length = column == "distance" or column in (profile.position or profile.axes[:3])
-    unit = style.length_unit if is_length and column != "psi_norm" else ""
-    return plain(style.labels.get(column) or with_unit(column, unit))
+    return style.coordinate(column, is_length and column != "psi_norm")
 
 
 def _plot(panel: Any, x: np.ndarray, y: np.ndarray, colour: Any) -> None:
@@ -67,20 +69,3 @@ def _abscissa(profile: Profile) -> str:
     noise = 1e-9 * np.ptp(profile["distance"])
     varying = [key for key in profile.position + profile.axes if np.ptp(profile[key]) > noise]
     return varying[0] if len(varying) == 1 else "distance"
-
-
-def _draw_dots(path: Path, name: str, columns: Profile, style: Style) -> Figure:
-    shown = measured_labels(columns, style)
-    figure, panels = page(1, len(shown), style.heading(f"{style.quantity} on {name}"))
-    axes = columns.axes[:3]
-    noise = 1e-12 * max(np.ptp(columns[key]) for key in axes)
-    chosen = sorted(axes, key=lambda key: bool(np.ptp(columns[key]) <= noise))[:2]
-    x, y = sorted(chosen, key=axes.index)
-    for panel, (key, label) in zip(panels[0], shown.items(), strict=True):
-        values = columns[key]
-        norm = linear(values.min(), values.max(), "viridis").norm
-        dots = panel.scatter(columns[x], columns[y], min(2e4 / len(values), 200), values, norm=norm)
-        without_offset(figure.colorbar(dots, label=plain(label)).ax.yaxis)
-        label_panel(panel, x, y)
-    save(figure, path)
-    return figure

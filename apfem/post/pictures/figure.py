@@ -57,12 +57,12 @@ def draw(
 
     def painter(_: Style) -> Figure:
         if isinstance(domain, ContourMesh):
-            return vessel_figure(domain, parts, names, colours, style.label)
+            return vessel_figure(domain, parts, names, colours, style)
         if tori:
-            return tori_figure(parts, names, colours, style.label)
-        figure = _sheets_figure(domain, parts, names, colours, style.label)
+            return tori_figure(parts, names, colours, style)
+        figure = _sheets_figure(domain, parts, names, colours, style)
         if solid:
-            add_solids(figure, solid, names, colours)
+            add_solids(figure, solid, names, colours, style)
         return figure
 
     return draw_own(domain.comm, painter, style, path)
@@ -84,7 +84,7 @@ def draw_own(
 
 
 def _sheets_figure(
-    domain: Domain, parts: list[Sheet], names: list[str], colours: ScalarMappable, label: str
+    domain: Domain, parts: list[Sheet], names: list[str], colours: ScalarMappable, style: Style
 ) -> Figure:
     count = len(names)
     rows, columns = (1, count) if len(parts) == 1 else (count, len(parts))
@@ -92,9 +92,9 @@ def _sheets_figure(
     for i, name in enumerate(names):
         for j, sheet in enumerate(parts):
             place = rows, columns, 1 + i * len(parts) + j
-            panel = _panel(figure, place, domain, sheet, i, colours, sheet.values[count:])
+            panel = _panel(figure, place, domain, sheet, i, colours, sheet.values[count:], style)
             panel.set_title("\n".join(filter(None, [name, plain(sheet.title)])))
-    add_bar(figure.axes, colours, label, np.concatenate([sheet.values[0] for sheet in parts]))
+    add_bar(figure.axes, colours, style.label, np.concatenate([sheet.values[0] for sheet in parts]))
     return figure
 
 
@@ -106,12 +106,15 @@ def _panel(
     index: int,
     colours: ScalarMappable,
     b: list[np.ndarray],
+    style: Style,
 ) -> Any:
     panel = figure.add_subplot(*place)
     points, labels = _flattened(domain, sheet.points)
+    labels = [style.coordinate(name, True) for name in labels]
     is_hidden = bool(sheet.own) and domain.is_mapped and _is_hidden(points, sheet.triangles)
     if is_hidden or isinstance(domain, TracedMesh):
-        points, labels = np.column_stack([*sheet.own.values()]), list(sheet.own)
+        points = np.column_stack([*sheet.own.values()])
+        labels = [style.coordinate(name, not domain.is_mapped) for name in sheet.own]
     mesh, extent = Triangulation(*points.T, sheet.triangles), np.ptp(points, axis=0)
     paint(panel, mesh, sheet.values[index], colours)
     if np.any(b) and not is_hidden:
@@ -128,7 +131,7 @@ def _panel(
     panel.locator_params(
         axis="x", nbins=4 if panel.get_box_aspect() or extent[0] > extent[1] / 2 else 2
     )
-    panel.set(xlabel=plain(labels[0]), ylabel=plain(labels[1]))
+    panel.set(xlabel=labels[0], ylabel=labels[1])
     without_offset(panel.xaxis)
     without_offset(panel.yaxis)
     panel.grid(False)

@@ -6,10 +6,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from apfem.post.names import Names
-from apfem.post.pictures.labels import OF_AN_UNKNOWN, figure_label, main_targets, target_of
+from apfem.post.pictures.labels import (
+    OF_AN_UNKNOWN,
+    figure_label,
+    main_targets,
+    target_of,
+    unknown_label,
+)
 from apfem.post.pictures.panels import add_legend, label_panel, save, set_scale, tiled
 from apfem.post.pictures.style import Style
 from apfem.post.pictures.units import with_unit
@@ -28,7 +33,7 @@ class Group(NamedTuple):
     is_unknown: bool = False
 
 
-def draw_history(path: Path, columns: Columns, style: Style) -> Figure:
+def draw_history(path: Path, columns: Columns, style: Style) -> None:
     """A panel to each unknown, to each main figure of the targets, and to some integrals."""
     groups = _unknowns(columns, style) + (_targets(columns, style) or _sides(columns, style))
     integrals = [name for name in columns if name.startswith("integrals.")][:MOST_INTEGRALS]
@@ -42,7 +47,6 @@ def draw_history(path: Path, columns: Columns, style: Style) -> Figure:
             set_scale(panel, style)
         label_panel(panel, with_unit("t", style.time_unit), group.label)
     save(figure, path)
-    return figure
 
 
 def _under(prefix: str, columns: Columns) -> dict[str, np.ndarray]:
@@ -58,9 +62,9 @@ def _unknowns(columns: Columns, style: Style) -> list[Group]:
     for name in names:
         own = _values(_under(f"unknowns.{name}.", columns))
         if own and all(np.array_equal(x, values.get(key, [])) for key, x in own.items()):
-            label = style.labels.get(name, name if label == Style().label else f"{name}, {label}")
+            label = unknown_label(name, True, style)
         elif own:
-            groups.append(Group(style.labels.get(name, name), own, True))
+            groups.append(Group(unknown_label(name, False, style), own, True))
     return [Group(label, values, True), *groups]
 
 

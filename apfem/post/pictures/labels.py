@@ -31,11 +31,20 @@ def figure_label(name: str, style: Style) -> str:
     if found := OF_A_TARGET.fullmatch(name):
         return _target_label(found[2], style)
     if found := OF_AN_UNKNOWN.fullmatch(name):
-        label = style.labels.get(found[1], found[1])
+        label = unknown_label(found[1], False, style)
         return _value_label(found[2], label) or name
     if name == "l2":
         return "root-mean-square error"
     return _value_label(name, style.label) or name.removeprefix("integrals.")
+
+
+def unknown_label(name: str, is_phi: bool, style: Style) -> str:
+    """`plot.label` is that of φ, the first unknown. Another may have any unit."""
+    if name in style.labels:
+        return style.labels[name]
+    if name == "phi":
+        return style.label
+    return with_unit(name, split(style.label)[1] if is_phi else "")
 
 
 def _value_label(name: str, label: str) -> str:
@@ -56,6 +65,7 @@ def _target_label(key: str, style: Style) -> str:
         "edge_peak": with_unit("peak on the edges", flux_unit),
         "peak_parallel": with_unit("peak parallel flux", flux_unit),
         "peak_energy": with_unit("peak energy per area", times_time(flux_unit, style.time_unit)),
+        "energy": with_unit("energy", times_time(style.total_unit, style.time_unit)),
         "peak_phi": f"peak {style.label}",
     }
     return labels.get(key, key)

@@ -25,9 +25,13 @@ class Key(NamedTuple):
     names: Sequence[str]
 
 
+UNNAMED = Key("", [""])  # of one curve
+
+
 def page(rows: int, columns: int, heading: str, **shared: Any) -> tuple[Figure, Any]:
     size = max(1 + 3.1 * columns, 5.4), max(1.1 + 2.1 * rows, 3.8)
     figure = Figure(figsize=size, layout="constrained", dpi=DPI)
+    figure.get_layout_engine().set(wspace=0.05)
     figure.suptitle(heading, wrap=True)
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 

@@ -10,13 +10,16 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from apfem.post.pictures.colours import lit
 from apfem.post.pictures.cutaway import ELEVATION, Cutaway, View
+from apfem.post.pictures.style import Style, tick_text
 
 WIDTH = 5  # in inches, with the labels
 LEAST_SIDE = 0.25  # of the box, as a share of its longest, to leave room for the ticks
 MARGIN = 0.04  # likewise, to part the ticks of two axes where they meet
 
 
-def add_solids(figure: Figure, solid: Cutaway, names: list[str], colours: ScalarMappable) -> None:
+def add_solids(
+    figure: Figure, solid: Cutaway, names: list[str], colours: ScalarMappable, style: Style
+) -> None:
     """Widen the figure by a column on the left, with a panel for each function.
 
     They go into `figure.artists`, so that `figure.axes` is the same with a map as without.
@@ -29,7 +32,7 @@ def add_solids(figure: Figure, solid: Cutaway, names: list[str], colours: Scalar
         panel = Axes3D(figure, (0, 1 - (i + 0.89) * height, 0.88 * share, 0.75 * height))
         figure.artists.append(panel)  # `add_artist` would reset its projection
         _paint(panel, solid, i, colours)
-        _frame(panel, solid.corners.reshape(-1, 3), solid.view)
+        _frame(panel, solid.corners.reshape(-1, 3), solid.view, style)
         panel.set_title("\n".join(filter(None, [name, _caption(solid.view)])), pad=12)
 
 
@@ -63,7 +66,7 @@ def _paint(panel: Any, solid: Cutaway, index: int, colours: ScalarMappable) -> N
     panel.add_collection3d(Poly3DCollection(polygons, **look)).set_in_layout(False)
 
 
-def _frame(panel: Any, points: np.ndarray, view: View) -> None:
+def _frame(panel: Any, points: np.ndarray, view: View, style: Style) -> None:
     low, high = points.min(axis=0), points.max(axis=0)
     sides = (high - low) * view.stretch
     sides = sides.clip(LEAST_SIDE * sides.max()) + MARGIN * sides.max()
@@ -75,14 +78,14 @@ def _frame(panel: Any, points: np.ndarray, view: View) -> None:
     panel.view_init(ELEVATION, view.azimuth)
     for name, side, ends in zip("xyz", sides, limits, strict=True):
         panel.locator_params(axis=name, nbins=max(2, round(5 * side / sides.max())))
-        _label(getattr(panel, f"{name}axis"), name.upper(), np.abs(ends).max())
+        _label(getattr(panel, f"{name}axis"), name.upper(), np.abs(ends).max(), style)
     panel.tick_params(axis="z", pad=6)
     panel.zaxis.labelpad = 10
     panel.grid(False)
 
 
-def _label(axis: Any, name: str, largest: float) -> None:
+def _label(axis: Any, name: str, largest: float, style: Style) -> None:
     """A power of ten goes into the label, since Matplotlib would print the two over each other."""
     power = 0 if 0.01 < largest < 1e4 else int(np.floor(np.log10(largest)))
-    axis.set_label_text(f"{name} / 1e{power}" if power else name)
-    axis.set_major_formatter(lambda x, _: f"{round(x / 10**power, 12) + 0:.10g}".replace("-", "−"))
+    axis.set_label_text(style.length(f"{name} / 1e{power}" if power else name))
+    axis.set_major_formatter(lambda x, _: tick_text(x / 10**power))

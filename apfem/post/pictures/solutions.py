@@ -11,6 +11,7 @@ from apfem.fem.nodes import Nodes
 from apfem.geometry.traced_mesh import TracedMesh
 from apfem.post.pictures.figure import draw, draw_own
 from apfem.post.pictures.style import Style
+from apfem.post.pictures.units import length_unit_of
 from apfem.post.solution import Solution
 
 
@@ -19,6 +20,7 @@ def draw_solution(
 ) -> Figure | None:
     at = solution.workspace()
     domain = at.domain
+    style = style._replace(length_unit=length_unit_of(domain) or style.length_unit)
     has_own = not beside and (solution.step != 0 or isinstance(domain, TracedMesh))
     shape = solution.domain.placement.shape if has_own else None
     painter = shape.painter(solution) if shape else None

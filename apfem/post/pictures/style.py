@@ -1,7 +1,8 @@
 """What all pictures of a case share."""
 
+from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axis import Axis
@@ -26,7 +27,7 @@ class Style(NamedTuple):
     length_unit: str = ""
     time_unit: str = ""
     total_unit: str = ""
-    labels: Any = MappingProxyType({})
+    labels: Mapping[str, str] = MappingProxyType({})
 
     @property
     def quantity(self) -> str:
@@ -34,7 +35,7 @@ class Style(NamedTuple):
         return split(self.label)[0]
 
     def heading(self, subject: str = "") -> str:
-        text = ": ".join(plain(part) for part in (self.title, subject or self.label) if part)
+        text = ": ".join(plain(part) for part in (self.title, subject or self.quantity) if part)
         if self.time is None:
             return text
         unit, factor = prefixed(self.time_unit, abs(self.time))
@@ -43,6 +44,12 @@ class Style(NamedTuple):
     def length(self, name: str) -> str:
         """The label of a position or a distance."""
         return plain(with_unit(name, self.length_unit))
+
+    def coordinate(self, name: str, is_length: bool) -> str:
+        """The label of an axis, which may be an angle, and which the user may have labelled."""
+        if name in self.labels:
+            return plain(self.labels[name])
+        return self.length(name) if is_length else plain(name)
 
 
 def plain(text: object) -> str:

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
@@ -29,7 +28,7 @@ def draw_sweep(
     refining: list[str],
     style: Style,
     figures: Sequence[str] = (),
-) -> Figure:
+) -> None:
     """A panel to each of `figures`, or else to the main ones, against the key with most values.
 
     Each set of the other keys has a curve.
@@ -59,7 +58,6 @@ def draw_sweep(
         label_panel(panel, x_label, figure_label(columns[0], style))
     add_key(figure, Key(legend.title, list(curves)))
     save(figure, path)
-    return figure
 
 
 def key_of(rows: Sequence[Row], keys: Sequence[str], style: Style) -> Key:

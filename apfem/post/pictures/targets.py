@@ -22,7 +22,7 @@ from apfem.post.pictures.units import split, with_unit
 
 FAINT = 0.01  # of a target's peak
 ALONG = "from the strike point (m)"
-UPSTREAM = "from the separatrix, at midplane (m)"
+UPSTREAM = "R − Rsep at the midplane (m)"
 # The abscissa of each column that is shown.
 AGAINST = {"flux": "distance", "phi": "distance", "parallel_flux": "midplane_distance"}
 
@@ -35,7 +35,7 @@ def draw_targets(
     targets: Mapping[str, Columns],
     style: Style,
     figures: Mapping[str, Figures] | None = None,
-) -> Figure:
+) -> None:
     """One with no strike point has no columns, and is only named. `figures` have the fits."""
     shown = {name: [profile] for name, profile in targets.items() if profile}
     figure, panels = _targets_figure(shown, style)
@@ -46,17 +46,15 @@ def draw_targets(
     if others:
         figure.supxlabel(f"Also loaded, but not shown: {', '.join(others)}", fontsize="medium")
     save(figure, path)
-    return figure
 
 
 def draw_swept_targets(
     path: Path, targets: Mapping[str, Sequence[Columns]], key: Key, style: Style
-) -> Figure:
+) -> None:
     """Each target has columns for each name of `key`, which are empty where it had no load."""
     figure, _ = _targets_figure(targets, style)
     add_key(figure, key)
     save(figure, path)
-    return figure
 
 
 def _targets_figure(
@@ -104,9 +102,12 @@ def draw_load(panel: Any, profiles: Sequence[Columns], column: str, style: Style
 
 
 def add_fit(panel: Any, profile: Columns, figures: Figures) -> None:
+    """That at a limiter has no S."""
     order = np.argsort(profile["midplane_distance"])
     x = profile["midplane_distance"][order]
-    lengths = f"λq = {1e3 * figures['eich.lambda_q']:.3g} mm\nS = {1e3 * figures['eich.S']:.3g} mm"
-    look = {"color": "C3", "ls": "--", "label": f"Eich's fit\n{lengths}"}
-    panel.plot(x, profile["eich_fit"][order], **look)
+    lines = ["Eich's fit"]
+    for symbol, key in ("λq", "eich.lambda_q"), ("S", "eich.S"):
+        if key in figures:
+            lines.append(f"{symbol} = {1e3 * figures[key]:.3g} mm")
+    panel.plot(x, profile["eich_fit"][order], "--", color="C3", label="\n".join(lines))
     panel.legend(loc="upper right", handlelength=1.5)

@@ -12,7 +12,7 @@ from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.post.pictures.colours import add_bar, add_contours, lit, paint
 from apfem.post.pictures.sheets import Sheet, Slices
-from apfem.post.pictures.style import plain
+from apfem.post.pictures.style import Style, plain
 
 ROUND, ALONG = 32, 240  # points of the outer surface by which its shape is judged
 
@@ -41,7 +41,7 @@ def nested_tori(domain: Domain) -> Slices:
 
 
 def tori_figure(
-    parts: list[Sheet], names: list[str], colours: ScalarMappable, label: str
+    parts: list[Sheet], names: list[str], colours: ScalarMappable, style: Style
 ) -> Figure:
     *sections, outer = parts
     figure = Figure(figsize=(15, 4.8 * len(names)), layout="constrained", dpi=150)
@@ -55,11 +55,11 @@ def tori_figure(
             paint(panel, mesh, sheet.values[i], colours)
             add_contours(panel, mesh, sheet.values[i], colours)
             panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-            panel.set(xlabel="R", ylabel="Z" * (j == 0))
+            panel.set(xlabel=style.length("R"), ylabel="" if j else style.length("Z"))
             panel.set_title("\n".join(filter(None, [name, plain(sheet.title)])))
             panel.locator_params(axis="x", nbins=4)
         _surface(figure.add_subplot(places[i, 3], projection="3d"), outer, sections[0], i, colours)
-    add_bar(figure.axes, colours, label, np.concatenate([sheet.values[0] for sheet in parts]))
+    add_bar(figure.axes, colours, style.label, np.concatenate([sheet.values[0] for sheet in parts]))
     return figure
 
 

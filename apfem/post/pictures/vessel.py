@@ -13,7 +13,10 @@ from matplotlib.tri import Triangulation
 from apfem.fem.functions import from_values, nodal_sum
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.post.pictures.colours import add_bar, add_contours, linear, paint
+from apfem.post.pictures.separatrix import separatrices
 from apfem.post.pictures.sheets import Sheet
+from apfem.post.pictures.style import Style
+from apfem.post.pictures.units import split, with_unit
 
 NEAR = 0.05  # how far the level of a separatrix may be from the first, to have a close view
 DEPTH = 300  # the most by which the colours of a close view span the layer
@@ -26,46 +29,49 @@ def open_nodes(mesh: ContourMesh, space: fem.FunctionSpace) -> fem.Function:
 
 
 def vessel_figure(
-    mesh: ContourMesh, parts: list[Sheet], names: list[str], colours: ScalarMappable, label: str
+    mesh: ContourMesh, parts: list[Sheet], names: list[str], colours: ScalarMappable, style: Style
 ) -> Figure:
     """The sheets are the whole and its close views. Their last values are `open_nodes`."""
     sheet, *views = parts
     whole = Triangulation(*sheet.points.T, sheet.triangles)
     windows, extent = close_views(mesh), np.ptp(sheet.points, axis=0)
-    widths = [1.6 + len(names) * (0.6 + 6 * min(extent[0] / extent[1], 1.2)), 5.6]
-    figure = Figure(figsize=(sum(widths), 7.2), layout="constrained", dpi=150)
+    widths = [1.5 + len(names) * (0.5 + 4.2 * min(extent[0] / extent[1], 1.2)), 4.9]
+    figure = Figure(figsize=(sum(widths), 5.4), layout="constrained", dpi=190)
+    lines = separatrices(mesh)
     left, right = figure.subfigures(1, 2, width_ratios=widths)
     for i, panel in enumerate(left.subplots(1, len(names), squeeze=False)[0]):
         paint(panel, whole, sheet.values[i], colours)
         add_contours(panel, whole, sheet.values[i], colours)
-        _outline(panel, mesh, "white")
+        _outline(panel, mesh, lines, "white", style)
         panel.set_title(names[i])
         panel.use_sticky_edges = False
         panel.margins(0.03)
-    add_bar(left.axes, colours, label, sheet.values[0])
+    add_bar(left.axes, colours, style.label, sheet.values[0])
 
     phi, is_open = (np.concatenate([part.values[i] for part in parts]) for i in (0, -1))
     layer = _layer_colours(phi[is_open > 1 - 1e-9])
     panels = right.subplots(len(windows), squeeze=False)[:, 0]
     for panel, view, (low, high) in zip(panels, views, windows, strict=True):
         paint(panel, Triangulation(*view.points.T, view.triangles), view.values[0], layer)
-        _outline(panel, mesh, "0.4")
+        _outline(panel, mesh, lines, "0.35", style)
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    add_bar(right.axes, layer, f"{label} on open field lines", phi)
+    quantity, unit = split(style.label)
+    add_bar(right.axes, layer, with_unit(f"{quantity} on open field lines", unit), phi)
     handles = left.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, facecolor="0.8")
     return figure
 
 
-def _outline(panel: Any, mesh: ContourMesh, colour: str) -> None:
+def _outline(
+    panel: Any, mesh: ContourMesh, lines: list[np.ndarray], colour: str, style: Style
+) -> None:
     contours, axes = mesh.contours, mesh.names
     nodes, rim = contours.surface.nodes, contours.surface.rim
     panel.add_collection(LineCollection(nodes[rim], colors="black", linewidths=1.5, label="wall"))
-    lines = LineCollection(nodes[contours.separatrices], colors=colour, linewidths=0.5)
-    panel.add_collection(lines).set_label("separatrix")
+    panel.add_collection(LineCollection(lines, colors=colour, linewidths=0.8, label="separatrix"))
     marks = {"mfc": "none", "mec": "red", "markersize": 8, "label": "strike point"}
     panel.plot(*nodes[contours.strikes].T, "o", **marks)
-    panel.set(xlabel=axes[0], ylabel=axes[1], aspect="equal")
+    panel.set(xlabel=style.length(axes[0]), ylabel=style.length(axes[1]), aspect="equal")
     panel.locator_params(axis="x", nbins=4)
 
 
