@@ -105,13 +105,21 @@ def test_the_stellarator_has_five_islands_where_scipy_finds_them(copied):
 
 def test_the_stellarator_s_heat_grazes_its_plates(copied):
     problem = copied(STELLARATOR)
-    wall = apfem.solve(problem, estimate=False).side("wall")
+    solution = apfem.solve(problem, estimate=False)
+    wall = solution.side("wall")
     power = 5 * wall["area"] * wall["flux"]
     heating = 1e6 * np.pi * 0.1**2 / 2 * 2 * np.pi * 3.38
     sheath = 7 * 1.602e-19 * 1e19 * np.sqrt(2 * 1.602e-19 * 50 / 3.344e-27)
     is_grazed = wall["flux"] < sheath * wall["phi"] * np.sin(np.radians(15))
     assert power.sum() == pytest.approx(heating, rel=0.02)
     assert power[is_grazed & (wall["plate"] == 1)].sum() > 0.95 * heating
+
+    device = problem.domain.recipe.shape
+    target = device.targets(solution)[f"{STELLARATOR}_plate"].figures
+    assert target["peak_parallel"] == pytest.approx(sheath * target["peak_phi"], rel=0.02)
+    midplane = device.midplane(solution)
+    assert list(midplane) == ["R", "phi"]
+    assert midplane["phi"][0] == pytest.approx(solution.max, rel=0.02)
 
 
 def test_the_tokamak_s_coils_add_their_field(copied):
