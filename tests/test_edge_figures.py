@@ -222,3 +222,10 @@ def test_a_stellarator_s_surfaces(shared_path):
     assert surfaces["volume"].sum() == pytest.approx(solution.integrate(1), rel=1e-4)
     device = apfem.Stellarator(apfem.examples.case("stellarator").with_suffix(".nc"))
     assert device.surfaces(solution)["phi"] == pytest.approx(surfaces["phi"])
+
+
+@pytest.mark.filterwarnings("ignore::apfem.AccuracyWarning")
+def test_the_figures_have_errors():
+    errors = apfem.solve(case(CUT, "divertor"), estimate=False).estimate.figures
+    names = [f"targets.lower_outer.{key}" for key in ("peak_parallel", "eich.lambda_q", "eich.S")]
+    assert all(errors[name] > 0 for name in ["separatrix_phi", *names])

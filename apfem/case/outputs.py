@@ -154,7 +154,7 @@ class Outputs:
                 found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
         for name, value in self.on_separatrix(solution).items():
             found[name] = of_phi(solution, value, False)
-        return found | target_figures(self.targets(solution))
+        return found | target_figures(solution.domain, self.targets(solution))
 
     def on_separatrix(self, solution: Solution) -> dict[str, float]:
         """`separatrix_phi`, if the case has it."""

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 LOADS = "power", "peak", "peak_parallel"
 WATCHED = "power", "peak"
-WATCHED_IF_MAIN = "peak_parallel", "eich.lambda_q"
+WATCHED_IF_MAIN = "peak_parallel", "eich.lambda_q"  # in 3D the warning of `peak` stands for these
 
 
 def device_of(domain: Domain) -> "Device | None":
@@ -50,12 +50,12 @@ def measure_targets(
     return dict(sorted(named.items())) if names is None else named
 
 
-def target_figures(targets: dict[str, Target]) -> dict[str, Figure]:
+def target_figures(domain: Domain, targets: dict[str, Target]) -> dict[str, Figure]:
     """For the error estimate, by their dotted names."""
     least = MAIN_SHARE * sum(abs(target.figures["power"]) for target in targets.values())
     found = {}
     for name, target in targets.items():
-        is_main = abs(target.figures["power"]) > least
+        is_main = isinstance(domain, ContourMesh) and abs(target.figures["power"]) > least
         for key, value in target.figures.items():
             is_watched = key in WATCHED or (is_main and key in WATCHED_IF_MAIN)
             figure = Figure(value)
