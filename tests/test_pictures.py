@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 import pytest
 import shapely
-from helpers import WORLD
+from helpers import PUBLIC, WORLD, needs_public_data
 
 import apfem
 from apfem.post import pictures
@@ -135,3 +135,10 @@ def test_a_tokamaks_pictures_have_its_units_and_eichs_fit(tmp_path, drawn):
     x, phi = drawn["midplane.png"].axes[1].lines[0].get_data()
     assert np.interp(0, x, phi) == pytest.approx(summary["separatrix_phi"], rel=1e-3)
     assert "surfaces.png" in drawn
+
+
+@needs_public_data
+def test_a_private_region_gets_no_separatrix_from_the_other_x_point():
+    mesh = apfem.Equilibrium(PUBLIC / "geqdsk/diiid_g184833.03600").mesh(0.12, 0.03)
+    edges = shapely.multilinestrings(mesh.contours.surface.nodes[mesh.contours.separatrices])
+    assert shapely.hausdorff_distance(shapely.MultiLineString(separatrices(mesh)), edges) < 0.04

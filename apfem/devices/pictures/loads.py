@@ -60,7 +60,7 @@ def unrolled_figure(wall: Wall, targets: Mapping[str, Target], style: Style) -> 
         label_axis(figure.colorbar(colours, ax=panel).ax.yaxis, style.flux_label)
         title = f"{plain(name)}: {powers[name] / total:.0%} of the power"
         if (on_edges := abs(targets[name].figures["edge_power"]) / total) > FAINT:
-            title += f", with {on_edges:.0%} on its edges"
+            title += f",\nwith {on_edges:.0%} on its edges"
         panel.set_title(title)
     for number, name in enumerate(fitted, len(names)):
         panel = figure.add_subplot(rows, columns, number + 1)
@@ -87,13 +87,13 @@ def wall_figure(wall: Wall, patches: Patches, style: Style) -> Figure:
     depth, width, height = np.ptp(corners, axis=(0, 1))
     shape = (depth * np.sin(elevation) + height / 2 * abs(np.cos(elevation))) / width
     is_wide = shape < 0.7
-    size = (11, 1.5 + 17 * shape) if is_wide else (2 + min(13 / shape, 13), 7.5)
-    figure = Figure(figsize=size, layout="compressed", dpi=150)
+    size = (8, 1.4 + 12 * shape) if is_wide else (2 + min(9.5 / shape, 9.5), 5.6)
+    figure = Figure(figsize=size, layout="compressed", dpi=200)
     panels = figure.subplots(*((2, 1) if is_wide else (1, 2)))
     first, last = np.degrees(middle + wall.period * np.array([-0.5, 0.5]))
     for panel, (name, sign) in zip(panels, HALVES.items(), strict=True):
         _view(panel, corners, fills, sign * elevation)
-        panel.set_title(f"{name}, from {first:.3g}° on the left to {last:.3g}°")
+        panel.set_title(f"{name},\nfrom {first:.3g}° on the left to {last:.3g}°")
     bar = figure.colorbar(colours, ax=panels, shrink=0.7)
     label_axis(bar.ax.yaxis, style.flux_label)
     return figure

@@ -23,12 +23,12 @@ from apfem.post.pictures.sheets import plane_sheet
 from apfem.post.pictures.style import Style
 from apfem.post.solution import Solution
 
-HEIGHT = 7.0  # of a panel, in inches, unless the row of them would be wider than
-WIDTH = 15.0
+HEIGHT = 4.8  # of a panel, in inches, unless the row of them would be wider than
+WIDTH = 10.0
 DECADES = 5  # of a logarithmic scale; in the shadows φ falls without limit
 SOLID = "0.75"
 CLOSED = "#fbe9e7"
-DOTS = {"marker": ".", "ls": "", "ms": 1.3, "mew": 0, "rasterized": True}
+DOTS = {"marker": ".", "ls": "", "ms": 0.9, "mew": 0, "rasterized": True}
 
 
 def painter(device: Device, solution: Solution) -> Callable[[Style], Figure]:
@@ -67,7 +67,7 @@ def poincare_figure(device: Device, angles: np.ndarray, found: Punctures) -> Fig
     for panel, angle in zip(panels, angles, strict=True):
         for number, hue in enumerate(hues):
             is_shown = (found.points[:, 2] == angle) & (found.lines % len(hues) == number)
-            panel.plot(*found.points[is_shown, :2].T, color=hue, zorder=4, **DOTS | {"ms": 2})
+            panel.plot(*found.points[is_shown, :2].T, color=hue, zorder=4, **DOTS | {"ms": 1.4})
         panel.plot(*device.axis(np.array([angle])).T, "k+")
     return figure
 
@@ -95,8 +95,8 @@ def _panels(device: Device, angles: np.ndarray) -> tuple[Figure, list[Any]]:
     bottom, top = bounds[:, 1].min() - margin, bounds[:, 3].max() + margin
     widths = np.ptp(spans, axis=1)
     scale = min(HEIGHT / (top - bottom), WIDTH / widths.sum())
-    size = 2.2 + scale * widths.sum(), 1.8 + scale * (top - bottom)
-    figure = Figure(figsize=size, layout="compressed", dpi=150)
+    size = 1.9 + scale * widths.sum(), 1.4 + scale * (top - bottom)
+    figure = Figure(figsize=size, layout="compressed", dpi=210)
     panels = figure.subplots(1, len(angles), sharey=True, squeeze=False, width_ratios=widths)[0]
     for panel, angle, vessel, span in zip(panels, angles, vessels, spans, strict=True):
         solid = shapely.difference(vessel, device.wall.section(angle))

@@ -1,7 +1,6 @@
 """The separatrices of a contour mesh's own smooth function. Its edges zigzag near a saddle."""
 
 import numpy as np
-import scipy
 import shapely
 from matplotlib.figure import Figure
 
@@ -17,18 +16,14 @@ def separatrices(mesh: ContourMesh) -> list[np.ndarray]:
     """Lines of points within the wall: the contours through saddles, and a limited last one."""
     recipe = mesh.recipe
     contours = mesh.contours
-    nodes = contours.surface.nodes
     anchors = list(saddles_of(recipe.function, recipe.polygon))
     if contours.contact is not None:
-        anchors.append(nodes[contours.contact])
-    lines = [line for anchor in anchors for line in _contour_through(recipe, anchor)]
-    # The same level may be met again far away, as behind a coil.
-    own = scipy.spatial.KDTree(nodes[np.unique(contours.separatrices)])
-    return [x for x in lines if np.median(own.query(x)[0]) < recipe.scale * recipe.spacing]
+        anchors.append(contours.surface.nodes[contours.contact])
+    return [line for anchor in anchors for line in _contour_through(recipe, anchor)]
 
 
 def _contour_through(recipe: Recipe, point: np.ndarray) -> list[np.ndarray]:
-    """All of that level. The raster is finer about the point, so that branches meet in it."""
+    """The raster is finer about the point, so that branches meet in it."""
     low, high = np.reshape(recipe.polygon.bounds, (2, 2))
     offsets = np.outer(np.r_[-CLOSER, 0, CLOSER], (high - low) / RASTER)
     ticks = np.vstack([np.linspace(low, high, RASTER), (point + offsets).clip(low, high)])
@@ -37,4 +32,8 @@ def _contour_through(recipe: Recipe, point: np.ndarray) -> list[np.ndarray]:
     (pieces,) = Figure().add_subplot().contour(x, y, values, recipe.function(point[None])).allsegs
     whole = shapely.MultiLineString([piece for piece in pieces if len(piece) > 1])
     within = shapely.get_parts(shapely.intersection(whole, recipe.polygon))
-    return [shapely.get_coordinates(part) for part in within if part.length]
+    within = within[shapely.length(within) > 0]
+    # The same level is met again elsewhere, as in the private region of another saddle.
+    linked = shapely.get_parts(shapely.union_all(shapely.buffer(within, offsets.max() / 2)))
+    own = min(linked, key=shapely.Point(point).distance, default=None)
+    return [shapely.get_coordinates(part) for part in within[shapely.intersects(within, own)]]

@@ -21,6 +21,7 @@ from apfem.post.pictures.style import Style, plain
 from apfem.post.pictures.units import split, with_unit
 
 FAINT = 0.01  # of a target's peak
+POOR_FIT = 0.1  # the misfit beyond which the legend states it
 ALONG = "from the strike point (m)"
 UPSTREAM = "R − Rsep at the midplane (m)"
 # The abscissa of each column that is shown.
@@ -82,7 +83,8 @@ def draw_load(panel: Any, profiles: Sequence[Columns], column: str, style: Style
         if x not in profile:
             continue
         # In 3D the pieces of a target have no order, and those at other angles share a distance.
-        look = {} if "distance" in profile else {"ls": "", "marker": ".", "ms": 1.5}
+        size = np.clip(100 / np.sqrt(len(profile[x])), 1, 5)
+        look = {} if "distance" in profile else {"ls": "", "marker": ".", "ms": size}
         panel.plot(profile[x], profile[column], color=colour, **look)
         load = np.abs(np.nan_to_num(profile[column if is_parallel else "flux"]))
         loaded = profile[x][load > FAINT * load.max()]
@@ -109,5 +111,7 @@ def add_fit(panel: Any, profile: Columns, figures: Figures) -> None:
     for symbol, key in ("λq", "eich.lambda_q"), ("S", "eich.S"):
         if key in figures:
             lines.append(f"{symbol} = {1e3 * figures[key]:.3g} mm")
+    if figures.get("eich.misfit", 0) > POOR_FIT:
+        lines.append(f"misses by {figures['eich.misfit']:.0%}")
     panel.plot(x, profile["eich_fit"][order], "--", color="C3", label="\n".join(lines))
-    panel.legend(loc="upper right", handlelength=1.5)
+    panel.legend(loc="best", handlelength=1.5)
