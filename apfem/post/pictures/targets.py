@@ -110,7 +110,8 @@ def add_fit(panel: Any, profile: Columns, figures: Figures) -> None:
     lines = ["Eich's fit"]
     for symbol, key in ("λq", "eich.lambda_q"), ("S", "eich.S"):
         if key in figures:
-            lines.append(f"{symbol} = {1e3 * figures[key]:.3g} mm")
+            number = f"{1e3 * figures[key]:#.3g}".removesuffix(".")
+            lines.append(f"{symbol} = {number} mm")
     if figures.get("eich.misfit", 0) > POOR_FIT:
         lines.append(f"misses by {figures['eich.misfit']:.0%}")
     panel.plot(x, profile["eich_fit"][order], "--", color="C3", label="\n".join(lines))
