@@ -29,6 +29,8 @@ from apfem.io.stored_field import stored_field as stored_field
 from apfem.model.boundary import Flux as Flux
 from apfem.model.boundary import Transfer as Transfer
 from apfem.model.boundary import Value as Value
+from apfem.model.coefficients import integral as integral
+from apfem.model.coupled import Coupled as Coupled
 from apfem.model.gridded import gridded as gridded
 from apfem.model.problem import Problem as Problem
 from apfem.model.time import Time as Time

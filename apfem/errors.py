@@ -3,9 +3,11 @@
 import difflib
 import functools
 import inspect
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple, cast
 
 
@@ -30,9 +32,13 @@ class Name(NamedTuple):
     component: int | tuple[int, int] | None = None
 
     def __str__(self) -> str:
+        unknown = _unknown.get()
+        section = f"unknown.{unknown}." if unknown else ""
         if self.side is not None:
-            return f"boundary.{self.side}.{self.argument}"
+            return f"{section}boundary.{self.side}.{self.argument}"
         key = _OTHER_KEYS.get(self.argument, f"equation.{self.argument}")
+        if unknown:
+            key = re.sub(r"\b(equation|time|solver)\.", section, key)
         indices = () if self.component is None else self.component
         return key + "".join(f"[{i}]" for i in ([indices] if isinstance(indices, int) else indices))
 
@@ -45,6 +51,17 @@ _OTHER_KEYS = {
     "start": "start",
     "terms": "terms",
 }
+_unknown = ContextVar("unknown", default="")
+
+
+@contextmanager
+def naming(unknown: str) -> Iterator[None]:
+    """Meanwhile a `Name` is a key of this one among several unknowns, if there is one."""
+    before = _unknown.set(unknown)
+    try:
+        yield
+    finally:
+        _unknown.reset(before)
 
 
 class CoefficientError(InputError):

@@ -10,7 +10,7 @@ from apfem.errors import InputError, suggestion
 LONGEST = 20_000  # characters
 DEEPEST = 100  # levels of brackets, calls, signs and powers
 
-ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs erf"
+ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs erf integral"
 ARGUMENTS = dict.fromkeys(ONE_ARGUMENT.split(), 1) | {"atan2": 2, "where": 3, "min": 0, "max": 0}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 CONDITIONS = (*COMPARISONS, "and", "or")

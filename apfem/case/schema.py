@@ -200,10 +200,27 @@ class SideKeys(Section):
         return self
 
 
+class ResultKeys(Section):
+    result: str
+
+
+def _start(value: object) -> "Formula | ResultKeys":
+    return ResultKeys.model_validate(value) if isinstance(value, dict) else as_formula(value)
+
+
+Start = Annotated[Formula | ResultKeys, PlainValidator(_start)]
+
+
+class UnknownKeys(EquationKeys):
+    boundary: dict[str, SideKeys] = {}
+    guess: Start | None = None
+    initial: Start | None = None
+
+
 class TimeKeys(Section):
     end: Expression
     steps: Expression
-    initial: Expression | None = None
+    initial: Start | None = None
     save_every: Expression = Formula(1.0)
     tolerance: Expression | None = None
 
@@ -215,7 +232,8 @@ class SolverKeys(Section):
     max_iterations: Expression | None = None
     acceleration: str | None = None
     formulation: str | None = None
-    guess: Expression | None = None
+    guess: Start | None = None
+    lower_bound: Expression | None = None
     petsc: dict[str, Any] | None = None
     estimate: bool | None = None
     accuracy: Expression | None = None
@@ -236,6 +254,7 @@ class OutputKeys(Section):
     field_lines: dict[str, Vector] = {}
     sides: list[str | int] = []
     netcdf: bool = False
+    load: list[str] | None = None
 
 
 class CaseKeys(Section):
@@ -247,6 +266,7 @@ class CaseKeys(Section):
     parameters: dict[str, Expression] = {}
     table: list[TableKeys] = []
     equation: EquationKeys = EquationKeys.model_construct()
+    unknown: dict[str, UnknownKeys] = {}
     region: dict[str, EquationKeys] = {}
     boundary: dict[str, SideKeys] = {}
     time: TimeKeys | None = None
@@ -263,6 +283,8 @@ class CaseKeys(Section):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._require_one_of("grid", "mesh")
+        for key in {"equation", "region"} & self.model_fields_set if self.unknown else ():
+            raise InputError(f"{key}: with [unknown.NAME] sections, its keys go into those")
         shape = self.geometry.shape
         if shape and shape.has_field:
             if self.field.model_fields_set - {"along"}:

@@ -13,8 +13,9 @@ import ufl
 from dolfinx import fem
 
 from apfem.case.formula import ARGUMENTS, CONDITIONS, DEEPEST, NAME, Formula, Tree
-from apfem.errors import InputError, suggestion
-from apfem.geometry.domain import Expr, magnitude
+from apfem.errors import InputError, suggestion, under
+from apfem.geometry.domain import Domain, Expr, magnitude
+from apfem.model.coefficients import integral
 
 MOST_NODES = 100_000  # of a formula with its parameters written out
 
@@ -74,6 +75,7 @@ class Scope:
 
     def __init__(self) -> None:
         self.mesh: Any = None
+        self.domain: Domain | None = None  # once it can be integrated over
         self.spellings: list[Callable[[str], str | None]] = []  # as a table knows its columns
         self.hints: list[Callable[[str], str | None]] = []  # why a table does not give a name
         self.warn_on_use: dict[str, Callable[[], None]] = {}  # called when a formula uses the name
@@ -88,7 +90,8 @@ class Scope:
         return name in self._definitions or any(find(name) in columns for find in self.spellings)
 
     def is_taken(self, name: str) -> bool:
-        return name in self._definitions or name in ARGUMENTS or name in CONDITIONS
+        is_function = name in ARGUMENTS and name != "integral"  # which yields to a user's name
+        return name in self._definitions or is_function or name in CONDITIONS
 
     def define(
         self, name: str, key: str, formulas: Sequence[Formula] = (), make: Callable | None = None
@@ -225,6 +228,8 @@ class Scope:
         if isinstance(tree, str):
             return self._values[self._resolve(key, tree)]
         arguments = [self._evaluate(key, argument) for argument in tree.arguments]
+        if tree.operation == "integral":
+            return self._integral(key, _finite(key, arguments[0]))
         if all(isinstance(argument, np.generic) for argument in arguments):
             return ON_NUMBERS[tree.operation](*arguments)
         if tree.operation == "**" and tree.arguments[1] == 2:
@@ -232,6 +237,12 @@ class Scope:
         if tree.operation != "where":
             arguments = [_finite(key, argument) for argument in arguments]
         return ON_UFL[tree.operation](*map(self.in_ufl, arguments))
+
+    def _integral(self, key: str, integrand: Quantity) -> Expr:
+        if self.domain is None:
+            raise InputError(f"{key}: the domain cannot depend on an integral over itself")
+        with under(key):
+            return integral(self.domain, self.in_ufl(integrand))
 
 
 def _finite(key: str, value: Quantity) -> Quantity:

@@ -9,12 +9,14 @@ from fractions import Fraction
 import numpy as np
 
 from apfem.drivers.run import Run
-from apfem.drivers.stepping import EqualSteps, PulseAwareSteps, Stepper
+from apfem.drivers.stepping import EqualSteps, PulseAwareSteps, Resumption, Stepper
 from apfem.drivers.tableau import GAMMA, SDIRK2, Stage
+from apfem.drivers.tally import Tally
 from apfem.errors import InputError, OptionWarning, SolveError
-from apfem.fem.state import State, StepControl
+from apfem.fem.functions import owned
+from apfem.fem.state import States, StepControl, stacked
 from apfem.model.time import Time
-from apfem.runtime.parallel import largest, log, smallest, spread
+from apfem.runtime.parallel import log, smallest
 
 FADED = 1e-3  # of its peak, below which the range of φ no longer sets the scale of errors
 CONSTANT = 1e-7  # of the size of φ: the range that the iterations leave of a constant
@@ -39,28 +41,30 @@ class ChosenSteps(Stepper):
     and so does the error of the whole run.
     """
 
-    def __init__(self, run: Run, phi: np.ndarray, control: StepControl | None = None) -> None:
-        super().__init__(run, phi, control)
+    def __init__(
+        self, run: Run, phi: np.ndarray, control: StepControl | None, tally: Tally | None
+    ) -> None:
+        super().__init__(run, phi, control, tally)
         assert self.time.tolerance
         self._tolerance = self.time.tolerance
         self._forcing = self._sampled_forcing()
         self._has_looked_ahead = control is not None
         self._finite_until = 0.0  # the time up to which a blow-up has been looked for
 
-    def _advance(self, step: int) -> State:
+    def _advance(self, step: int) -> States:
         start = self.time.at(step - 1)
         interval = self.time.end / self.time.steps
-        coming = 0.0 if self._has_looked_ahead else self._look_ahead(start, interval)
+        coming = np.zeros(1) if self._has_looked_ahead else self._look_ahead(start, interval)
         return self._cross(start, interval, self.time.at(step), coming)
 
-    def _cross(self, start: float, interval: float, stop: float, coming: float = 0.0) -> State:
+    def _cross(self, start: float, interval: float, stop: float, coming: np.ndarray) -> States:
         """`stop` is `start + interval`, but for rounding."""
         done = Fraction(0)
         level = self.control.level
         failures = 0
         while done < 1:
-            if self._range(self.phi) >= coming:
-                coming = 0.0  # a rough figure, which only serves a rise
+            # A rough figure, which only serves a rise.
+            coming = np.where(self._range(self.phi) >= coming, 0, coming)
             level = max(level, done.denominator.bit_length() - 1)  # so as to end on the saved time
             t = start + interval * float(done)
             dt = interval / 2**level
@@ -88,7 +92,7 @@ class ChosenSteps(Stepper):
                 level += min(halvings, 4)
                 continue
             before = self.phi
-            state = self._accept(stages[-1].state)
+            states = self._accept(SDIRK2, stages, dt)
             done = end
             failures = 0
             level = max(level + min(halvings, 0), 0)
@@ -97,17 +101,18 @@ class ChosenSteps(Stepper):
             if self.progress:
                 self.progress(time, self.control.taken)
             self._require_no_blow_up(before, time, dt)
-        return state
+        return states
 
     def _require_no_blow_up(self, before: np.ndarray, t: float, dt: float) -> None:
         """Fine steps would take very long to reach one, so rough ones go ahead of a runaway.
 
         A runaway that levels off, as an ignition does, passes.
         """
-        old, new = (largest(self.run.comm, np.abs(phi)) for phi in (before, self.phi))
-        if t < self._finite_until or self._tolerance >= ROUGH or not 0 < old < new:
+        old, new = self._sizes(before), self._sizes(self.phi)
+        grows = (old > 0) & (new > old)
+        if t < self._finite_until or self._tolerance >= ROUGH or not grows.any():
             return
-        e_folding = dt * old / (new - old)
+        e_folding = dt * np.min(old[grows] / (new - old)[grows])
         span = HORIZON * e_folding
         if e_folding > RUNAWAY * t or t + span > self.time.end:
             return
@@ -117,19 +122,19 @@ class ChosenSteps(Stepper):
         rough.control = self.control._replace(level=math.ceil(math.log2(max(span / dt, 1))))
         with self.run.roughly(ROUGH**2), warnings.catch_warnings(action="ignore"):
             try:
-                rough._cross(t, span, t + span)
+                rough._cross(t, span, t + span, np.zeros(1))
             except BlowUpError:
                 raise
             except (InputError, SolveError):
                 return  # the fine steps will find out
 
-    def _look_ahead(self, start: float, interval: float) -> float:
+    def _look_ahead(self, start: float, interval: float) -> np.ndarray:
         """The range at the next saved time, roughly, and its peak. From rest there is no scale."""
         rough = PulseAwareSteps(self.run, self.phi, 0.1, self._forcing)
-        coming = 0.0
+        coming = np.zeros(1)
         rest = self.time.end - start - interval
         with warnings.catch_warnings(action="ignore"), suppress(SolveError):
-            coming = self._range(rough.cross(start, interval).phi)
+            coming = self._range(stacked(rough.cross(start, interval)))
             if rest > interval / 2:
                 for third in range(3):
                     rough.cross(start + interval + third * rest / 3, rest / 3)
@@ -137,60 +142,58 @@ class ChosenSteps(Stepper):
         self._has_looked_ahead = True
         return coming
 
-    def _error(self, stages: list[Stage], dt: float, coming: float, steps_left: int) -> float:
+    def _error(self, stages: list[Stage], dt: float, coming: np.ndarray, steps_left: int) -> float:
         """Over what is allowed. With the slope from the step before, a switch shows in full."""
-        comm = self.run.comm
         first, last = stages
-        phi = last.state.phi
+        phi = last.phi
         late = GAMMA * dt * (last.slope - first.slope)
         errors = [late / LEEWAY]
         if self.control.slope is not None:
             errors.append((1 - GAMMA) * dt * (first.slope - self.control.slope) - late)
         # The first stir from rest has no scale but its own, however short the step.
-        self.control = self.control._replace(peak=self.control.peak or self._peak_with(phi))
-        scale = max(self._range(phi), coming, FADED * self.control.peak)
-        known_to = max(spread(comm, phi), 1e-3 * largest(comm, np.abs(phi)))
+        peak = np.where(self.control.peak, self.control.peak, self._peak_with(phi))
+        self.control = self.control._replace(peak=peak)
+        scale = np.maximum(np.maximum(self._range(phi), coming), FADED * peak)
+        known_to = np.maximum(self._spreads(phi), 1e-3 * self._sizes(phi))
         noise = NOISE * self.run.settings.tolerance * known_to
         allowed = self._tolerance * scale + noise + 1e-300
         worst = 0.0
         for error in errors:
             if worst <= 1:
-                worst = max(worst, self._lasting(error, last, allowed, steps_left) / allowed)
+                worst = max(worst, self._lasting(error, last, allowed, steps_left))
         return worst
 
-    def _range(self, phi: np.ndarray) -> float:
+    def _range(self, phi: np.ndarray) -> np.ndarray:
         """A φ that is the same everywhere has one only in time."""
-        size = largest(self.run.comm, np.abs(phi))
-        in_space = spread(self.run.comm, phi)
-        if in_space <= CONSTANT * size:
-            return min(size, self._change(phi))
-        if self._is_only_out_of_step(in_space):
-            return max(in_space, min(size, self._change(phi)))
-        return in_space
+        size = self._sizes(phi)
+        in_space = self._spreads(phi)
+        in_time = np.minimum(size, self._change(phi))
+        in_either = np.maximum(in_space, in_time * self._is_only_out_of_step(in_space))
+        return np.where(in_space <= CONSTANT * size, in_time, in_either)
 
-    def _is_only_out_of_step(self, in_space: float) -> bool:
+    def _is_only_out_of_step(self, in_space: np.ndarray) -> np.ndarray | bool:
         """A runaway magnifies rounding into a range, which every node crosses in an instant."""
         if self.control.slope is None or not self.run.problem.is_nonlinear:
             return False
-        slowest = smallest(self.run.comm, np.abs(self.control.slope))
+        slowest = np.array([smallest(self.run.comm, np.abs(row)) for row in self.control.slope])
         return in_space < slowest * CONSTANT * self.time.end
 
-    def _lasting(self, error: np.ndarray, stage: Stage, allowed: float, steps_left: int) -> float:
-        """Its size at the saved time. Whatever varies along strong lines fades at every step."""
-        size = largest(self.run.comm, np.abs(error))
+    def _lasting(self, error: np.ndarray, stage: Stage, allowed: np.ndarray, steps: int) -> float:
+        """Its share of what is allowed, after so many steps. What varies along strong lines fades."""
+        size = max(self._sizes(error) / allowed)
         before = math.inf
-        for _ in range(min(steps_left, MOST_DAMPINGS)):
-            if size <= allowed or size > 0.7 * before:
+        for _ in range(min(steps, MOST_DAMPINGS)):
+            if size <= 1 or size > 0.7 * before:
                 break
             error = self._damped(error, stage)
             before = size
-            size = largest(self.run.comm, np.abs(error))
+            size = max(self._sizes(error) / allowed)
         return size
 
     def _damped(self, error: np.ndarray, stage: Stage) -> np.ndarray:
         """What one stage leaves of it."""
-        phi = stage.state.phi
-        return self.run.stage(stage.t, stage.rate, stage.base + error, phi).phi - phi
+        phi = stage.phi
+        return stacked(self.run.stage(stage.t, stage.rate, stage.base + error, phi)) - phi
 
 
 def warn_if_too_tight(time: Time | None, solver_tolerance: float) -> None:
@@ -203,6 +206,20 @@ def warn_if_too_tight(time: Time | None, solver_tolerance: float) -> None:
         warnings.warn(message, OptionWarning, stacklevel=4)
 
 
-def stepper_for(run: Run, phi: np.ndarray, control: StepControl | None = None) -> Stepper:
+def stepper_for(
+    run: Run, phi: np.ndarray, control: StepControl | None = None, tally: Tally | None = None
+) -> Stepper:
     is_chosen = run.problem.time and run.problem.time.tolerance
-    return (ChosenSteps if is_chosen else EqualSteps)(run, phi, control)
+    return (ChosenSteps if is_chosen else EqualSteps)(run, phi, control, tally)
+
+
+def stepper_from(run: Run, start: Resumption | None) -> Stepper:
+    """Or from t = 0."""
+    if start is None:
+        return stepper_for(run, stacked(run.initial()))
+    assert run.problem.time
+    if all(x.function_space is run.discrete.V for x in start.phi):
+        phi = np.array([owned(x) for x in start.phi])
+    else:
+        phi = run.start("start", start.phi, run.problem.time.at(start.step))
+    return stepper_for(run, phi, start.control, start.tally)

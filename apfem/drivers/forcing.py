@@ -14,7 +14,7 @@ from apfem.fem.functions import from_values, side_nodes
 from apfem.fem.nodes import scattered
 from apfem.geometry.domain import Expr
 from apfem.geometry.elements import lagrange
-from apfem.model.coefficients import inputs
+from apfem.model.coefficients import inputs, integrals_in
 from apfem.model.problem import Problem
 from apfem.runtime.parallel import sharing_errors
 
@@ -26,13 +26,18 @@ MOST_CELLS = 512
 class Forcing:
     """Each datum that uses t, at many times and in a few cells."""
 
-    def __init__(self, discrete: Discretization, phi: np.ndarray, end: float) -> None:
-        domain = discrete.domain
+    def __init__(self, problem: Problem, discretes: list[Discretization], phi: np.ndarray) -> None:
+        assert problem.time
+        domain = problem.domain
         self._comm = domain.comm
-        self._times = end * TIMES
+        self._times = problem.time.end * TIMES
         time = fem.Constant(domain.ufl_domain, 0.0)
-        symbols = {domain.time: time, domain.unknown: from_values(discrete.V, phi)}
-        probes = list(_probes(discrete.problem, Evaluator(domain, symbols)))
+        functions = [from_values(discretes[0].V, row) for row in phi]
+        named = zip(problem.members, functions, strict=True)
+        symbols = {domain.time: time} | {domain.unknown_named(x): f for x, f in named if x}
+        probes: list[Callable[[], np.ndarray]] = []
+        for discrete, own in zip(discretes, functions, strict=True):
+            probes += _probes(discrete.problem, Evaluator(domain, symbols | {domain.unknown: own}))
         rows: list[list[np.ndarray]] = [[] for _ in probes]
         with sharing_errors(self._comm):
             for t in self._times if probes else ():
@@ -85,6 +90,9 @@ def _probes(problem: Problem, evaluate: Evaluator) -> Iterator[Callable[[], np.n
         is_used = name.argument != "exact" or problem.is_manufactured
         if is_used and name.side is None and varies(datum):
             yield partial(sampler(datum, centre), few(domain.cells))
+    for term in integrals_in(problem.data.values()):  # whose own value stays as it is meanwhile
+        if varies(term.integrand):
+            yield partial(sampler(term.integrand, centre), few(domain.cells))
     for _, condition, facets in problem.patches:
         for datum in filter(varies, vars(condition).values()):
             cells, on_side = side_nodes(lagrange(domain.cell_name, 1), facets)

@@ -1,6 +1,7 @@
 """One linear solve: choose the scheme, and keep its set-up for as long as it is valid."""
 
 import warnings
+from dataclasses import replace
 
 from petsc4py import PETSc
 
@@ -8,10 +9,9 @@ import numpy as np
 import ufl
 
 from apfem.drivers.added_terms import AddedTerms
-from apfem.errors import InputError, OptionWarning, SolveError
+from apfem.errors import InputError, OptionWarning, SolveError, naming
 from apfem.fem.assembler import Assembler
-from apfem.fem.discretization import Discretization, Point
-from apfem.fem.fluxes import Fluxes
+from apfem.fem.discretization import Discretization, Load, Point
 from apfem.fem.functions import Snapshot
 from apfem.fem.state import State
 from apfem.linalg import direct
@@ -41,9 +41,15 @@ def best_scheme(problem: Problem, degree: int) -> str:
 
 
 class LinearSolver:
-    """A scheme at work on one problem: the linear solves that every kind of solver is made of."""
+    """A scheme at work on one problem: the linear solves that every kind of solver is made of.
 
-    def __init__(self, problem: Problem, scheme: str, settings: Settings) -> None:
+    `name` is that of its unknown, if there are several, and `ramps` is for `Discretization`.
+    """
+
+    def __init__(
+        self, problem: Problem, scheme: str, settings: Settings, name: str = "", ramps: bool = False
+    ) -> None:
+        self.name = name
         domain = problem.domain
         require_choice("solver.scheme", scheme, ["auto", *SCHEMES])
         degree = settings.degree or problem.field.least_degree
@@ -61,7 +67,7 @@ class LinearSolver:
         ):
             _require_memory_for_factors(problem, degree, scheme)
 
-        self.discrete = Discretization(problem, degree)
+        self.discrete = Discretization(problem, degree, settings.lower_bound, ramps)
         self.options = Options(settings.petsc)
         self.scheme = SCHEMES[scheme](self.discrete, settings, self.options)
         self._added = AddedTerms(self.discrete)
@@ -70,6 +76,17 @@ class LinearSolver:
         self._prepared_at: Snapshot | None = None
 
     def solve(self, point: Point) -> State:
+        with naming(self.name):
+            return self._solve_by_any(point)
+
+    def respond(self, nodal: np.ndarray, goal: float) -> np.ndarray:
+        """What a further load adds to φ, by the operator of the last solve."""
+        assert self.operator
+        point = replace(self.operator.problem.point, goal=goal)
+        with clock.phase("solve"):
+            return self.operator.solve(Load(nodal, 0 * nodal, (), point, is_correction=True)).phi
+
+    def _solve_by_any(self, point: Point) -> State:
         try:
             return self._solve(point)
         except SolveError:
@@ -113,19 +130,6 @@ class LinearSolver:
             if not operator or discrete.assembler.is_stale(self._prepared_at):
                 raise InputError("matrices: the problem has not been solved as it is now")
         return operator.matrices()
-
-    def resolved_share(self, state: State) -> np.ndarray | None:
-        """How much of a state's slope is real in each cell, if Newton's terms will need that."""
-        discrete = self.discrete
-        if not (self.scheme.takes_tangent and discrete.terms.has_tangent):
-            return None
-        assert state.point
-        with discrete.at(state.point):
-            fluxes = Fluxes(discrete, state)
-            slope = discrete.field.slope(fluxes.phi)
-            real = fluxes.cell_means(fluxes.conduction * slope).clip(0)
-            whole = fluxes.cell_means(discrete.terms.conductivity * slope**2)
-        return real / np.maximum(whole, real + 1e-300)
 
     def report_unused_options(self) -> None:
         unused = self.options.unused()

@@ -10,6 +10,7 @@ import numpy as np
 
 from apfem.drivers.checks.comparison import UNEXPLAINED, Comparison
 from apfem.drivers.checks.estimate import Checks
+from apfem.drivers.checks.further_solves import FurtherSolves
 from apfem.drivers.checks.references import Reference
 from apfem.errors import AccuracyWarning, InputError, SolveError
 from apfem.geometry.remeshing import MOST_PIECES, Goal
@@ -91,7 +92,9 @@ class Refinement:
         domain = solution.domain
         degree = solution.degree
         error = solution.assessment.share
-        checks = Checks(solution, self._settings)
+        own = solution.assessment.others
+        worst = solution[max(own, key=lambda name: own[name].share)] if own else solution
+        checks = Checks(worst, FurtherSolves(solution, self._settings))
         if time := problem.time:
             same_mesh = _compared(checks, Reference(degree))
             if checks.criteria.share(same_mesh.estimate) > error / 2:
@@ -108,7 +111,7 @@ class Refinement:
 
         gain = np.clip(MARGIN * error / self._accuracy, 2, MOST_PIECES ** (degree + 1))
         goal = Goal(degree, gain, self._max_nodes, checks.references.jumps)
-        mesh = domain.refined(ErrorIndicator(solution, checks, self._is_stalled), goal)
+        mesh = domain.refined(ErrorIndicator(worst, checks, self._is_stalled), goal)
         self._require_progress(solution, mesh.count_nodes(degree))
         return problem.restated(mesh.build({})), degree
 

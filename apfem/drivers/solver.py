@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from copy import copy
 from typing import Any
 
@@ -12,25 +12,33 @@ from dolfinx import fem
 
 from apfem.drivers.checks.estimate import Estimator
 from apfem.drivers.checks.exact_sides import warn_if_violated
-from apfem.drivers.chosen_steps import stepper_for, warn_if_too_tight
+from apfem.drivers.chosen_steps import stepper_for, stepper_from, warn_if_too_tight
 from apfem.drivers.diagnostics import may_be_silently_wrong, warn_if_aperiodic, warn_if_zero
 from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
-from apfem.drivers.stepping import Progress, Resumption
-from apfem.errors import OWN_WARNINGS, AccuracyWarning, InputError, OptionWarning, held_warnings
-from apfem.fem.functions import Snapshot, owned
-from apfem.fem.state import State
+from apfem.drivers.solutions import Solutions, last_of, near
+from apfem.drivers.stepping import Progress, Resumption, at_start
+from apfem.errors import (
+    OWN_WARNINGS,
+    AccuracyWarning,
+    InputError,
+    OptionWarning,
+    held_warnings,
+    naming,
+)
+from apfem.fem.functions import Snapshot
+from apfem.fem.state import States
 from apfem.fem.traced_grid import TracedGrid
-from apfem.model.coefficients import as_expression
 from apfem.model.gridded import Followed
 from apfem.model.problem import Problem
-from apfem.model.restate import Translation, mapped, settable
+from apfem.model.restate import mapped, moved, settable
 from apfem.model.time import Time
-from apfem.post.replica import Replica
 from apfem.post.solution import OF_ESTIMATE, Solution
 from apfem.runtime import clock
 from apfem.schemes.galerkin import Galerkin
 from apfem.schemes.settings import Settings, warn_if_setting
+
+type Start = fem.Function | Mapping[str, fem.Function]
 
 
 class Solver:
@@ -39,7 +47,7 @@ class Solver:
     Matrices and factors are kept until a coefficient that they depend on has changed.
 
     Args:
-        problem: What to solve.
+        problem: What to solve: a `Problem`, or a `Coupled` one.
         scheme: `auto`, `multigrid`, `fixed-point`, `relaxed`, `galerkin`, `micro-macro`,
             `traced`, `standard` or `limit`.
         **settings: The other keys of a case file's `[solver]`, and `monitor`: a function that is
@@ -65,6 +73,7 @@ class Solver:
         self._earlier_set_ups = 0
         self._estimates = Counter[str]()  # the counts of all error estimates so far
         self._lines = TracedGrid()
+        self._near: Solution | None = None  # of a like problem, to start from
         self._build()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -75,7 +84,7 @@ class Solver:
     @property
     def set_ups(self) -> int:
         """How often the matrices were assembled and prepared."""
-        return self._earlier_set_ups + self._run.linear.set_ups
+        return self._earlier_set_ups + self._run.set_ups
 
     @property
     def matrices(self) -> dict[str, PETSc.Mat]:
@@ -99,17 +108,17 @@ class Solver:
         return solution
 
     def initial(self) -> Solution:
-        """The state of a transient problem at time 0. It has φ and its mean, but no fluxes."""
+        """The state of a transient problem at time 0. If it was given, it has no fluxes."""
         stopwatch = clock.Stopwatch()
         self._time()
-        state = State(scheme=self._run.linear.scheme.name, phi=self._run.initial())
-        return self._solution(state, stopwatch, 0, "the initial state was not solved for")
+        states = at_start(self._run)
+        return self._solution(states, stopwatch, 0, "the initial state is not checked by itself")
 
-    def steps(self, start: tuple[int, fem.Function] | None = None) -> Iterator[Solution]:
+    def steps(self, start: tuple[int, Start] | None = None) -> Iterator[Solution]:
         """The solution after each time step.
 
         Args:
-            start: A step's number and its φ, to go on from there.
+            start: A step's number and its φ, or that of each unknown by name, to go on from there.
         """
         self._time()
         if self._settings.accuracy:
@@ -119,30 +128,31 @@ class Solver:
             )
         if start is None:
             return self.resumed(None)
-        return self.resumed(Resumption(*start, None), "the run went on from a given state")
+        step, phi = start
+        given = phi if isinstance(phi, Mapping) else {"": phi}
+        if given.keys() != self.problem.members.keys():
+            raise InputError("start: expected a φ, or one for each unknown by its name")
+        functions = [given[name] for name in self.problem.members]
+        return self.resumed(Resumption(step, functions), "the run went on from a given state")
 
     def resumed(
         self, start: Resumption | None, obstacle: str = "", progress: Progress | None = None
     ) -> Iterator[Solution]:
         """`obstacle` is a reason why the error of the last step cannot be estimated."""
         time = self._time()
-        done, function, control = start or (0, self.initial().phi, None)
         run = self._run
-        phi = owned(function).copy()
-        if function.function_space is not run.discrete.V:
-            phi = run.start("start", function, time.at(done))
         stopwatch = clock.Stopwatch()
-        stepper = stepper_for(run, phi, control)
-        at_start = Snapshot(settable(run.problem.expressions()))
-        for step in range(done + 1, time.steps + 1):
+        stepper = stepper_from(run, start)
+        as_begun = Snapshot(settable(run.problem.expressions()))
+        for step in range(start.step + 1 if start else 1, time.steps + 1):
             now = self._time()
             if now.end != time.end or now.steps != time.steps:
                 raise InputError("time: it cannot change while the steps are being taken")
-            if self._run is not run or run.discrete.assembler.is_stale(at_start):
+            if self._run is not run or run.discrete.assembler.is_stale(as_begun):
                 obstacle = "the problem was changed between its steps"
             if self._run is not run:
                 run = self._run
-                stepper = stepper_for(run, stepper.phi, stepper.control)
+                stepper = stepper_for(run, stepper.phi, stepper.control, stepper.tally)
             stepper.progress = progress
             set_ups = self.set_ups
             solution = self._solution(stepper.advance(step), stopwatch, step, obstacle)
@@ -157,7 +167,9 @@ class Solver:
             if self.problem.time:
                 solution = last_of(self.resumed(None))
             else:
-                solution = self._solution(self._run.steady(), stopwatch)
+                solution = self._solution(
+                    self._run.steady(near=near(self._run, self._near)), stopwatch
+                )
             degree = solution.is_assessed and solution.assessment.better_degree
             if not (degree and self._may_choose):
                 return solution
@@ -176,8 +188,8 @@ class Solver:
     def _by_another(self, problem: Problem, scheme: str | None, degree: int | None) -> Solution:
         given = self._given | {"degree": degree}
         if self._settings.guess is not None:
-            guess = as_expression(self.problem.domain, "solver.guess", self._settings.guess)
-            given["guess"] = Translation(self.problem.domain, problem.domain, [guess])(guess)
+            domains = self.problem.domain, problem.domain
+            given["guess"] = moved("solver.guess", self._settings.guess, *domains)
         solver = Solver(problem, scheme, **given)
         solver._may_choose = self._may_choose
         solution = solver._solve_once()
@@ -206,13 +218,14 @@ class Solver:
         warn_if_too_tight(problem.time, self._settings.tolerance)
         self._run = Run(problem, self._scheme or default, self._settings)
         self._may_choose = (self._scheme or default) == "auto" and not self._settings.degree
-        self._replica = Replica(self._run.discrete)
+        self._solutions = Solutions(self._run)
 
     def _follow_problem(self) -> None:
         for array in self._arrays:
             array.renew()
         is_stale = self._copied_at and self._run.discrete.assembler.is_stale(self._copied_at)
-        if is_stale or self.problem.arguments is not self._stated.arguments:
+        pairs = zip(self.problem.members.values(), self._stated.members.values(), strict=False)
+        if is_stale or any(now.arguments is not then.arguments for now, then in pairs):
             set_ups = self.set_ups
             self._build()
             self._earlier_set_ups = set_ups
@@ -225,16 +238,14 @@ class Solver:
         return self.problem.time
 
     def _solution(
-        self, state: State, watch: clock.Stopwatch, step: int | None = None, obstacle: str = ""
+        self, states: States, watch: clock.Stopwatch, step: int | None = None, obstacle: str = ""
     ) -> Solution:
         run = self._run
         if step in (None, 1):
             run.linear.report_unused_options()
         estimator = Estimator(self._settings, obstacle)
         problem = run.problem if self._copied_at else self.problem
-        solution = Solution(
-            problem, run.discrete, self._replica, state, watch.read(), step, estimator
-        )
+        solution = self._solutions.of(problem, states, watch.read(), step, estimator)
         solution.counts.update(watch.counts())
         last_step = self.problem.time.steps if self.problem.time else None
         if step == last_step:
@@ -244,23 +255,25 @@ class Solver:
 
     def _check(self, solution: Solution, obstacle: str) -> None:
         """Estimate the error if that is asked for, or if the answer may be wrong unnoticed."""
-        state = solution.state
-        linear = self._run.linear
-        linear.require_above_rounding()
-        warn_if_aperiodic(solution)
-        warn_if_zero(solution, linear.discrete)
-        if self._settings.estimate is not False or self.problem.is_manufactured:
-            warn_if_violated(solution, linear.discrete)
-        is_suspect = state.caveat or (not obstacle and may_be_silently_wrong(linear, state))
+        is_suspect = False
+        for linear, part in zip(self._run.linears, solution.parts, strict=True):
+            with naming(part.name):
+                linear.require_above_rounding()
+                warn_if_aperiodic(part)
+                warn_if_zero(part, linear.discrete)
+                if self._settings.estimate is not False or part.problem.is_manufactured:
+                    warn_if_violated(part, linear.discrete)
+            is_suspect |= not obstacle and may_be_silently_wrong(linear, part.state)
+        caveat = next(filter(None, (part.state.caveat for part in solution.parts)), "")
         is_wanted = self._settings.estimate
         if is_wanted is None:
-            is_wanted = bool(is_suspect or self._settings.accuracy)
+            is_wanted = bool(caveat or is_suspect or self._settings.accuracy)
         if is_wanted:
             _ = solution.estimate
             counts = solution.counts.items()
             self._estimates.update({name: n for name, n in counts if name.startswith(OF_ESTIMATE)})
-        elif state.caveat and state.scheme != Galerkin.name:  # which has said so itself
-            message = f"{state.caveat}. Use the scheme 'auto'"
+        elif caveat and solution.scheme != Galerkin.name:  # which has said so itself
+            message = f"{caveat}. Use the scheme 'auto'"
             warnings.warn(message, AccuracyWarning, stacklevel=5)
 
     def __repr__(self) -> str:
@@ -269,18 +282,6 @@ class Solver:
             f"<Solver by {self._run.linear.scheme.name}: degree {discrete.degree}, "
             f"{discrete.V.dofmap.index_map.size_global:,} nodes on {discrete.comm.size} rank(s)>"
         )
-
-
-def last_of(steps: Iterator[Solution]) -> Solution:
-    """The last of the steps, with the iterations and the seconds of them all."""
-    iterations = 0
-    seconds = Counter[str]()
-    for solution in steps:
-        iterations += solution.iterations
-        seconds.update(solution.seconds)
-    solution.iterations = iterations
-    solution.seconds = dict(seconds)
-    return solution
 
 
 def solve(problem: Problem, scheme: str | None = None, **settings: Any) -> Solution:

@@ -12,45 +12,60 @@ from dolfinx import fem
 
 from apfem.drivers.forcing import Forcing
 from apfem.drivers.run import Run
-from apfem.drivers.tableau import SDIRK2, TWO_EULER_STEPS
+from apfem.drivers.tableau import SDIRK2, TWO_EULER_STEPS, Stage, Tableau
+from apfem.drivers.tally import Tally
 from apfem.errors import AccuracyWarning, InputError, SolveError
-from apfem.fem.state import State, StepControl
+from apfem.fem.state import States, StepControl, stacked
 from apfem.runtime.parallel import largest, log, spread
 
 type Progress = Callable[[float, int], None]
 
 
 class Resumption(NamedTuple):
-    """A state that a run of this very problem has reached."""
+    """A state that a run of this very problem has reached, with a φ to each unknown."""
 
     step: int
-    phi: fem.Function
-    control: StepControl | None
+    phi: list[fem.Function]
+    control: StepControl | None = None
+    tally: Tally | None = None
+
+
+def at_start(run: Run) -> States:
+    return Tally.empty([linear.discrete for linear in run.linears]).put_on(run.initial())
 
 
 class Stepper(ABC):
-    """`phi` is the last state, and `control` what else is needed to go on from it.
+    """`phi` is the last state, with a row to each unknown, and `control` and `tally` what else is
+    needed to go on from it.
 
     `progress` is told the time that has been reached between saved times, and the steps tried.
     """
 
-    def __init__(self, run: Run, phi: np.ndarray, control: StepControl | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        phi: np.ndarray,
+        control: StepControl | None = None,
+        tally: Tally | None = None,
+    ) -> None:
         assert run.problem.time
         self.run = run
         self.time = run.problem.time
         self.phi = phi
         self.progress: Progress | None = None
-        self.control = control or StepControl(peak=spread(run.comm, phi))
+        self.control = control or StepControl(peak=self._spreads(phi))
+        self._discretes = [linear.discrete for linear in run.linears]
+        self.tally = tally or Tally.empty(self._discretes)
         self._initial = phi
         if control:  # a run that began from a given state may have no valid one at t = 0
             with suppress(InputError):
-                self._initial = run.initial()
+                self._initial = stacked(run.initial())
 
-    def advance(self, step: int) -> State:
+    def advance(self, step: int) -> States:
         time = self.time
         self.run.history = []
         try:
-            state = self._advance(step)
+            states = self._advance(step)
         except (InputError, SolveError) as error:
             if isinstance(error, InputError) and step == 1 and not self.run.history:
                 raise
@@ -58,42 +73,52 @@ class Stepper(ABC):
                 f"step {step} of {time.steps}, t = {time.at(step):g}: {error}"
             ) from error
         log(self.run.comm, "Step %d of %d: t = %g", step, time.steps, time.at(step))
-        return replace(state, history=tuple(self.run.history), control=self.control)
+        history = tuple(self.run.history)
+        return [
+            replace(x, history=history, control=self.control) for x in self.tally.put_on(states)
+        ]
 
     @abstractmethod
-    def _advance(self, step: int) -> State: ...
+    def _advance(self, step: int) -> States: ...
 
-    def _accept(self, state: State) -> State:
-        self.phi = state.phi
-        self.control = self.control._replace(peak=self._peak_with(state.phi))
-        return state
+    def _accept(self, tableau: Tableau, stages: list[Stage], dt: float) -> States:
+        self.phi = stages[-1].phi
+        self.control = self.control._replace(peak=self._peak_with(self.phi))
+        self.tally = self.tally.after(self._discretes, tableau, stages, dt)
+        return stages[-1].states
 
-    def _peak_with(self, phi: np.ndarray) -> float:
-        return max(self.control.peak, spread(self.run.comm, phi), self._change(phi))
+    def _peak_with(self, phi: np.ndarray) -> np.ndarray:
+        return np.max([self.control.peak, self._spreads(phi), self._change(phi)], axis=0)
 
-    def _change(self, phi: np.ndarray) -> float:
-        return largest(self.run.comm, np.abs(phi - self._initial))
+    def _spreads(self, phi: np.ndarray) -> np.ndarray:
+        return np.array([spread(self.run.comm, row) for row in phi])
 
-    def _step(self, t: float, dt: float) -> State:
+    def _sizes(self, phi: np.ndarray) -> np.ndarray:
+        return np.array([largest(self.run.comm, np.abs(row)) for row in phi])
+
+    def _change(self, phi: np.ndarray) -> np.ndarray:
+        return self._sizes(phi - self._initial)
+
+    def _step(self, t: float, dt: float) -> States:
         try:
-            return self._accept(SDIRK2.stages(self.run.stage, self.phi, t, dt)[-1].state)
+            return self._accept(SDIRK2, SDIRK2.stages(self.run.stage, self.phi, t, dt), dt)
         except SolveError:
-            if not self.run.problem.is_nonlinear:
+            if not (self.run.problem.is_nonlinear or self.run.settings.lower_bound is not None):
                 raise
-        state = TWO_EULER_STEPS.stages(self.run.stage, self.phi, t, dt)[-1].state
+        stages = TWO_EULER_STEPS.stages(self.run.stage, self.phi, t, dt)
         warnings.warn(
             "time.steps: a step was too sudden for the method of order 2, and was taken at order 1",
             AccuracyWarning,
             stacklevel=3,
         )
-        return self._accept(state)
+        return self._accept(TWO_EULER_STEPS, stages, dt)
 
     def _sampled_forcing(self) -> Forcing:
-        return Forcing(self.run.discrete, self.phi, self.time.end)
+        return Forcing(self.run.problem, self._discretes, self.phi)
 
 
 class EqualSteps(Stepper):
-    def _advance(self, step: int) -> State:
+    def _advance(self, step: int) -> States:
         return self._step(self.time.at(step), self.time.end / self.time.steps)
 
 
@@ -107,13 +132,13 @@ class PulseAwareSteps(Stepper):
         self._allowed = allowed
         self._forcing = forcing or self._sampled_forcing()
 
-    def _advance(self, step: int) -> State:
+    def _advance(self, step: int) -> States:
         return self.cross(self.time.at(step - 1), self.time.end / self.time.steps)
 
-    def cross(self, start: float, dt: float) -> State:
+    def cross(self, start: float, dt: float) -> States:
         if self._forcing.missed(SDIRK2, start, dt) <= self._allowed:
             self.control = self.control._replace(taken=self.control.taken + 1)
             return self._step(start + dt, dt)
         for quarter in range(4):
-            state = self.cross(start + quarter * dt / 4, dt / 4)
-        return state
+            states = self.cross(start + quarter * dt / 4, dt / 4)
+        return states

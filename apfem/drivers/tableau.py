@@ -6,22 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apfem.fem.state import State
+from apfem.fem.state import States, stacked
 
-# From (t, rate, base, guess) to the state at t for which ∂φ/∂t = rate (φ − base).
-type StageSolver = Callable[[float, float, np.ndarray, np.ndarray], State]
+# From (t, rate, base, guess) to the states at t for which ∂φ/∂t = rate (φ − base).
+# Arrays have a row to each unknown.
+type StageSolver = Callable[[float, float, np.ndarray, np.ndarray], States]
 
 
 class Stage(NamedTuple):
     t: float
     rate: float
     base: np.ndarray
-    state: State
+    states: States
+
+    @property
+    def phi(self) -> np.ndarray:
+        return stacked(self.states)
 
     @property
     def slope(self) -> np.ndarray:
         """∂φ/∂t."""
-        return self.rate * (self.state.phi - self.base)
+        return self.rate * (self.phi - self.base)
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,8 @@ class Tableau:
             base = phi + sum(a * dt * x.slope for a, x in zip(weights, stages, strict=True))
             t = end - (1 - sum(weights) - diagonal) * dt
             rate = 1 / (diagonal * dt)
-            state = solve(t, rate, base, stages[-1].state.phi if stages else phi)
-            stages.append(Stage(t, rate, base, state))
+            states = solve(t, rate, base, stages[-1].phi if stages else phi)
+            stages.append(Stage(t, rate, base, states))
         return stages
 
 

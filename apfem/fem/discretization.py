@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -14,18 +14,26 @@ from dolfinx import fem
 from apfem.errors import Name
 from apfem.fem.assembler import Assembler
 from apfem.fem.checks import DataChecks
+from apfem.fem.flux_limit import Limiter, space_of_excess
 from apfem.fem.functions import Snapshot, assign
 from apfem.fem.given import GivenValues
+from apfem.fem.integrals import Integrals
 from apfem.fem.level import Level
+from apfem.fem.radiation import find_radiation
 from apfem.fem.rows import Newton
 from apfem.fem.subcell.assembled import AssembledData
 from apfem.fem.terms import Stage, Terms, quadrature_degree
 from apfem.geometry.domain import Expr
 from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options, OptionValue
+from apfem.model.coefficients import inputs, substituted
 from apfem.model.problem import Problem
 from apfem.model.terms.equation import LIMIT
 from apfem.runtime import garbage, native
+from apfem.runtime.parallel import largest
+
+# Of the range of φ. A coefficient such as φ^2.5 is taken this far above a bound, lest it vanish.
+CLEARANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +43,27 @@ class Point:
     Attributes:
         time: That of a stage of a time step, in which ∂φ/∂t = `rate` (φ − `base`).
         iterate: The φ at which a nonlinear problem's coefficients are taken.
+        named: Those of several unknowns, by their names.
+        excess: For a flux limit, that of `Limiter`.
+        ramp: The share of the radiation that acts.
         resolved: For Newton's method, that of `rows.Newton`. Without it the method is Picard's.
         is_near: The iterate is close to the one before, so a scheme may keep what it chose there.
+        goal: A relative error for an iterative scheme to reach, if rounding lets it.
     """
 
     time: float = 0.0
     rate: float = 0.0
     base: np.ndarray | None = None
     iterate: np.ndarray | None = None
+    named: Mapping[str, np.ndarray] = field(default_factory=dict)
+    excess: np.ndarray | None = None
+    ramp: float = 1.0
     resolved: np.ndarray | None = None
     is_near: bool = False
+    goal: float = 1.0
+
+    def has_values_of(self, other: "Point") -> bool:
+        return all(x is getattr(other, name) for name, x in vars(self).items() if name != "goal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,25 +75,31 @@ class Load:
         given: The values at the fixed nodes, with zero elsewhere.
         parallel: Fluxes that are driven along the field. Each loads a node by ∫ flux ∇∥v.
         point: Where those fluxes are evaluated; by default, where the operator was prepared.
+        is_correction: It is none of the problem's, so a scheme must not choose its method by it.
     """
 
     nodal: np.ndarray
     given: np.ndarray
     parallel: tuple[Expr, ...] = ()
     point: Point | None = None
+    is_correction: bool = False
 
 
 class Discretization:
     """Forms are compiled once, so they hold symbols for the time, the stage and the iterate.
 
-    Those take their values from a `Point`, through `at`.
+    Those take their values from a `Point`, through `at`. `others` are those of the other unknowns.
+    No coefficient sees an unknown below the `lower_bound`. One that `ramps` looks for `radiation`.
     """
 
-    def __init__(self, problem: Problem, degree: int) -> None:
+    def __init__(
+        self, problem: Problem, degree: int, lower_bound: float | None = None, ramps: bool = False
+    ) -> None:
         self.stated = problem = problem.mirrored()
         self.domain = domain = problem.domain
         self.comm = domain.comm
         self.degree = degree
+        self.lower_bound = lower_bound
         self.field = problem.field
         self.V = domain.space(degree)
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
@@ -97,14 +122,30 @@ class Discretization:
             self._iterate = symbols[domain.unknown] = native.function(self.V)
             resolved = native.function(domain.cell_constants)
             self._newton = Newton(domain.unknown, self._constant(), resolved)
+        used = inputs(problem.expressions())
+        self.others = {x: native.function(self.V) for x in domain.unknowns[1:] if x in used}
+        symbols |= self.others
+        self._floors: dict[Expr, fem.Constant] = {}
+        if lower_bound is not None and problem.is_nonlinear:
+            problem = self._floored(problem)
         self._held: Point | None = None  # whose values the symbols have
         self._current: Point | None = None  # that of the innermost `at`
 
         quadrature = quadrature_degree(domain, degree)
         self.assembler = Assembler(domain, degree, quadrature, symbols)
+        self._integrals = Integrals(self.assembler, problem.expressions())
+        self._integrals.update()
         self.data = AssembledData(problem, self.assembler.evaluate, degree)
         self.problem = self.data.problem
-        self.terms = Terms(self.problem, quadrature, self._stage, self._newton)
+        self.radiation = find_radiation(problem, symbols) if ramps else None
+        self._spared = self._constant()
+        spared = None if self.radiation is None else self._spared * self.radiation
+        self.limiter = None
+        if problem.flux_limit is not None:
+            excess = native.function(space_of_excess(domain, degree))
+            self.limiter = Limiter(problem.flux_limit, excess)
+        parts = self._stage, self._newton, self.limiter, spared
+        self.terms = Terms(self.problem, quadrature, *parts)
         self.checks = DataChecks(problem, self.assembler)
         self.given = GivenValues(problem, self.assembler, self.V)
         self.non_parallel_form = self.terms.non_parallel(self.u, self.v)
@@ -143,9 +184,18 @@ class Discretization:
         """The same from now on, for a discretization that only one user has."""
         self._current = point
         self._follow_epsilon()
-        if point is self._held:
-            return
+        if not (self._held and point.has_values_of(self._held)):
+            self._take(point)
+        self._integrals.update()
+
+    def _take(self, point: Point) -> None:
         self._held = point
+        self._spared.value = 1 - point.ramp
+        if self.limiter:
+            _assign_or_clear(self.limiter.excess, point.excess)
+        for name, symbol in self.domain.named_unknowns.items():
+            if symbol in self.others:
+                _assign_or_clear(self.others[symbol], point.named.get(name))
         if self._stage:
             self.time.value = point.time
             self._stage.rate.value = point.rate
@@ -154,6 +204,15 @@ class Discretization:
             _assign_or_clear(self._iterate, point.iterate)
             _assign_or_clear(self._newton.resolved, point.resolved)
             self._newton.weight.value = point.resolved is not None
+        for symbol, floor in self._floors.items():
+            assert self.lower_bound is not None
+            height = largest(self.comm, self.assembler.symbols[symbol].x.array) - self.lower_bound
+            floor.value = self.lower_bound + CLEARANCE * max(height, 0)
+
+    def _floored(self, problem: Problem) -> Problem:
+        self._floors = {x: self._constant() for x in (self.domain.unknown, *self.others)}
+        floored = {x: ufl.max_value(x, floor) for x, floor in self._floors.items()}
+        return problem.rewritten(lambda x: substituted(x, self.domain, floored))
 
     def linearised(self, point: Point) -> "LinearProblem":
         """The problem at a point, once its coefficients have passed their checks there."""

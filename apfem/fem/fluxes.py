@@ -29,7 +29,12 @@ class Fluxes:
 
     @cached_property
     def conduction(self) -> Expr:
-        """(parallel / ε) ∇∥φ."""
+        """(parallel / ε) ∇∥φ, within the flux limit."""
+        return self.by_slope + self.terms.limiter.offset
+
+    @cached_property
+    def by_slope(self) -> Expr:
+        """The part of that which the scheme has taken as conduction, and not as a drive."""
         return self.state.parallel_conduction(self.discrete)
 
     @property
@@ -201,4 +206,4 @@ class Fluxes:
 
     @property
     def _parallel_loss(self) -> np.ndarray:
-        return self.state.parallel_loss(self.discrete, self.conduction)
+        return self.state.parallel_loss(self.discrete, self.by_slope)

@@ -6,12 +6,13 @@ from dolfinx import fem
 from apfem.errors import InputError, Name
 from apfem.fem.assembler import Assembler
 from apfem.fem.functions import facets_at_nodes, nodal_sum, side_nodes
+from apfem.fem.integrals import Integrals
 from apfem.fem.nodes import refuse_where
 from apfem.fem.subcell.adaptive import Entities
 from apfem.geometry.domain import Expr
 from apfem.geometry.grid import Grid
 from apfem.model.boundary import Patch, Value
-from apfem.model.coefficients import Coefficient, as_expression, inputs
+from apfem.model.coefficients import Coefficient, as_expression, has_unknown, inputs
 from apfem.model.gridded import has_cell_values
 from apfem.model.problem import Problem
 from apfem.runtime.parallel import anywhere, largest, sharing_errors
@@ -28,6 +29,7 @@ class GivenValues:
 
     def __init__(self, problem: Problem, assembler: Assembler, V: fem.FunctionSpace) -> None:
         self._domain = problem.domain
+        self._assembler = assembler
         self._evaluate = assembler.evaluate
         self._V = V
         self._degree = assembler.degree
@@ -84,8 +86,9 @@ class GivenValues:
         """A starting state."""
         domain = self._domain
         value = as_expression(domain, str(name), given)
-        if domain.unknown in inputs([value]):
+        if has_unknown([value]):
             raise InputError(f"{name}: it cannot depend on phi")
+        Integrals(self._assembler, [value]).update()
         values = self._evaluate.at_nodes(value, self._V)
         if anywhere(domain.comm, ~np.isfinite(values)):
             points = self._V.element.interpolation_points

@@ -76,6 +76,6 @@ def _sampled(
     within = np.full((SAMPLES + 1, grid.dim), 0.47)  # off the middle, where jumps often are
     within[:, index] = np.linspace(0, 1, SAMPLES + 1)
     stack = [ufl.ln(translate(x)) if is_positive(key) else translate(x) for key, x in data.items()]
-    evaluate = Evaluator(probe, {probe.unknown: fem.Constant(probe.ufl_domain, phi)})
+    evaluate = Evaluator(probe, dict.fromkeys(probe.unknowns, fem.Constant(probe.ufl_domain, phi)))
     values = np.nan_to_num(evaluate(ufl.as_vector(stack), within), posinf=0, neginf=0)
     return probe.coordinates_in(probe.cells, within)[:, :, index], values

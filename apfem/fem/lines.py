@@ -33,6 +33,7 @@ type Cycle = VCycle | HallCycle
 
 def line_conductivity(discrete: Discretization) -> Expr:
     floor = LEAST_SHARE_OF_PEAK * discrete.checks.peak_conductivity
+    floor *= discrete.terms.limiter.derating
     return ufl.max_value(discrete.terms.conductivity, floor)
 
 

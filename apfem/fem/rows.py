@@ -49,21 +49,24 @@ class Newton(NamedTuple):
     weight: Expr
     resolved: Expr
 
-    def derivative(self, coefficient: Expr) -> Expr:
+    def derivative(self, coefficient: Expr, by: Expr | None = None) -> Expr:
+        """By the iterate, or by another unknown."""
+        by = self.iterate if by is None else by
         if coefficient.ufl_shape:
-            slopes = [self.derivative(coefficient[i]) for i in np.ndindex(coefficient.ufl_shape)]
+            parts = np.ndindex(coefficient.ufl_shape)
+            slopes = [self.derivative(coefficient[i], by) for i in parts]
             is_vector = len(coefficient.ufl_shape) == 1
             return ufl.as_tensor(slopes if is_vector else [slopes[:3], slopes[3:6], slopes[6:]])
-        if self.iterate not in inputs([coefficient]):
+        if by not in inputs([coefficient]):
             return ufl.zero()
-        slope = derivative(coefficient, self.iterate)
+        slope = derivative(coefficient, by)
         arguments = ufl.algorithms.extract_type(slope, ufl.Argument)  # as a user's terms have
         size = magnitude(ufl.replace(slope, dict.fromkeys(arguments, self.iterate)))
         return self.weight * ufl.conditional(ufl.lt(size, FINITE), slope, 0)
 
-    def rows_for(self, row: Row) -> list[Row]:
+    def rows_for(self, row: Row, by: Expr | None = None) -> list[Row]:
         """A coefficient c(φ) becomes c + c′ (φ − iterate): a row in the matrix, and a load."""
-        slope = self.derivative(row.coefficient)
+        slope = self.derivative(row.coefficient, by)
         if is_zero(slope):
             return []
         term = row.term
@@ -85,26 +88,34 @@ def is_zero(expression: Expr) -> bool:
     return isinstance(expression, ufl.classes.Zero)
 
 
-def sink_rows(
-    domain: Domain, rate: Expr | None, gain: Expr, measure: Measure, side: str | None = None
-) -> list[Row]:
-    """For a loss of rate φ − gain.
+class Sink(NamedTuple):
+    """A loss of rate φ − gain, over the domain or over a side."""
 
-    If those depend on φ, the loss is linearised as a whole, and only where that raises the rate.
-    So the matrix stays symmetric and definite.
-    """
-    phi = domain.unknown
-    if phi in inputs([gain] if rate is None else [rate, gain]):
-        loss = -gain if rate is None else rate * phi - gain
+    rate: Expr | None
+    gain: Expr
+    measure: Measure
+    side: str | None = None
+
+    def loss(self, phi: Expr) -> Expr:
+        return -self.gain if self.rate is None else self.rate * phi - self.gain
+
+    def linearised(self, phi: Expr) -> "Sink":
+        """As a whole, and only where that raises the rate, which keeps the matrix definite."""
+        if phi not in inputs([self.gain] if self.rate is None else [self.rate, self.gain]):
+            return self
+        loss = self.loss(phi)
         tangent = derivative(loss, phi)
-        floor = 0 if rate is None else rate
+        floor = 0 if self.rate is None else self.rate
         is_usable = ufl.And(ufl.gt(tangent, floor), ufl.lt(tangent, FINITE))
         tangent = ufl.conditional(is_usable, tangent, floor)
-        if not is_zero(tangent):
-            rate = tangent
-            gain = tangent * phi - loss
-    rows = [Row(source, gain, measure, side)]
-    return rows if rate is None else [Row(reaction, rate, measure, side), *rows]
+        return self if is_zero(tangent) else self._replace(rate=tangent, gain=tangent * phi - loss)
+
+    @property
+    def rows(self) -> list[Row]:
+        load = Row(source, self.gain, self.measure, self.side)
+        if self.rate is None:
+            return [load]
+        return [Row(reaction, self.rate, self.measure, self.side), load]
 
 
 def own_row(domain: Domain, term: OwnTerm, measure: Measure) -> Row:

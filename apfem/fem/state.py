@@ -1,5 +1,6 @@
 """What a solve gives: arrays alone, which nothing changes afterwards."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,10 +15,10 @@ class StepControl(NamedTuple):
     """What the step controller knows besides φ.
 
     `peak` is the greatest range or change of φ. The rest is for steps that are chosen: how many
-    were tried, how often the next is halved, and ∂φ/∂t.
+    were tried, how often the next is halved, and ∂φ/∂t. Arrays have a row to each unknown.
     """
 
-    peak: float
+    peak: np.ndarray
     taken: int = 0
     level: int = 0
     slope: np.ndarray | None = None
@@ -36,6 +37,11 @@ class State:
 
     A user's forms may take a `further_loss` from each node. If they differ from the problem's
     equation in more than that, the state `has_other_fluxes` than those that apfem computes.
+
+    `moved` is the power that a lower bound has moved, or the heat since t = 0. `passed` is the heat
+    that has left through each facet of the boundary since then, where that is tallied. `radiated`
+    is the share of the power that went to losses which grow as φ falls. A state that
+    `is_past_fold` lies beyond the end of their hot branch.
     """
 
     scheme: str
@@ -47,6 +53,10 @@ class State:
     further_loss: np.ndarray | float = 0.0
     has_other_fluxes: bool = False
     control: StepControl | None = None
+    moved: float = 0.0
+    passed: np.ndarray | None = None
+    radiated: float | None = None
+    is_past_fold: bool = False
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -61,7 +71,7 @@ class State:
         return discrete.terms.conductivity
 
     def parallel_conduction(self, discrete: Discretization) -> Expr:
-        """(parallel / ε) ∇∥φ."""
+        """That conductivity times ∇∥φ."""
         return discrete.terms.conductivity * discrete.field.slope(self.function(discrete))
 
     def conduction_in_cells(self, discrete: Discretization) -> Expr:
@@ -79,3 +89,11 @@ class State:
         """φ less its value at the start of each line."""
         values = self.phi.reshape(-1, nodes_per_line)
         return values - values[:, :1]
+
+
+type States = Sequence[State]  # one to each unknown
+
+
+def stacked(states: States) -> np.ndarray:
+    """φ, with a row to each unknown."""
+    return states[0].phi[None] if len(states) == 1 else np.stack([state.phi for state in states])

@@ -19,7 +19,8 @@ import numpy as np
 import ufl
 
 from apfem.fem import manufactured
-from apfem.fem.rows import Newton, Row, is_zero, own_row, sink_rows, tie_row
+from apfem.fem.flux_limit import Limiter
+from apfem.fem.rows import Newton, Row, Sink, is_zero, own_row, tie_row
 from apfem.geometry.domain import Domain, Expr, among
 from apfem.geometry.metric import Measure
 from apfem.model.across import principal_values
@@ -53,7 +54,10 @@ def positive_rule(domain: Domain, least: int) -> int:
 
 
 class Terms:
-    """`quadrature` is the degree of the Gauss rule."""
+    """`quadrature` is the degree of the Gauss rule, and `spared` a loss that is left out.
+
+    `losses` are the sinks as they were stated: that of the cells, and then those of sides.
+    """
 
     def __init__(
         self,
@@ -61,6 +65,8 @@ class Terms:
         quadrature: int,
         stage: Stage | None = None,
         newton: Newton | None = None,
+        limiter: Limiter | None = None,
+        spared: Expr | None = None,
     ) -> None:
         self.problem = problem
         self.quadrature = quadrature
@@ -68,12 +74,15 @@ class Terms:
         self.domain = problem.domain
         self.field = problem.field
         self.b = problem.field.b
-        self.conductivity = problem.parallel / problem.epsilon
+        self.limiter = limiter or Limiter.none()
+        self.conductivity = problem.parallel / problem.epsilon * self.limiter.derating
         self.least_across, self.most_across = principal_values(self.field, problem.perpendicular)
         self.dx = self.domain.dx(degree=quadrature)
         self._newton = newton
         self._measures: dict[Hashable, Measure] = {}
 
+        gain = problem.source if spared is None else problem.source + spared
+        self.losses = [Sink(problem.reaction, gain, self.dx)]
         side_rows, self._own = self._side_rows()
         self.rows = self._volume_rows() + side_rows
         if stage:
@@ -145,10 +154,13 @@ class Terms:
 
     @cached_property
     def parallel_drive(self) -> Expr | None:
-        """b·drive, or what stands for it in a manufactured source."""
+        """b·drive, or what stands for it in a manufactured source, and that of a flux limit."""
+        drive = -self.limiter.offset
         if self.problem.is_manufactured:
-            return manufactured.parallel_drive(self.problem)
-        return None if self.problem.drive is None else self.field.driving(self.problem.drive)
+            return drive + manufactured.parallel_drive(self.problem)
+        if self.problem.drive is not None:
+            return drive + self.field.driving(self.problem.drive)
+        return None if is_zero(drive) else drive
 
     @cached_property
     def parallel_drives(self) -> tuple[Expr, ...]:
@@ -178,8 +190,26 @@ class Terms:
 
     def outflow(self, condition: Condition, phi: Expr) -> Expr:
         """The outward J·n that a flux or transfer condition prescribes."""
-        rate, gain = _as_sink(condition)
-        return -gain if rate is None else rate * phi - gain
+        return Sink(*_as_sink(condition), self.dx).loss(phi)
+
+    def lagging(self, by: Expr, u: Expr, v: Expr) -> ufl.Form:
+        """How the equation changes with an unknown, as far as the rows leave that out.
+
+        Conduction along the field, the capacity and given values are taken to stay as they are.
+        """
+        phi = self.domain.unknown
+        exact = Newton(phi, ufl.as_ufl(1), ufl.zero())
+        rows = []
+        for sink in self.losses:
+            slope = exact.derivative(sink.loss(phi), by)
+            taken = sink.linearised(phi).rate
+            if by is phi and taken is not None and not is_zero(slope):
+                slope = ufl.min_value(slope - taken, 0)
+            rows.append(Row(reaction, slope, sink.measure))
+        for row in () if by is phi else self.picard.rows:
+            if row.term not in (reaction, source):
+                rows += exact.rows_for(row, by)[:1]
+        return self._sum((row for row in rows if not is_zero(row.coefficient)), u, v)
 
     def on_facets(self, key: Hashable, facets: np.ndarray) -> Measure:
         """Kept under the key, so that the forms of one time step are recognised at the next."""
@@ -193,7 +223,7 @@ class Terms:
     def _volume_rows(self) -> list[Row]:
         problem = self.problem
         stated = [Row(term, x, self.dx) for term, x in problem.coefficients.items()] + self._own
-        rows = sink_rows(self.domain, problem.reaction, problem.source, self.dx)
+        rows = self.losses[0].linearised(self.domain.unknown).rows
         for row in stated:
             if problem.is_manufactured and not row.term.in_matrix:
                 row = row._replace(coefficient=manufactured.left_over(problem, row.coefficient))
@@ -227,7 +257,8 @@ class Terms:
         rows = []
         for (side, condition, _), measure in zip(patches, measures, strict=False):
             if not isinstance(condition, Value):
-                rows += sink_rows(domain, *_as_sink(condition), measure, side)
+                self.losses.append(Sink(*_as_sink(condition), measure, side))
+                rows += self.losses[-1].linearised(domain.unknown).rows
         for side, angle in domain.collapsed:
             rows.append(tie_row(problem, side, angle, next(measures)))
         if problem.is_manufactured:

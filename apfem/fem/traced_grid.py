@@ -39,7 +39,7 @@ class TracedGrid:
         if not isinstance(grid, Grid) or grid.dim != 3 or problem.direction is None:
             raise InputError(f"{UNSUITED} a device, or a 3D grid with {Name('direction')}")
         field = [problem.direction, *grid.position]
-        if inputs(field) & {grid.time, grid.unknown}:
+        if inputs(field) & {grid.time, *grid.unknowns}:
             raise InputError(f"{UNSUITED} a field that depends on neither t nor phi")
         is_same = field == self._field and self._traced_at and self._traced_at.is_current()
         if not (self._mesh and is_same):

@@ -16,7 +16,6 @@ from dolfinx.mesh import Mesh
 
 from apfem.errors import InputError, suggestion
 from apfem.geometry import transfer
-from apfem.geometry.elements import lagrange
 from apfem.geometry.metric import Expr as Expr
 from apfem.geometry.metric import Measure, Metric
 from apfem.geometry.metric import length as length
@@ -25,19 +24,10 @@ from apfem.geometry.metric import vector as vector
 from apfem.geometry.periodic import Paired
 from apfem.geometry.pieces import Pieces
 from apfem.geometry.remeshing import Goal, Indicator, MeshPlan
+from apfem.geometry.symbols import Symbols
 from apfem.runtime import native
 
 WHOLE_BOUNDARY = "boundary"
-
-
-class Unknown(native.LateCoefficient):
-    def as_function(self) -> fem.Function:
-        raise InputError("domain.unknown has no value in a form of your own; use solution.phi")
-
-
-class Incidence(native.LateCoefficient):
-    def as_function(self) -> fem.Function:
-        raise InputError("incidence has a value only in a boundary condition")
 
 
 class SideFacets(list):
@@ -48,7 +38,7 @@ class SideFacets(list):
         self.names = list(sides)
 
 
-class Domain(Metric, ABC):
+class Domain(Metric, Symbols, ABC):
     """What a `Grid` and a `Mesh` share: a mesh in its own coordinates, and its place in space.
 
     On a mapped or axisymmetric domain `ufl.grad`, `ufl.dx` and `ufl.ds` go by those coordinates.
@@ -93,25 +83,13 @@ class Domain(Metric, ABC):
     def __init__(
         self, comm: MPI.Intracomm, symbol: ufl.Mesh, names: Sequence[str], cells: int
     ) -> None:
-        super().__init__(symbol, names)
+        Metric.__init__(self, symbol, names)
         self.comm = comm
         self.cell_name = symbol.ufl_cell().cellname
         self.is_simplicial = symbol.ufl_cell().is_simplex
         self.cell_dim = symbol.topological_dimension
         self.cells = np.arange(cells, dtype=np.int32)
-        # Each solver puts its own values in their place.
-        self.time = fem.Constant(symbol, 0.0)
-        scalars = ufl.FunctionSpace(symbol, lagrange(self.cell_name, 1))
-        self.unknown = Unknown(scalars)
-        self.incidence = Incidence(scalars)
-        # φ and ψ in a user's terms. Their numbers keep them apart from a form's own arguments.
-        self.test = ufl.Argument(scalars, 2)
-        self.trial = ufl.Argument(scalars, 3)
-
-    def counterparts(self, other: "Domain") -> dict[Expr, Expr]:
-        """What stands on another domain for each of this one's own symbols."""
-        symbols = "time", "unknown", "incidence", "trial", "test"
-        return {getattr(self, name): getattr(other, name) for name in symbols}
+        Symbols.__init__(self, symbol)
 
     def is_like(self, other: "Domain") -> bool:
         """Whether another mesh has the same map, and has placed itself by that."""

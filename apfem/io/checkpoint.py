@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from apfem.drivers.stepping import Resumption
+from apfem.drivers.tally import Tally
 from apfem.errors import InputError
 from apfem.fem.functions import from_values, owned
 from apfem.fem.state import StepControl
@@ -45,13 +46,11 @@ def write_checkpoint(
 ) -> None:
     """`checksums` are those of the run's other files up to this step, by their names."""
     domain = solution.domain
-    V = solution.space
     draft = path.with_name(f".{path.name}")
-    functions = {"phi": solution.phi}
     control = solution.state.control
-    if control and control.slope is not None:
-        functions["slope"] = from_values(V, control.slope)
-    values = {name: f.x.array[V.dofmap.list[domain.cells]] for name, f in functions.items()}
+    values = {}
+    for i, part in enumerate(solution.parts):
+        values |= {_of_unknown(name, i): rows for name, rows in _by_cell(part, i).items()}
     count = domain.comm.allreduce(len(domain.cells))
 
     def lay_out(file: h5py.File) -> None:
@@ -62,7 +61,9 @@ def write_checkpoint(
         for name, rows in values.items():
             hdf5.reserve(file, name, (count, rows.shape[1]), np.float64)
         if control and "slope" in values:
-            file["slope"].attrs.update(peak=control.peak, taken=control.taken, level=control.level)
+            peak = control.peak.squeeze()
+            file["slope"].attrs.update(peak=peak, taken=control.taken, level=control.level)
+        file.attrs.update(moved=[part.state.moved for part in solution.parts])
 
     hdf5.edit(domain.comm, draft, "w", lay_out)
     hdf5.fill(domain.comm, draft, {"cells": _cell_numbers(domain), **values})
@@ -70,10 +71,25 @@ def write_checkpoint(
     on_root(domain.comm, lambda: draft.replace(path))
 
 
+def _by_cell(solution: Solution, unknown: int) -> dict[str, np.ndarray]:
+    state, V = solution.state, solution.space
+    functions = {"phi": solution.phi}
+    if state.control and state.control.slope is not None:
+        functions["slope"] = from_values(V, state.control.slope[unknown])
+    nodes = V.dofmap.list[solution.domain.cells]
+    values = {name: function.x.array[nodes] for name, function in functions.items()}
+    return values if state.passed is None else values | {"passed": state.passed}
+
+
+def _of_unknown(name: str, number: int) -> str:
+    return f"{name}_{number + 1}" if number else name
+
+
 def read_checkpoint(
-    path: Path, domain: Domain, V: fem.FunctionSpace, fingerprint: str
+    path: Path, initial: Solution, fingerprint: str
 ) -> tuple[Resumption, Work, dict[str, int]]:
     """This rank's part of the state, the work that led to it, and the checksums."""
+    domain, V = initial.domain, initial.space
     with h5py.File(path, "r", locking=False) as file:
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"--resume: {path} was written by a newer apfem")
@@ -89,11 +105,20 @@ def read_checkpoint(
             result.x.array[V.dofmap.list[domain.cells]] = hdf5.take(stored, rows)
             return result
 
+        def of_all(name: str) -> list[h5py.Dataset]:
+            return [file[_of_unknown(name, i)] for i in range(len(initial.parts))]
+
         control = None
         if "slope" in file:
-            numbers = {name: x.item() for name, x in file["slope"].attrs.items()}
-            control = StepControl(**numbers, slope=owned(function(file["slope"])))
-        start = Resumption(int(file.attrs["step"]), function(file["phi"]), control)
+            numbers = file["slope"].attrs
+            slope = np.array([owned(function(stored)) for stored in of_all("slope")])
+            counts = int(numbers["taken"]), int(numbers["level"])
+            control = StepControl(np.atleast_1d(numbers["peak"]), *counts, slope)
+        passed = None  # which earlier releases did not tally, so that it stays unknown
+        if "passed" in file:
+            passed = np.array([hdf5.take(stored, rows) for stored in of_all("passed")])
+        tally = Tally(file.attrs.get("moved", np.zeros(1)), passed)
+        start = Resumption(int(file.attrs["step"]), [*map(function, of_all("phi"))], control, tally)
         work = json.loads(file.attrs.get("work", "{}"))
         if "set_ups" in work:  # the only count that earlier releases kept
             work["counts"] = {"set_ups": work.pop("set_ups")}

@@ -113,12 +113,10 @@ class Series:
             return None
         self._use(folder)
         path = folder / CHECKPOINT
-        initial = self._initial
         with sharing_errors(self.comm):
             try:
-                start, self.earlier, self._expected = read_checkpoint(
-                    path, initial.domain, initial.space, self._fingerprint
-                )
+                found = read_checkpoint(path, self._initial, self._fingerprint)
+                start, self.earlier, self._expected = found
             except (OSError, KeyError, IndexError) as error:
                 raise InputError(f"--resume: {path} cannot be used: {error}") from None
         on_root(self.comm, lambda: self._require_whole_to(start.step))
@@ -151,12 +149,11 @@ class Series:
     def _begin(self, first: Solution) -> None:
         """Only once a step has been solved, so that bad input overwrites nothing."""
         initial = self._initial
-        at_start = {"phi": initial.phi}
-        for quantity in first.stored("nodes", "cells"):
-            source = first if quantity.needs_flux else initial
-            at_start[quantity.name] = getattr(source, quantity.name).copy()
-            if quantity.needs_flux:
-                at_start[quantity.name].x.array[:] = math.nan
+        at_start = initial.fields()
+        for name, function in first.fields().items():
+            if name not in at_start:  # a flux
+                at_start[name] = function.copy()
+                at_start[name].x.array[:] = math.nan
         row = initial_row(initial, first, self._more)
 
         on_root(self.comm, lambda: self.folder.mkdir(parents=True, exist_ok=True))

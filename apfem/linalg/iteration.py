@@ -32,7 +32,8 @@ class Iteration:
     A correction is M A times the error, so it bounds the error once it is divided by the
     smallest eigenvalue of M A, which the iteration estimates as it goes. `weights(x)` scales
     the unknowns so that x has a norm of about 1. `history` gets the estimated relative error
-    after each use of M. `MA` may overwrite its argument.
+    after each use of M. `MA` may overwrite its argument. `goal` is an error to reach beyond the
+    tolerance, if rounding lets it.
     """
 
     comm: MPI.Comm
@@ -41,6 +42,7 @@ class Iteration:
     options: Options
     max_iterations: int
     monitor: Monitor | None = None
+    goal: float = 1.0
     history: list[float] = field(default_factory=list)
     _least_eigenvalue: float = 1.0
     _is_run_by_petsc: bool = False
@@ -99,7 +101,7 @@ class Iteration:
         self._view_end(method, len(self.history) - earlier, converged=True)
 
     def _goal(self, tolerance: float, contrast: float) -> float:
-        rtol = float(self.options.given.get("ksp_rtol") or 1)
+        rtol = min(float(self.options.given.get("ksp_rtol") or 1), self.goal)
         return min(tolerance, max(rtol, 1e-15), max(10 * contrast * tolerance, FINEST_GOAL))
 
     def _has_converged(

@@ -15,10 +15,10 @@ from apfem.model.coefficients import Coefficient, as_expression
 type Components = Sequence[Coefficient] | Mapping[str, Coefficient] | Expr  # or a function
 
 
-def listed(domain: Domain, key: str, components: Any) -> Any:
+def listed(domain: Domain, key: str, components: Any, b: Expr | None = None) -> Any:
     """The physical components, in whichever way they were given."""
     if isinstance(components, Mapping) or is_function(components):
-        components = in_order(domain, key, components)
+        components = in_order(domain, key, components, b)
     is_expression = isinstance(components, ufl.core.expr.Expr)
     is_scalar = isinstance(components, Real) or (is_expression and not components.ufl_shape)
     least = len(domain.position)
@@ -27,14 +27,16 @@ def listed(domain: Domain, key: str, components: Any) -> Any:
     return components
 
 
-def in_order(domain: Domain, key: str, named: Any) -> list[Coefficient]:
+def in_order(domain: Domain, key: str, named: Any, b: Expr | None = None) -> list[Coefficient]:
     """The physical components, from their names or from a function that returns them all.
 
-    Those that are not named are zero.
+    Those that are not named are zero. Given the field's unit vector `b`, one may be `parallel`.
     """
     if not isinstance(named, Mapping):
         return list(split(domain, key, named))
     known = _directions(domain)
+    if b is not None:
+        known.setdefault("parallel", list(b))
     total: list[Expr] = [0, 0, 0]
     by_lowercase = {name.lower(): unit for name, unit in known.items()}
     for name, value in named.items():

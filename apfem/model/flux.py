@@ -4,7 +4,7 @@ from typing import Protocol
 
 import ufl
 
-from apfem.geometry.domain import Domain, Expr, length
+from apfem.geometry.domain import Domain, Expr, length, magnitude
 from apfem.model.across import conducted
 from apfem.model.coefficients import derivative, inputs, substituted
 from apfem.model.field import Field
@@ -22,6 +22,7 @@ class Equation(Protocol):
     field: Field
     epsilon: Expr
     parallel: Expr
+    flux_limit: Expr | None
     perpendicular: Expr
     hall: Expr | None
     drive: Expr | None
@@ -53,8 +54,10 @@ def outflow(equation: Equation, phi: Expr, conduction: Expr) -> Expr:
 
 
 def exact_conduction(equation: Equation) -> Expr:
-    """(parallel / ε) ∇∥ of the exact solution."""
-    return at_exact(equation, equation.parallel / equation.epsilon * _exact_slope(equation))
+    """(parallel / ε) ∇∥ of the exact solution, within the flux limit."""
+    f = equation.parallel / equation.epsilon * _exact_slope(equation)
+    q = equation.flux_limit
+    return at_exact(equation, f if q is None else f / (1 + magnitude(f) / q))
 
 
 def exact_outflow(equation: Equation) -> Expr:

@@ -4,26 +4,28 @@ Beside a front or the edge of a shadow, a positive solution's polynomials may di
 φ^2.5 has no value. There it is taken as |φ|^2.5, which is smooth and keeps the equation monotone.
 """
 
+from functools import reduce
+
 import ufl
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from apfem.geometry.domain import Expr
-from apfem.model.coefficients import inputs
+from apfem.geometry.domain import Domain, Expr
+from apfem.model.coefficients import has_unknown, inputs
 
 MOST_UNDERSHOOT = 1e-3  # of the largest φ
 
 
-def mirrored(expression: Expr, phi: Expr) -> Expr:
-    return map_expr_dag(_Mirror(phi), expression) if phi in inputs([expression]) else expression
+def mirrored(expression: Expr, domain: Domain) -> Expr:
+    return map_expr_dag(_Mirror(domain), expression) if has_unknown([expression]) else expression
 
 
 class _Mirror(MultiFunction):
     expr = MultiFunction.reuse_if_untouched
 
-    def __init__(self, phi: Expr) -> None:
+    def __init__(self, domain: Domain) -> None:
         super().__init__()
-        self._phi = phi
+        self._unknowns = domain.unknowns
 
     def sqrt(self, _: Expr, base: Expr) -> Expr:
         return ufl.sqrt(self._base(base, ufl.lt(base, 0)))
@@ -39,6 +41,8 @@ class _Mirror(MultiFunction):
             isinstance(base, ufl.classes.Conditional)
             and base.ufl_operands[1] == -base.ufl_operands[2]
         )
-        if is_done or self._phi not in inputs([base]):
+        used = inputs([base])
+        dips = [ufl.lt(phi, 0) for phi in self._unknowns if phi in used]
+        if is_done or not dips:
             return base
-        return ufl.conditional(ufl.And(ufl.lt(self._phi, 0), has_no_power), -base, base)
+        return ufl.conditional(ufl.And(reduce(ufl.Or, dips), has_no_power), -base, base)

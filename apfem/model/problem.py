@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from apfem.geometry.axis import Axis
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain, Expr, vector
 from apfem.model.across import principal_values, rows_of_tensor
 from apfem.model.boundary import Condition, checked, completed, is_manufactured, joined, patches
-from apfem.model.coefficients import Coefficient, as_expression, inputs, substituted
+from apfem.model.coefficients import Coefficient, as_expression, has_unknown, inputs, substituted
 from apfem.model.components import Components, listed
 from apfem.model.field import field_on
 from apfem.model.mirror import mirrored
@@ -44,6 +45,7 @@ class Problem:
         domain: A `Grid` or a `Mesh`. A mesh's periodic sides are joined if they have no condition.
         epsilon: Divides `parallel`. It has no unit. On a grid with `along`, 0 gives the limit.
         parallel: The conductivity along the field, in W/(m K).
+        flux_limit: A q in W/m², which turns the conduction f along the field into f / (1 + |f|/q).
         perpendicular: The conductivity across the field. It may be a symmetric tensor, as a UFL
             matrix or 3 rows of 3 physical components, of which the part across the field acts.
         hall: The Hall conductivity.
@@ -51,7 +53,7 @@ class Problem:
         capacity: In J/(m³ K).
         source: In W/m³, or `"manufactured"` for the source that `exact` solves.
         drive: The flux at φ = 0, in W/m², by its physical components: a list, in which the third
-            of an (R, Z) section is −φ, or a mapping such as `{"R": 1, "phi": 2}`.
+            of an (R, Z) section is −φ, or a mapping such as `{"R": 1, "parallel": 2}`.
         direction: The field, of any length and given as `drive` is, unless the grid has `along`.
         exact: The exact solution, against which errors are then reported.
         boundary: A `Value`, `Flux` or `Transfer` for each side that has a flux.
@@ -72,6 +74,7 @@ class Problem:
 
     epsilon: Expr
     parallel: Expr
+    flux_limit: Expr | None
     perpendicular: Expr
     hall: Expr | None
     reaction: Expr | None
@@ -87,6 +90,7 @@ class Problem:
         *,
         epsilon: Coefficient = 1.0,
         parallel: Coefficient = 1.0,
+        flux_limit: Coefficient | None = None,
         perpendicular: Coefficient | Sequence[Components] = 1.0,
         hall: Coefficient | None = 0.0,
         reaction: Coefficient | None = 0.0,
@@ -115,6 +119,7 @@ class Problem:
         given = {
             "epsilon": epsilon,
             "parallel": parallel,
+            "flux_limit": flux_limit,
             "perpendicular": perpendicular,
             "hall": hall,
             "reaction": reaction,
@@ -125,12 +130,13 @@ class Problem:
             "exact": exact,
             **added,
         }
-        arguments = {
-            name: self._take(term, given.get(name, term.default)) for name, term in TERMS.items()
-        }
+        arguments = {"direction": self._take(TERMS["direction"], direction)}
+        self.field = field_on(domain, self.direction)
+        for name, term in TERMS.items():
+            if name not in arguments:
+                arguments[name] = self._take(term, given.get(name, term.default), self.field.b)
         if self.is_manufactured:
             arguments["source"] = source
-        self.field = field_on(domain, self.direction)
         for term, coefficient in self.coefficients.items():
             if term.name in added:
                 require_linear(term, self.field)
@@ -141,13 +147,13 @@ class Problem:
 
         self.time = time
         self.initial = as_expression(domain, str(Name("initial")), self._stated_initial())
-        if time and time.initial is not None:
+        if time and time.has_given_start:
             time = replace(time, initial=self.initial)
 
-        self._nonlinear = {name for name, x in self.data.items() if domain.unknown in inputs([x])}
-        if domain.unknown in inputs(term.integrand for term in self.terms):
+        self._nonlinear = {name for name, x in self.data.items() if has_unknown([x])}
+        if has_unknown(term.integrand for term in self.terms):
             self._nonlinear.add(TERMS_NAME)
-        self.is_nonlinear = bool(self._nonlinear)
+        self.is_nonlinear = bool(self._nonlinear) or self.flux_limit is not None
         if self.depends_on_phi(Name("exact")):
             raise InputError(f"{Name('exact')}: it cannot depend on phi")
         self.arguments = arguments | {"time": time, "settings": self.settings}
@@ -239,13 +245,27 @@ class Problem:
         with warnings.catch_warnings(action="ignore"):  # the original has given them
             return self._like(translate.domain, arguments, translate(self.initial))
 
+    @property
+    def members(self) -> dict[str, "Problem"]:
+        """The problem of each unknown, by its name. A lone unknown has none."""
+        return {"": self}
+
+    def equations(self) -> dict[str, "Problem"]:
+        """The same, with `domain.unknown` for each one's own unknown."""
+        used = inputs(self.expressions())
+        for name, symbol in self.domain.named_unknowns.items():
+            if symbol in used:
+                raise InputError(f"the problem uses the unknown '{name}', so solve it in a Coupled")
+        return self.members
+
+    def rewritten(self, change: Callable[[Expr], Expr]) -> "Problem":
+        """With each of its expressions changed."""
+        with warnings.catch_warnings(action="ignore"):
+            return self._like(self.domain, mapped(self.arguments, change), self.initial)
+
     def mirrored(self) -> "Problem":
         """With fractional powers of φ that have a value below zero too."""
-        if not self.is_nonlinear:
-            return self
-        arguments = mapped(self.arguments, lambda x: mirrored(x, self.domain.unknown))
-        with warnings.catch_warnings(action="ignore"):
-            return self._like(self.domain, arguments, self.initial)
+        return self.rewritten(partial(mirrored, domain=self.domain)) if self.is_nonlinear else self
 
     def _like(self, domain: Domain, arguments: dict[str, Any], initial: Expr) -> "Problem":
         """The default initial state is a constant, which may have been given a value."""
@@ -256,21 +276,23 @@ class Problem:
         return problem
 
     def _stated_initial(self) -> Coefficient:
-        if self.time and self.time.initial is not None:
+        if self.time and self.time.has_given_start:
             return self.time.initial
         return 0.0 if self.exact is None else self.exact
 
-    def _take(self, term: Term, value: Any) -> Expr | list | None:
+    def _take(self, term: Term, value: Any, b: Expr | None = None) -> Expr | list | dict | None:
         """Set a term's attribute and data, and return it as an argument that states it again."""
-        argument: Expr | list | None
+        argument: Expr | list | dict | None
         key = str(Name(term.name))
         if term.is_left_out(value):
             argument = coefficient = None
         elif term.is_vector:
-            components = listed(self.domain, key, value)
+            components = listed(self.domain, key, value, b)
             names = [Name(term.name, component=i) for i in range(len(components))]
             argument = list(map(self._scalar, names, components))
             coefficient = vector(argument)
+            if isinstance(value, Mapping) and "parallel" in value:  # which follows a new field
+                argument = {name: as_expression(self.domain, key, x) for name, x in value.items()}
         elif term.may_be_tensor and (rows := rows_of_tensor(self.domain, key, value)):
             argument = [
                 [self._scalar(Name(term.name, component=(i, j)), x) for j, x in enumerate(row)]

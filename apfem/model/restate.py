@@ -13,7 +13,7 @@ from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.grid import Grid
 from apfem.geometry.transfer import interpolate_across
-from apfem.model.coefficients import inputs, substituted
+from apfem.model.coefficients import Integral, as_expression, inputs, integrals_in, substituted
 from apfem.model.sampled import with_chain_rule
 from apfem.runtime.parallel import anywhere
 
@@ -23,6 +23,7 @@ GEOMETRY = ufl.classes.GeometricQuantity
 def settable(expressions: Iterable[Expr]) -> list[Expr]:
     """The constants and functions among their inputs, in an order that is the same on all ranks."""
     found = [term for term in inputs(expressions) if isinstance(term, fem.Constant | fem.Function)]
+    found = [term for term in found if not isinstance(term, Integral)]
     return sorted(found, key=lambda term: (isinstance(term, fem.Function), term.count()))
 
 
@@ -39,6 +40,14 @@ def mapped(value: Any, change: Callable[[Expr], Expr]) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         return replace(value, **mapped(vars(value), change))
     return change(value) if isinstance(value, ufl.core.expr.Expr) else value
+
+
+def moved(key: str, given: Any, old: Domain, new: Domain) -> Any:
+    """A coefficient, or several by their names, on another domain."""
+    if isinstance(given, Mapping):
+        return {name: moved(key, x, old, new) for name, x in given.items()}
+    expression = as_expression(old, key, given)
+    return Translation(old, new, [expression])(expression)
 
 
 def translation(
@@ -70,7 +79,8 @@ class Translation:
         for term in settable(expressions):
             if term not in self.copies:
                 self.copies[term] = self._copy(term)
-        for expression in [*expressions, *old.coordinates]:
+        integrands = [term.integrand for term in integrals_in(expressions)]
+        for expression in [*expressions, *integrands, *old.coordinates]:
             for term in ufl.algorithms.extract_type(expression, GEOMETRY):
                 self.copies[term] = type(term)(new.ufl_domain)
 

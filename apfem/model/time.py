@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import Literal
 
 from apfem.errors import InputError
 from apfem.model.coefficients import Coefficient
@@ -18,7 +19,8 @@ class Time:
     Args:
         end: The last time, in s. The first is 0.
         steps: The number of equal steps, or with `tolerance` of the equally spaced results.
-        initial: φ at t = 0. By default it is the problem's `exact`, or else 0.
+        initial: φ at t = 0, or `"steady"` for the steady solution at that time. By default it is
+            the problem's `exact`, or else 0.
         save_every: The steps from one field that the command line saves to the next.
         tolerance: Choose the steps, for an error of about this share of the range of φ.
 
@@ -31,7 +33,7 @@ class Time:
 
     end: float
     steps: int
-    initial: Coefficient | None = None
+    initial: Coefficient | Literal["steady"] | None = None
     save_every: int = 1
     tolerance: float | None = None
 
@@ -47,6 +49,14 @@ class Time:
                 f"time.tolerance: it is at least {LEAST_TOLERANCE:g}, since rounding allows no "
                 f"less, and below 1, not {self.tolerance!r}"
             )
+
+    @property
+    def starts_steady(self) -> bool:
+        return isinstance(self.initial, str) and self.initial == "steady"
+
+    @property
+    def has_given_start(self) -> bool:
+        return not (self.initial is None or self.starts_steady)
 
     def at(self, step: int) -> float:
         return self.end * (step / self.steps)

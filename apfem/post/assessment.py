@@ -26,7 +26,7 @@ class Assessment(NamedTuple):
     """`errors` has the estimate at each node, and `detail` what each cell of a mesh cannot hold.
 
     `share` is the error that `solver.accuracy` applies to. `better_degree` is one at which
-    `galerkin` has shown the solution to be wrong.
+    `galerkin` has shown the solution to be wrong. `others` are those of each of several unknowns.
     """
 
     warnings: tuple[str, ...] = ()
@@ -35,3 +35,31 @@ class Assessment(NamedTuple):
     detail: np.ndarray | None = None
     share: float = np.inf
     better_degree: int | None = None
+    others: Mapping[str, "Assessment"] = {}
+
+
+def joined(each: Mapping[str, Assessment]) -> Assessment:
+    """For the first of these unknowns, with the warnings and the greatest errors of all."""
+    first, *_ = assessments = list(each.values())
+    if "" in each:
+        return first
+    named = {name: [f"{name}: {text}" for text in x.warnings] for name, x in each.items()}
+    warnings = tuple(text for texts in named.values() for text in texts)
+    estimates = [x.estimate for x in assessments if x.estimate]
+    if len(estimates) < len(each):
+        return Assessment(warnings)
+    figures = {
+        name: max(x.figures.get(name, 0) for x in estimates) for name in estimates[0].figures
+    }
+    others = {}
+    for (name, assessment), estimate in zip(each.items(), estimates, strict=True):
+        prefix = f"unknowns.{name}."
+        own = {key.removeprefix(prefix): x for key, x in figures.items() if key.startswith(prefix)}
+        others[name] = assessment._replace(estimate=Estimate(estimate.phi, estimate.flux, own))
+    return first._replace(
+        warnings=warnings,
+        estimate=Estimate(max(x.phi for x in estimates), max(x.flux for x in estimates), figures),
+        share=max(x.share for x in assessments),
+        better_degree=max(x.better_degree or 0 for x in assessments) or None,
+        others=others,
+    )

@@ -23,6 +23,7 @@ from apfem.runtime.parallel import sharing_errors, total
 type Figures = Callable[[Solution], Mapping[str, Any]]
 
 OF_A_SIDE = "boundary_flux."
+UNKNOWNS = "unknowns"
 ERROR_OF = "estimate.figures."  # before a figure's name, in a table
 MOST_DIGITS = 6
 ROUNDING = 1e-13
@@ -45,12 +46,19 @@ class Figure(NamedTuple):
 
 def measured(solution: Solution, figures: Figures | None) -> dict[str, Figure]:
     """Those that every solution has and those that were asked for, by their dotted names."""
+    whole = solution.parts[0]
+    found = _of_any(whole)
+    found.update(_flat({UNKNOWNS: {name: _of_any(x) for name, x in whole.unknowns.items()}}))
+    for asked in filter(None, [whole.workspace().system.reported, figures]):
+        found.update(_flat(asked(whole)))
+    return found
+
+
+def _of_any(solution: Solution) -> dict[str, Figure]:
     largest = max(map(abs, solution.boundary_flux.values()))
     found = {name: of_phi(solution, getattr(solution, name), False) for name in ("min", "max")}
     for side, flux in solution.boundary_flux.items():
         found[OF_A_SIDE + side] = Figure(flux, False, lambda share: (share + ROUNDING) * largest)
-    for asked in filter(None, [solution.workspace().problem.reported, figures]):
-        found.update(_flat(asked(solution)))
     return found
 
 

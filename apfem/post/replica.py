@@ -14,6 +14,7 @@ from dolfinx import fem
 from apfem.fem.copies import on_each_copy
 from apfem.fem.discretization import Discretization, Point
 from apfem.fem.fluxes import Fluxes
+from apfem.fem.integrals import Integrals
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
 from apfem.model.callables import renew_checksums
@@ -27,17 +28,23 @@ MOST_BUILT = 4
 
 
 class Replica:
-    """The solutions of one solver share it. It is built when first needed.
+    """The solutions of one solver for one unknown share it. It is built when first needed.
 
-    A discretization that `is_spent` will solve no more, and so serves as its own copy.
+    `system` is the whole problem, of which the discretization has the unknown of that `name`. One
+    that `is_spent` will solve no more, and so serves as its own copy.
     """
 
-    def __init__(self, discrete: Discretization, is_spent: bool = False) -> None:
-        self.problem = problem = discrete.problem
-        self._inputs = inputs = settable(problem.expressions())
-        build = partial(_copied, problem, discrete.degree, inputs)
+    def __init__(
+        self, discrete: Discretization, system: Problem, name: str, is_spent: bool = False
+    ) -> None:
+        self.problem = discrete.problem
+        self.name = name
+        system = system.mirrored()
+        self._inputs = inputs = settable(system.expressions())
+        build = partial(_copied, system, name, discrete.degree, discrete.lower_bound, inputs)
         if is_spent:
-            build = partial(Workspace, problem, discrete, {term: term for term in inputs}, inputs)
+            copies = {term: term for term in inputs}
+            build = partial(Workspace, system, discrete.problem, discrete, copies, inputs)
         self._built = Rebuildable(discrete.comm, build, "replica", MOST_BUILT)
 
     def record(self, discrete: Discretization, state: State) -> list[np.ndarray]:
@@ -57,17 +64,22 @@ class Replica:
 
 
 class Workspace:
+    """`problem` is the equation of one unknown in `system`, and `named` has the values of all."""
+
     fluxes: Fluxes
 
     def __init__(
         self,
+        system: Problem,
         problem: Problem,
         discrete: Discretization,
         copies: dict[Expr, Expr],
         inputs: list[Expr],
     ) -> None:
         self.domain = problem.domain
+        self.system = system
         self.problem = problem
+        self.named: dict[str, np.ndarray] = {}
         self.discrete = discrete
         self._settable = [*(copies[term] for term in inputs), *discrete.derived]
         self.state: State | None = None
@@ -98,13 +110,22 @@ class Workspace:
         if stated_on and stated_on.ufl_domain in ufl.domain.extract_domains(expression):
             expression = Translation(stated_on, self.domain, [expression])(expression)
         self._own[self.domain.unknown] = self.fluxes.phi
-        return substituted(expression, self.domain, self._own)
+        for name, phi in self.named.items():
+            function = self.discrete.function(f"unknown {name}", self.discrete.V, phi)
+            self._own[self.domain.unknown_named(name)] = function
+        expression = substituted(expression, self.domain, self._own)
+        Integrals(self.discrete.assembler, [expression]).update()
+        return expression
 
 
-def _copied(problem: Problem, degree: int, inputs: list[Expr]) -> Workspace:
-    domain = copy(problem.domain)
+def _copied(
+    system: Problem, name: str, degree: int, lower_bound: float | None, inputs: list[Expr]
+) -> Workspace:
+    domain = copy(system.domain)
     domain.time = fem.Constant(domain.ufl_domain, 0.0)
-    translate = Translation(problem.domain, domain, problem.expressions())
+    translate = Translation(system.domain, domain, system.expressions())
     translate.carry_map()
-    problem = problem.translated(translate)
-    return Workspace(problem, Discretization(problem, degree), translate.copies, inputs)
+    system = system.translated(translate)
+    problem = system.equations()[name]
+    discrete = Discretization(problem, degree, lower_bound)
+    return Workspace(system, problem, discrete, translate.copies, inputs)

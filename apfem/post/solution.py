@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from apfem.errors import AccuracyWarning, InputError, Name
+from apfem.errors import AccuracyWarning, InputError, Name, suggestion
 from apfem.fem.discretization import Discretization, Point
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
@@ -56,6 +56,9 @@ class Solution:
         step: The number of the time step, or `None`.
         time: Its time.
         steps_taken: The steps that were tried so far, if they were chosen; else `None`.
+        unknowns: For a `Coupled` problem, each unknown's solution by its name: `solution[name]`.
+        bound_moved: The power that a lower bound has moved, or the heat since t = 0; else `None`.
+        radiated_share: Of the power, if a steady problem has a loss that grows as φ falls.
 
     Examples:
         >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
@@ -80,6 +83,10 @@ class Solution:
         self.problem = problem
         self.domain = discrete.domain
         self.state = state
+        self.name = replica.name
+        self.unknowns: dict[str, Solution] = {}
+        self.bound_moved = None if discrete.lower_bound is None else state.moved
+        self.radiated_share = state.radiated
         self.scheme = state.scheme
         self.degree = discrete.degree
         self.nodes: int = discrete.V.dofmap.index_map.size_global
@@ -110,6 +117,21 @@ class Solution:
             f"<Solution by {self.scheme}: {self.nodes:,} nodes, {self.iterations} iteration(s), "
             f"φ from {self.min:.6g} to {self.max:.6g}>"
         )
+
+    def __getitem__(self, name: str) -> "Solution":
+        if name not in self.unknowns:
+            raise KeyError(f"there is no unknown '{name}'; {suggestion(str(name), self.unknowns)}")
+        return self.unknowns[name]
+
+    @property
+    def parts(self) -> list["Solution"]:
+        """One to each unknown. The first stands for the whole."""
+        return [*self.unknowns.values()] or [self]
+
+    @property
+    def has_fluxes(self) -> bool:
+        """All do but an initial state that was given."""
+        return self.state.point is not None
 
     @property
     def phi(self) -> fem.Function:
@@ -161,10 +183,12 @@ class Solution:
 
     @property
     def is_assessed(self) -> bool:
-        return self._assessment is not None
+        return self.parts[0]._assessment is not None
 
     @property
     def assessment(self) -> Assessment:
+        if self is not self.parts[0]:
+            return self.parts[0].assessment.others.get(self.name, Assessment())
         if self._assessment is None:
             stopwatch = clock.Stopwatch()
             self._replica.check_functions()
@@ -193,7 +217,7 @@ class Solution:
         """The integral of a UFL expression over the domain, with φ for `domain.unknown`."""
         at = self.workspace()
         if self.min >= -MOST_UNDERSHOOT * self.max:
-            expression = mirrored(ufl.as_ufl(expression), self.domain.unknown)
+            expression = mirrored(ufl.as_ufl(expression), self.domain)
         value = at.integral(at.own(expression))
         if not np.isfinite(value):
             raise InputError("its integral is not finite")
@@ -218,7 +242,8 @@ class Solution:
         names = ["phi", *(quantity.name for quantity in self.stored("nodes", "cells"))]
         if with_error and self.is_assessed and self.estimate:
             names.append("estimated_error")
-        return {name: getattr(self, name) for name in names}
+        own = {name: getattr(self, name) for name in names}
+        return own | {name: part.phi for name, part in self.unknowns.items() if name not in own}
 
     def error_norms(self) -> tuple[float, float]:
         """The L² and H¹ norms of the error, by a finer quadrature than the solve's."""
@@ -252,12 +277,14 @@ class Solution:
     def stored(self, *places: Place) -> list[Quantity]:
         """The quantities at these places that go into result files."""
         found = [q for place in places for q in QUANTITIES.values() if q.place == place]
-        if self.step == 0:
+        if not self.has_fluxes:
             found = [q for q in found if not q.needs_flux]
         return [q for q in found if q.is_stored(self._replica.problem)]
 
     def workspace(self) -> Workspace:
-        return self._replica.at(self.state, self._values)
+        at = self._replica.at(self.state, self._values)
+        at.named = {name: part.state.phi for name, part in self.unknowns.items()}
+        return at
 
     def _checked_workspace(self) -> Workspace:
         self._replica.check_functions()
@@ -274,7 +301,7 @@ class Solution:
         return self._functions.function(quantity.name, quantity.place, value)
 
     def _require_fluxes(self) -> None:
-        if self.step == 0:
+        if not self.has_fluxes:
             raise InputError("the initial state was not solved for, and has no fluxes")
         if self.state.has_other_fluxes:
             message = "forms: fluxes are those of the problem's own equation, without your changes"

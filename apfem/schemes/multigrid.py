@@ -54,7 +54,7 @@ class MultigridOperator(Operator[Multigrid]):
             """A good conductor at a wall carries its flux on a very small change of φ."""
             return min(A.contrast(x), 100 * outflow / exchange if exchange else 1)
 
-        limits = scheme.options, scheme.settings.max_iterations
-        gmres = Iteration(scheme.comm, preconditioned, A.weights, *limits, monitor=scheme.monitor())
+        limits = scheme.options, scheme.settings.max_iterations, scheme.monitor()
+        gmres = Iteration(scheme.comm, preconditioned, A.weights, *limits, self.goal(load))
         x = gmres.solve(correction, lifting, scheme.settings.tolerance, contrast)
         return system.state(x, A, b, gmres.history)

@@ -106,6 +106,9 @@ class Operator[S: Scheme](ABC):
             state = self._solve(self.problem.balanced(load), transpose)
             return replace(state, phi=self.problem.level.centred(state.phi), point=point)
 
+    def goal(self, load: Load) -> float:
+        return (load.point or self.problem.point).goal
+
     def matrices(self) -> dict[str, PETSc.Mat]:
         """Those that were factored, and their blocks, without the unknowns that the sides fix."""
         with self.scheme.discrete.at(self.problem.point):

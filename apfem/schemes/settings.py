@@ -1,5 +1,6 @@
 """How to solve a problem."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -33,7 +34,8 @@ class Settings:
     acceleration: str = "krylov"
     formulation: str = "ap2-prime"
     forms: type[PaperForms] | None = None
-    guess: Coefficient | None = None
+    guess: Coefficient | Mapping[str, Coefficient] | None = None
+    lower_bound: float | None = None
     petsc: Mapping[str, OptionValue] = field(default_factory=dict)
     monitor: Callable[[Iterate], None] | None = None
     estimate: bool | None = None
@@ -58,6 +60,9 @@ class Settings:
         for key in "max_iterations", "max_nodes":
             object.__setattr__(self, key, _checked_count(key, getattr(self, key)))
         self._check_estimate()
+        is_number = isinstance(self.lower_bound, Real) and math.isfinite(self.lower_bound)
+        if not (self.lower_bound is None or is_number):
+            raise InputError(f"solver.lower_bound: expected a number, not {self.lower_bound!r:.60}")
         require_choice("solver.acceleration", self.acceleration, ["krylov", "none"])
         require_choice("solver.formulation", self.formulation, ["ap2", "ap2-prime"])
         is_class = isinstance(self.forms, type) and issubclass(self.forms, PaperForms)

@@ -34,7 +34,7 @@ def suits(problem: Problem) -> bool:
     """Whether the field follows the contours of its mesh, and will go on doing so."""
     mesh = problem.domain
     b = problem.field.b
-    if not isinstance(mesh, ContourMesh) or inputs([b]) & {mesh.unknown, mesh.time}:
+    if not isinstance(mesh, ContourMesh) or inputs([b]) & {*mesh.unknowns, mesh.time}:
         return False
     gradient = mesh.grad(mesh.interpolant)
     excess = abs(ufl.dot(b, gradient)) - 1e-12 * length(gradient)

@@ -118,7 +118,9 @@ class TracedOperator(Operator[Traced]):
             return spread(comm, lifting + x) / (largest(comm, np.abs(lifting + x)) or 1)
 
         limits = scheme.options, scheme.settings.max_iterations, scheme.monitor(lifting)
-        gmres = Iteration(comm, lambda x: -system.correction(x, 0.0), weights, *limits)
+        gmres = Iteration(
+            comm, lambda x: -system.correction(x, 0.0), weights, *limits, self.goal(load)
+        )
         tolerance = scheme.settings.tolerance
         x = gmres.solve(lambda x: system.correction(x, b), 0 * b, tolerance, contrast)
         x += self.problem.level.correction(load.nodal, lifting + x)

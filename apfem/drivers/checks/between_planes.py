@@ -73,7 +73,7 @@ def _share_of_pitch(at: Workspace) -> float:
     assert isinstance(mesh, TracedMesh)
     normal = mesh.surface_normal
     pitch = normal / ufl.dot(normal, terms.b) - terms.b
-    slope = fluxes.conduction / (terms.conductivity + 1e-300)
+    slope = fluxes.by_slope / (terms.conductivity + 1e-300)
     gradient = mesh.grad(fluxes.phi)
 
     def across(value: Expr) -> float:

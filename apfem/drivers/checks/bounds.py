@@ -30,10 +30,12 @@ class Bounds:
     conductivities alone, and only if a sample of the cells shows a layer.
     """
 
-    def __init__(self, at: Workspace, problem: Problem, is_large_grid: bool) -> None:
+    def __init__(self, at: Workspace, system: Problem, name: str, is_large_grid: bool) -> None:
         self._at = at
-        self._problem = problem
-        self._domain = problem.domain
+        self._system = system
+        self._name = name
+        self._problem = at.problem
+        self._domain = at.domain
         self._evaluate = at.discrete.assembler.evaluate
         self._is_large_grid = is_large_grid
 
@@ -114,7 +116,7 @@ class Bounds:
         return domain.cells[scattered(domain, domain.cells, count)]
 
     def _is_fixed(self, datum: Expr) -> bool:
-        return not inputs([datum]) & {self._domain.time, self._domain.unknown}
+        return not inputs([datum]) & {self._domain.time, *self._domain.unknowns}
 
     def _to_space(self, cells: Entities, degree: int) -> np.ndarray:
         element = lagrange_on(cells, degree)
@@ -133,7 +135,7 @@ class Bounds:
         return ufl.conditional(ufl.gt(is_given, 0.5), function, stated)
 
     def _altered(self, changes: dict[str, Expr]) -> Problem:
-        problem = copy(self._problem)
-        for name, value in changes.items():
-            setattr(problem, name, value)
-        return problem
+        system = copy(self._system)
+        for argument, value in changes.items():
+            setattr(system.members[self._name], argument, value)
+        return system

@@ -121,7 +121,7 @@ class Comparison:
         self._solution = own.solution
         extent = own.range_beside(other)
         control = other.state.control
-        least = max(FADED * control.peak if control else 0, 1e-300)
+        least = max(FADED * control.peak[other.parts.index(other)] if control else 0, 1e-300)
         self.scale = max(extent, least)
         self.scales = np.array([self.scale])
         self.values = own.values_of(other)

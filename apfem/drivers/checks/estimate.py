@@ -2,10 +2,7 @@
 
 import gc
 import warnings
-from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -15,17 +12,15 @@ from apfem.drivers.checks.closed_lines import closing_warning
 from apfem.drivers.checks.comparison import UNEXPLAINED, Comparison, Errors, Scales
 from apfem.drivers.checks.criteria import Criteria
 from apfem.drivers.checks.drift import drift_warning
-from apfem.drivers.checks.reference_solution import require_memory, solve_again
+from apfem.drivers.checks.further_solves import FurtherSolves
 from apfem.drivers.checks.references import CHEAP, Reference, References
 from apfem.drivers.checks.second_method import LEAST, high_degree_check
-from apfem.drivers.checks.undershoot import undershoot
+from apfem.drivers.checks.undershoot import forced_bound, undershoot
 from apfem.drivers.checks.unresolved_data import unresolved_data
 from apfem.drivers.diagnostics import has_strong_planes
-from apfem.errors import InputError, Name, SolveError
-from apfem.fem.jumps import jumps
-from apfem.geometry.remeshing import Jumps
+from apfem.errors import InputError, Name, SolveError, naming
 from apfem.model.problem import Problem
-from apfem.post.assessment import Assessment
+from apfem.post.assessment import Assessment, joined
 from apfem.post.solution import Solution
 from apfem.runtime import clock, garbage
 from apfem.runtime.parallel import log
@@ -48,39 +43,35 @@ class Estimator:
     def __call__(self, solution: Solution) -> Assessment:
         if self.obstacle:
             return _unknown(solution, self.obstacle)
-        checks = Checks(solution, self.settings)  # whose figures are no part of the cost
+        solves = FurtherSolves(solution, self.settings)
+        each = [Checks(part, solves) for part in solution.parts]  # whose figures count as no cost
         log(solution.domain.comm, "Estimating the error, by further solves")
         with clock.phase("estimate"), warnings.catch_warnings(action="ignore"):
-            return checks.assessment()
+            named = set[str]()
+            found = {}
+            for part, checks in zip(solution.parts, each, strict=True):
+                with naming(part.name):
+                    found[part.name] = checks.assessment(named)
+        return joined(found)
 
 
 class Checks:
-    """Of one solution."""
+    """Of the solution for one unknown."""
 
-    def __init__(self, solution: Solution, settings: Settings) -> None:
+    def __init__(self, solution: Solution, solves: FurtherSolves) -> None:
         self._solution = solution
-        self._settings = settings
+        self._solves = solves
+        self._settings = settings = solves.settings
         with warnings.catch_warnings(action="ignore"):  # the caller's own reading gives them
             self._own = Scales(solution, settings.figures)
-        loosest = min(Settings.tolerance, (settings.accuracy or 1) / 100)
-        self._tolerance = min(settings.tolerance, loosest)
-        self.criteria = Criteria(self._own, self._tolerance, settings.accuracy_of)
+        self.criteria = Criteria(self._own, solves.tolerance, settings.accuracy_of)
 
-    @cached_property
+    @property
     def references(self) -> References:
-        solution = self._solution
-        problem = solution.workspace().problem
-        time = problem.time
-        if time and solution.step and solution.step < time.steps:
-            problem = copy(problem)
-            problem.time = replace(time, end=solution.time, steps=solution.step)
-        found: Jumps = {}
-        with suppress(InputError):
-            found = jumps(problem, solution.max)
-        effort = 4 if self._settings.accuracy else 1
-        return References(problem, solution.scheme, solution.degree, effort, found)
+        return self._solves.references
 
-    def assessment(self) -> Assessment:
+    def assessment(self, named: set[str]) -> Assessment:
+        """`named` are the figures that have been warned of already."""
         solution = self._solution
         references = self.references
         comparison = self._by_another_mesh()
@@ -97,9 +88,10 @@ class Checks:
             errors, further = with_planes_checked(self._own, errors)
             notes += further
         notes += unresolved_data(solution.workspace(), in_cells_too=not references.is_large_grid)
-        notes += filter(None, [undershoot(solution)])
+        notes += filter(None, [undershoot(solution), forced_bound(solution)])
         notes = list(dict.fromkeys(notes))
-        if faults := list(self.criteria.faults(errors.estimate)):
+        if faults := [x for x in self.criteria.faults(errors.estimate) if x[0] not in named]:
+            named.update(name for name, _ in faults if name)
             first, *others = self._with_advice(comparison, faults)
             notes = [". Also, ".join([first, *notes]), *others]  # which are signs of one fault
         needs_detail = self._settings.accuracy and solution.domain.refines_by_cell
@@ -118,7 +110,7 @@ class Checks:
     def _drift(self, known: Errors) -> str:
         if self._solution.domain.is_lumped:
             return closing_warning(self._solution, known.estimate.phi)
-        return drift_warning(self._solution) if self.references.problem.field.crosses_mesh else ""
+        return drift_warning(self._solution) if self._solution.problem.field.crosses_mesh else ""
 
     def _by_another_mesh(self) -> Comparison | str:
         best: Comparison | None = None
@@ -164,13 +156,13 @@ class Checks:
         is_new_grid = self._solution.domain.is_structured and reference.mesh
         if is_new_grid and reference.is_finer and references.work(reference) <= CHEAP:
             at = comparison.other.workspace()
-            problem = at.problem
+            problem = at.system
         else:
             at = self._solution.workspace()
             problem = references.problem
             degree = max(self._solution.degree, problem.field.least_degree)
             reference = Reference(degree, step_ratio=1, resolves_pulses=False)
-        for bound in Bounds(at, problem, references.is_large_grid).problems():
+        for bound in Bounds(at, problem, self._solution.name, references.is_large_grid).problems():
             result = self.compare(replace(reference, is_bound=True), bound)
             if isinstance(result, str):
                 return errors, [f"the data cut the cells, with an error that is unknown: {result}"]
@@ -184,17 +176,8 @@ class Checks:
         faults: tuple[type[Exception], ...] = InputError, SolveError
         if comm.size == 1:  # with more, one rank may meet these alone
             faults += MemoryError, PETSc.Error
-        scheme = solution.scheme if self._settings.forms else self.references.scheme(reference)
-        settings = Settings(
-            degree=reference.degree,
-            tolerance=self._tolerance,
-            max_iterations=reference.max_iterations,
-            forms=self._settings.forms,
-        )
         try:
-            require_memory(solution, scheme, self.references.nodes(reference))
-            problem = problem or self.references.restated(reference)
-            other = solve_again(solution, problem, scheme, settings, reference.resolves_pulses)
+            other = self._solves.solve(reference, problem).parts[solution.parts.index(solution)]
             comparison = Comparison(self._own, other, reference)
         except faults as error:
             fault = str(error) or "the memory ran out"
@@ -224,7 +207,7 @@ class Checks:
         if not self._settings.accuracy:
             advice += ", or set solver.accuracy"
         if has_strong_planes(solution.workspace().discrete):
-            is_tensor = self.references.problem.perpendicular.ufl_shape
+            is_tensor = solution.workspace().problem.perpendicular.ufl_shape
             weaker = "the conductivity in another direction" if is_tensor else Name("parallel")
             return (
                 f"{Name('perpendicular')} far exceeds {weaker}, so φ may lock on layers "

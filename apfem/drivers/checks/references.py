@@ -197,7 +197,7 @@ class References:
         if time := self.problem.time:
             steps = time.steps + (ADAPTIVE_STEPS if time.tolerance else 0)
             work *= reference.step_ratio * steps
-        return 3 * work if self.problem.is_nonlinear else work
+        return 3 * len(self.problem.members) * work if self.problem.is_nonlinear else work
 
     def restated(self, reference: Reference) -> Problem:
         """The problem on the reference's mesh, with its time steps."""

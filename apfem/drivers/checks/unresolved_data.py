@@ -18,7 +18,7 @@ from apfem.geometry.domain import Expr
 from apfem.geometry.mesh_check import worst_cell
 from apfem.model.across import principal_values
 from apfem.model.boundary import Transfer, Value
-from apfem.model.coefficients import inputs, substituted
+from apfem.model.coefficients import has_unknown, inputs, substituted
 from apfem.model.problem import Problem
 from apfem.post.replica import Workspace
 from apfem.runtime.parallel import largest, sharing_errors, total
@@ -59,7 +59,7 @@ def _suspects(at: Workspace, in_cells_too: bool) -> Iterator[Suspect]:
         side, condition, facets = patch
         is_value = isinstance(condition, Value)
         for argument, datum in vars(condition).items():
-            if (is_value or domain.unknown in inputs([datum])) and may_be_rough(datum):
+            if (is_value or has_unknown([datum])) and may_be_rough(datum):
                 yield Suspect(Name(argument, side), datum, facets, is_value)
         if isinstance(condition, Transfer) and needs_integrating(problem, patch):
             # A strong one holds its whole facet, however little of that it covers.
@@ -68,7 +68,7 @@ def _suspects(at: Workspace, in_cells_too: bool) -> Iterator[Suspect]:
     if not in_cells_too:
         return
     for name, datum in problem.in_equation.items():
-        is_fixed = not inputs([datum]) & {domain.time, domain.unknown}
+        is_fixed = not inputs([datum]) & {domain.time, *domain.unknowns}
         is_bounded = name.argument in BOUNDED and is_fixed
         is_bounded = is_bounded and not getattr(problem, name.argument).ufl_shape
         is_the_mesh_s_own = name.argument == "direction" and domain.follows_field
@@ -99,7 +99,9 @@ def _missed(at: Workspace, suspect: Suspect) -> tuple[float, str]:
     domain = at.domain
     comm = domain.comm
     end = float(at.discrete.time)
-    datum = substituted(suspect.datum, domain, {domain.unknown: at.fluxes.phi})
+    datum = substituted(
+        suspect.datum, domain, {domain.unknown: at.fluxes.phi, **at.discrete.others}
+    )
     time = fem.Constant(domain.ufl_domain, end)
     entities = Entities(domain, suspect.entities)
     values = Pointwise(domain, {domain.time: time}, datum)

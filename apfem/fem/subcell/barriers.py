@@ -19,7 +19,7 @@ from apfem.fem.functions import assign, from_values, nodal_sum
 from apfem.fem.subcell.adaptive import ABRUPT, Entities, Integrator
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
 from apfem.geometry.domain import Domain, Expr
-from apfem.model.coefficients import inputs
+from apfem.model.coefficients import has_unknown
 from apfem.model.problem import Problem
 from apfem.runtime import native
 from apfem.runtime.parallel import anywhere, total
@@ -131,6 +131,6 @@ def field_in_cells(problem: Problem, evaluate: Evaluator) -> np.ndarray:
 def may_have_barriers(problem: Problem) -> bool:
     """A cut mesh and an aligned grid follow the field, so φ can bend at any of their lines."""
     domain, conductivity = problem.domain, problem.perpendicular
-    is_known = domain.unknown not in inputs([conductivity, problem.field.b])
+    is_known = not has_unknown([conductivity, problem.field.b])
     is_plane = domain.dim == 2 and not conductivity.ufl_shape
     return is_plane and problem.field.crosses_mesh and is_known and may_be_rough(conductivity)

@@ -15,7 +15,7 @@ from apfem.fem.subcell.adaptive import ABRUPT, TOLERANCE, Entities, Integrator, 
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.boundary import Flux, Patch, Transfer, Value, has_manufactured
-from apfem.model.coefficients import inputs
+from apfem.model.coefficients import has_unknown
 from apfem.model.problem import Problem
 from apfem.runtime import native
 
@@ -102,7 +102,7 @@ def needs_integrating(problem: Problem, patch: Patch) -> bool:
     if isinstance(stated, Value) or has_manufactured(stated) or problem.domain.is_lumped:
         return False
     data = vars(stated).values()
-    return problem.domain.unknown not in inputs(data) and any(map(may_be_rough, data))
+    return not has_unknown(data) and any(map(may_be_rough, data))
 
 
 def _boundary_space(domain: Domain, degree: int) -> fem.FunctionSpace:

@@ -57,7 +57,8 @@ class Term:
         if self.default is not None:
             return False
         is_zero = isinstance(coefficient, Real) and coefficient == 0
-        return coefficient is None or (is_zero and self.in_matrix and not self.is_vector)
+        may_vanish = self.in_matrix and not (self.is_vector or self.is_positive)
+        return coefficient is None or (is_zero and may_vanish)
 
 
 def term(**properties: Any) -> Callable[[Integrand], Term]:
@@ -67,6 +68,7 @@ def term(**properties: Any) -> Callable[[Integrand], Term]:
 
 epsilon = Term("epsilon", default=1.0, is_positive=True)
 parallel = Term("parallel", default=1.0, is_positive=True)
+flux_limit = Term("flux_limit", is_positive=True)
 
 
 @term(default=1.0, may_be_tensor=True, is_positive=True, is_symmetric=True, is_diffusive=True)

@@ -34,8 +34,8 @@ def _densities(fluxes: Fluxes) -> ufl.core.expr.Expr:
     """The slope of φ along the field is lost to rounding, so the scheme's flux gives it."""
     terms, problem = fluxes.terms, fluxes.terms.problem
     b, slopes = terms.b, terms.domain.grad(fluxes.phi)
-    parallel = fluxes.state.conductivity(fluxes.discrete)
-    conduction = fluxes.state.conduction_in_cells(fluxes.discrete)
+    parallel = fluxes.state.conductivity(fluxes.discrete) / terms.limiter.secant
+    conduction = fluxes.state.conduction_in_cells(fluxes.discrete) + terms.limiter.offset
     along, across = -conduction, -conduction_across(problem, slopes)
     if problem.drive is not None:
         along, across = (

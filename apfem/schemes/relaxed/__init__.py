@@ -69,7 +69,7 @@ class Relaxed(Scheme):
 class RelaxedOperator(Operator[Relaxed]):
     """Each load chooses the stiffness, and the factors are made again if it needs another.
 
-    The transpose is that of the operator as the last load left it, and chooses nothing.
+    The transpose and a correction take the operator as the last load left it.
     """
 
     def __init__(self, scheme: Relaxed, problem: LinearProblem, load: Load) -> None:
@@ -77,15 +77,16 @@ class RelaxedOperator(Operator[Relaxed]):
         self._first: Load | None = load  # until a load has chosen
 
     def _solve(self, load: Load, transpose: bool) -> State:
-        if transpose and self._first:
+        may_choose = not (transpose or load.is_correction)
+        if self._first and not may_choose:
             self.solve(self._first)
         self._first = None
         relaxation = self.scheme.relaxation
         sampled = relaxation.sampled(load)
-        if transpose:
-            result = relaxation.solve(sampled, transpose=True)
-        else:
+        if may_choose:
             result = self._at_its_stiffness(sampled, bool(load.point and load.point.is_near))
+        else:
+            result = relaxation.solve(sampled, transpose=transpose)
         return flux_state(self.scheme.name, relaxation, sampled, result)
 
     def _matrices(self) -> dict[str, PETSc.Mat]:

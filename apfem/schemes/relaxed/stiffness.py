@@ -225,7 +225,7 @@ class Stiffness:
         is_free = ~discrete.given.fixed
         moved = discrete.pieces.only(is_free).totals(np.abs(result.loss[is_free]))
         moved = self._pieces.column(moved / self._pieces.totals(self._rule.volumes))
-        if stage:
+        if stage and float(stage.rate):  # which is 0 in a steady initial state
             moved /= float(stage.rate) * stage.duration
         rate = np.minimum(flux_rate * self._cells, moved * self._cells**2)
         return rate / (self._range_nearby(result.phi) + TINY)

@@ -1,0 +1,212 @@
+"""Complete Newton's step with the terms that no unknown's own operator holds.
+
+With P for those operators, and R for how the equations change with the other unknowns and with a
+loss that grows as φ falls, the step is (P + R)⁻¹ P times that of the own solves. GMRES finds it
+from Gauss-Seidel sweeps over the unknowns. A strong exchange would stall those, so each is followed
+by a correction from the sum of the equations, in which the exchange cancels.
+"""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+
+from apfem.drivers.exchange import Sum, exchanging_groups
+from apfem.drivers.linear import LinearSolver
+from apfem.errors import InputError
+from apfem.fem.discretization import Point
+from apfem.fem.functions import Snapshot
+from apfem.fem.state import States, stacked
+from apfem.linalg.krylov import gmres
+from apfem.linalg.matrices import times
+from apfem.model.coefficients import derivative
+from apfem.runtime import clock
+from apfem.runtime.parallel import largest, log, norm, total
+
+FORCING = 1e-4, 3e-2  # the least and the most of a step's relative error
+MOST_SWEEPS = 40
+COLD = 1e-4  # of an unknown's peak. Below it, an error no longer counts by the value at its node.
+MOVED = 0.1  # a relative step, after which a sum's operator is made anew
+NOISE = 1e-15  # of φ, in a solve
+MOST_ROUNDING = 1e-4
+
+
+class Coupling:
+    """The radiation is scaled down so as to take no more power than `most_radiated`.
+
+    `rounding` is the relative change in φ that the exchange makes of the solves' noise.
+    """
+
+    def __init__(self, linears: Sequence[LinearSolver], scheme: str) -> None:
+        self._linears = linears
+        self._scheme = scheme
+        self._discretes = [linear.discrete for linear in linears]
+        self._comm = self._discretes[0].comm
+        self.radiating = [i for i, x in enumerate(self._discretes) if x.radiation is not None]
+        self.most_radiated = np.inf
+        self.rounding = 0.0
+        self._magnification = 1.0
+        self._moved = np.inf
+        self._forms = self._lagging_forms() if len(linears) > 1 or self.radiating else {}
+        self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
+        self._assembled_at: dict[tuple[int, int], Snapshot] = {}
+        self._known_sums: dict[tuple[int, ...], Sum] = {}
+        self._sums: list[Sum] = []
+        self._of_ramp: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    @property
+    def set_ups(self) -> int:
+        return sum(x.linear.set_ups for x in self._known_sums.values())
+
+    def heated_with_radiating(self) -> list[int]:
+        """The unknowns that radiate, and those that exchange with them."""
+        groups = [
+            x.members for x in self._known_sums.values() if set(x.members) & {*self.radiating}
+        ]
+        return sorted(set(self.radiating).union(*groups))
+
+    def radiated(self, points: Sequence[Point]) -> float:
+        """The power that the whole radiation would take."""
+        powers = []
+        for i in self.radiating:
+            discrete = self._discretes[i]
+            with discrete.at(points[i]):
+                powers.append(discrete.assembler.scalar(discrete.radiation * discrete.terms.dx))
+        return sum(powers)
+
+    def ramped(self, points: list[Point], target: float) -> list[Point]:
+        """With the share of the radiation that acts, and the error that the solves may leave."""
+        ramp = 1.0
+        if self.most_radiated < np.inf:
+            whole = self.most_radiated and self.radiated(points)
+            ramp = min(self.most_radiated / whole, 1) if whole else float(self.most_radiated > 0)
+        goal = target / self._magnification if self._sums else 1.0
+        return [replace(point, ramp=ramp, goal=goal) for point in points]
+
+    def completed(self, states: States, x: np.ndarray, change: float) -> tuple[np.ndarray, float]:
+        """The step from x, and its relative error, after an iteration that made this change."""
+        own = stacked(states) - x
+        points = [state.point or Point() for state in states]
+        if not self._forms or (len(states) == 1 and points[0].ramp == 0):
+            return own, 0.0
+        with ExitStack() as stack:
+            for discrete, point in zip(self._discretes, points, strict=True):
+                stack.enter_context(discrete.at(point))
+            self._assemble(points[0].ramp)
+            if len(states) > 1 and (self._moved > MOVED or change == 1):
+                self._prepare_sums(points, x + own)
+        with clock.phase("solve"):
+            return self._by_gmres(x, own, np.clip(change, *FORCING))
+
+    def _by_gmres(self, x: np.ndarray, own: np.ndarray, forcing: float) -> tuple[np.ndarray, float]:
+        comm = self._comm
+        swept = self._swept(own, own)
+        sizes = np.abs(x) + np.abs(x + swept)
+        sizes += [[COLD * largest(comm, row) or 1] for row in sizes]
+        sizes *= comm.allreduce(x.size) ** 0.5 / 2  # so that a norm is a relative mean
+        load = ((swept - own) / sizes).ravel()
+        start = norm(comm, swept / sizes)
+        error = norm(comm, load)
+        step = swept
+        count = 0
+
+        def multiply(y: np.ndarray, product: np.ndarray) -> None:
+            change = y.reshape(x.shape) * sizes
+            product[:] = ((change - self._swept(change, 0 * change)) / sizes).ravel()
+
+        def is_done(residual: float, ritz: np.ndarray, _: object) -> bool:
+            nonlocal error, count
+            error = residual / np.abs(ritz).min(initial=1)
+            count += 1
+            return error <= forcing * start or count >= MOST_SWEEPS
+
+        if error:
+            step = own + sizes * gmres(comm, multiply, load, is_done).reshape(x.shape)
+        log(comm, "Coupled the step in %d sweep(s)", count + 1)
+        self._moved = norm(comm, step / sizes)
+        return step, error if error > forcing * start else 0.0
+
+    def _swept(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
+        step = step.copy()
+        goal = FORCING[0] / self._magnification
+        for summed in self._sums or [None]:
+            taken = []
+            for i, linear in enumerate(self._linears):
+                taken.append(self._lagging(i, step))
+                is_coupled = any(row == i for row, _ in self._matrices)
+                step[i] = own[i] - linear.respond(taken[i], goal) if is_coupled else own[i]
+            if summed:
+                left = [taken[i] - self._lagging(i, step) for i in summed.members]
+                step[summed.members] += summed.respond(np.array(left))
+        return step
+
+    def _lagging(self, i: int, step: np.ndarray) -> np.ndarray:
+        """Row i of R times a step. Where the radiation is scaled down, its total stays."""
+        load = np.zeros(step.shape[1])
+        for j, row in enumerate(step):
+            if (i, j) in self._matrices:
+                load += times(self._matrices[i, j], row)
+        if i in self._of_ramp:
+            shares, slopes = self._of_ramp[i]
+            load -= shares * total(self._comm, slopes * step[i])
+        return load
+
+    def _assemble(self, ramp: float) -> None:
+        for (i, j), form in self._forms.items():
+            assembler = self._discretes[i].assembler
+            if (i, j) not in self._matrices:
+                self._matrices[i, j] = assembler.matrix(form)
+            elif assembler.is_stale(self._assembled_at[i, j]):
+                assembler.reassemble(self._matrices[i, j], form)
+            self._assembled_at[i, j] = assembler.snapshot([form])
+        self._of_ramp = {}
+        for i in self.radiating if 0 < ramp < 1 else ():
+            discrete = self._discretes[i]
+            densities = discrete.radiation, derivative(discrete.radiation, discrete.domain.unknown)
+            forms = (x * discrete.v * discrete.terms.dx for x in densities)
+            losses, slopes = (discrete.assembler.vector(form, discrete.V) for form in forms)
+            shares = losses / (total(self._comm, losses) or 1)
+            self._of_ramp[i] = shares, ramp * np.nan_to_num(slopes)
+
+    def _prepare_sums(self, points: Sequence[Point], phi: np.ndarray) -> None:
+        ones = np.ones(phi.shape[1])
+        rates = np.zeros((len(phi), *phi.shape))  # how each node's losses change with each unknown
+        for (i, j), matrix in self._matrices.items():
+            rates[i, j] = times(matrix, ones)
+        for i, discrete in enumerate(self._discretes):
+            rates[i, i] += discrete.level().sinks()
+        self._sums = []
+        self._magnification = 1.0
+        for members, *weights in exchanging_groups(self._comm, rates):
+            key = tuple(members)
+            if key not in self._known_sums:
+                self._known_sums[key] = Sum(self._linears, members, self._scheme)
+            summed = self._known_sums[key]
+            summed.prepare(points, *weights)
+            self._sums.append(summed)
+            noise = summed.respond(np.abs(rates[members, members] * phi[members]))
+            for row, values in zip(noise, phi[members], strict=True):
+                magnification = norm(self._comm, row) / (norm(self._comm, values) or np.inf)
+                self._magnification = max(self._magnification, magnification)
+        self.rounding = NOISE * self._magnification
+        if self.rounding > 100 * MOST_ROUNDING:
+            raise InputError(
+                f"the exchange between the unknowns is {self._magnification:.0e} times as fast as "
+                "their other losses, which is beyond double precision. Make them one unknown"
+            )
+        self.rounding = min(self.rounding, MOST_ROUNDING)
+
+    def _lagging_forms(self) -> dict[tuple[int, int], ufl.Form]:
+        forms = {}
+        for i, discrete in enumerate(self._discretes):
+            domain = discrete.domain
+            for j, linear in enumerate(self._linears):
+                by = domain.unknown if i == j else domain.unknown_named(linear.name)
+                form = discrete.terms.lagging(by, discrete.u, discrete.v)
+                if not form.empty():
+                    forms[i, j] = form
+        return forms

@@ -1,0 +1,84 @@
+"""Raise φ to a lower bound, with heat that is taken from the neighbours.
+
+What is kept is the total of the sinks: the stored heat, the reaction and the transfer to the
+sides. So the balance of power, or of energy, holds as it did before.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import ufl
+
+from apfem.errors import InputError, SolveError
+from apfem.fem.discretization import Discretization
+from apfem.fem.functions import from_values, nodal_sum
+from apfem.fem.state import State
+from apfem.runtime.parallel import anywhere, largest, smallest, total
+
+KEY = "solver.lower_bound"
+REACHES = 1, 2, 4, 8, 16  # in cells, from which heat is taken in turn
+ROUNDING = 1e-12
+
+
+def require_above(discrete: Discretization, what: object, values: np.ndarray) -> None:
+    bound = discrete.lower_bound
+    assert bound is not None
+    least = smallest(discrete.comm, values)
+    if least < bound - ROUNDING * largest(discrete.comm, np.abs(values)):
+        raise InputError(f"{KEY}: it is {bound:g}, but {what} goes down to {least:.6g}")
+
+
+def bounded(discrete: Discretization, state: State) -> State:
+    """`moved` is the power that this takes from some nodes and gives to others."""
+    bound, given, terms = discrete.lower_bound, discrete.given, discrete.terms
+    if bound is None or not anywhere(discrete.comm, state.phi < bound):
+        return state
+    assert state.point
+    with discrete.at(state.point):
+        if discrete.level().has_nullspace:
+            raise InputError(f"{KEY}: nothing sets the level of φ, so it can have no bound")
+        if given.patches:
+            require_above(discrete, "a boundary value", given.values()[given.fixed])
+        sinks = [(x.rate, x.measure) for x in terms.losses if x.rate is not None]
+        if terms.stage:
+            sinks.append((discrete.problem.capacity * terms.stage.rate, terms.dx))
+        form = sum((rate * discrete.v * measure for rate, measure in sinks), ufl.Form([]))
+        phi = repaired(discrete, state.phi, discrete.assembler.vector(form, discrete.V))
+        change = discrete.function("change", discrete.V, phi - state.phi)
+        form = terms.picard.non_parallel(change, discrete.v)
+        imbalance = discrete.assembler.vector(form, discrete.V)
+    moved = total(discrete.comm, imbalance.clip(0))
+    return replace(state, phi=phi, further_loss=state.further_loss - imbalance, moved=moved)
+
+
+def repaired(discrete: Discretization, phi: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """With no node below the bound, and the same Σ weights φ in each piece."""
+    bound, fixed, pieces = discrete.lower_bound, discrete.given.fixed, discrete.pieces
+    assert bound is not None
+    height = np.where(fixed, 0, phi - bound)
+    for reach in REACHES:
+        if not anywhere(discrete.comm, height < 0):
+            break
+        lack, spare = (-height).clip(0), height.clip(0)
+        debt = weights * lack
+        nearby = _gathered(discrete, weights * spare, reach)
+        can_pay = (nearby > 2 * np.abs(debt)) | (debt == 0)
+        shares = np.divide(debt, nearby, out=np.zeros(len(debt)), where=can_pay & (debt != 0))
+        height = spare * (1 - _gathered(discrete, shares, reach)) - np.where(can_pay, 0, lack)
+    spare = height.clip(0)
+    debts, funds = pieces.totals(weights * (spare - height)), pieces.totals(weights * spare)
+    rounding = ROUNDING * pieces.totals(np.abs(weights * phi))
+    if (debts > funds + rounding).any():
+        raise SolveError(f"{KEY}: there is too little heat to hold φ at {bound:g} or above")
+    shares = np.divide(debts, funds, out=np.zeros(len(debts)), where=funds > 0).clip(None, 1)
+    return np.where(fixed, phi.clip(bound), bound + spare * (1 - shares[pieces.of]))
+
+
+def _gathered(discrete: Discretization, values: np.ndarray, reach: int) -> np.ndarray:
+    """At each node, a weighted sum over the nodes within so many cells. It is symmetric."""
+    V = discrete.V
+    nodes = V.dofmap.list[discrete.domain.cells]
+    for _ in range(reach):
+        in_cells = from_values(V, values).x.array[nodes].mean(axis=1, keepdims=True)
+        values = nodal_sum(V, nodes, in_cells)
+    return values
