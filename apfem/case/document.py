@@ -13,7 +13,8 @@ import numpy as np
 from pydantic import BaseModel
 
 from apfem.case.formula import Formula
-from apfem.case.schema import EquationKeys, validate
+from apfem.case.schema import validate
+from apfem.case.solve_keys import EquationKeys
 from apfem.case.syntax import explained
 from apfem.errors import InputError, OptionWarning, nearest
 from apfem.io.text import read_text

@@ -50,6 +50,7 @@ def write_case(folder: Path, case: Case, stem: str = "solved") -> None:
         for key, name in copies.items():
             shutil.copyfile(case.files[key], folder / name)
         places = {key: printable(str(path.absolute())) for key, path in case.files.items()}
+        places |= {key: printable(str(path.absolute())) for key, (path, _) in case.starts.items()}
         text = tomli_w.dumps(changed(case.document, places | copies))
         (folder / f"{stem}.toml").write_text(text, encoding="utf-8")
 
@@ -64,6 +65,8 @@ def fingerprint(case: Case, initial: Solution) -> str:
         parts: list[object] = [document, initial.degree]
         if case.keys.solver.accuracy and (time := initial.problem.time):
             parts += [initial.nodes, time.tolerance]  # as the refinement has chosen them
+        parts += [digest for key, (_, digest) in case.starts.items() if ".initial." in key]
+        parts += filter(None, [case.keys.solver.lower_bound])
         hashed = hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode())
         for key, path in case.files.items():
             hashed.update(_content(key, path))

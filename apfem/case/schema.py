@@ -6,16 +6,16 @@ from contextlib import suppress
 from dataclasses import fields
 from datetime import datetime
 from functools import cache
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, create_model, model_validator
 
 from apfem.case.formula import Formula
 from apfem.case.plot_keys import PlotKeys
+from apfem.case.solve_keys import EquationKeys, SideKeys, SolverKeys, TimeKeys, UnknownKeys
 from apfem.case.validation import (
     Components,
     Expression,
-    ScalarOrTensor,
     Section,
     Vector,
     as_formula,
@@ -24,7 +24,6 @@ from apfem.case.validation import (
 from apfem.devices.planet import Planetary
 from apfem.errors import InputError
 from apfem.geometry.shape import Shape
-from apfem.model.terms import TERMS, Term
 from apfem.runtime.discovery import defined_in
 
 DEVICE_KEYS = {"periods", "planes", "plates", "plate_thickness", "mirror"}
@@ -160,85 +159,6 @@ class TableKeys(Section):
     select: dict[str, int] = {}
     period: dict[str, Expression] = {}
     outside: Annotated[str | Formula, PlainValidator(_word_or_formula)] = "error"
-
-
-def _kind_of(term: Term) -> Any:
-    if term.is_vector:
-        return Components
-    return ScalarOrTensor if term.may_be_tensor else Expression
-
-
-def _equation_keys() -> Any:
-    """One to each row of the table of terms. The direction is a key of `[field]`."""
-    keys: dict[str, Any] = {
-        name: (_kind_of(term) | None, None) for name, term in TERMS.items() if name != "direction"
-    }
-    keys["epsilon"] = Expression, Formula(1.0)  # which expressions may use, and so always need
-    return create_model("EquationKeys", __base__=Section, **keys)
-
-
-if TYPE_CHECKING:
-
-    class EquationKeys(Section):
-        epsilon: Formula
-
-else:
-    EquationKeys = _equation_keys()
-
-
-class SideKeys(Section):
-    value: Expression | None = None
-    flux: Expression | None = None
-    transfer: Expression | None = None
-    ambient: Expression | None = None
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        self._require_one_of("value", "flux", "transfer")
-        if self.ambient and not self.transfer:
-            raise InputError("ambient goes with transfer")
-        return self
-
-
-class ResultKeys(Section):
-    result: str
-
-
-def _start(value: object) -> "Formula | ResultKeys":
-    return ResultKeys.model_validate(value) if isinstance(value, dict) else as_formula(value)
-
-
-Start = Annotated[Formula | ResultKeys, PlainValidator(_start)]
-
-
-class UnknownKeys(EquationKeys):
-    boundary: dict[str, SideKeys] = {}
-    guess: Start | None = None
-    initial: Start | None = None
-
-
-class TimeKeys(Section):
-    end: Expression
-    steps: Expression
-    initial: Start | None = None
-    save_every: Expression = Formula(1.0)
-    tolerance: Expression | None = None
-
-
-class SolverKeys(Section):
-    scheme: str | None = None
-    degree: Expression | None = None
-    tolerance: Expression | None = None
-    max_iterations: Expression | None = None
-    acceleration: str | None = None
-    formulation: str | None = None
-    guess: Start | None = None
-    lower_bound: Expression | None = None
-    petsc: dict[str, Any] | None = None
-    estimate: bool | None = None
-    accuracy: Expression | None = None
-    accuracy_of: list[str] | None = None
-    max_nodes: Expression | None = None
 
 
 class LineKeys(Section):

@@ -183,6 +183,7 @@ class Scope:
                 return spelling
         hints = {
             "t": "it needs a [time] section",
+            "epsilon": "with several unknowns, make it a parameter",
             "psi_norm": "it needs field.geqdsk or field.vmec",
         }
         hints |= dict.fromkeys(["plasma", "field_strength"], hints["psi_norm"])

@@ -179,7 +179,7 @@ class ChosenSteps(Stepper):
         return in_space < slowest * CONSTANT * self.time.end
 
     def _lasting(self, error: np.ndarray, stage: Stage, allowed: np.ndarray, steps: int) -> float:
-        """Its share of what is allowed, after so many steps. What varies along strong lines fades."""
+        """Over what is allowed, after so many steps. What varies along strong lines fades."""
         size = max(self._sizes(error) / allowed)
         before = math.inf
         for _ in range(min(steps, MOST_DAMPINGS)):

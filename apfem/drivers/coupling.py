@@ -32,7 +32,7 @@ MOST_SWEEPS = 40
 COLD = 1e-4  # of an unknown's peak. Below it, an error no longer counts by the value at its node.
 MOVED = 0.1  # a relative step, after which a sum's operator is made anew
 NOISE = 1e-15  # of φ, in a solve
-MOST_ROUNDING = 1e-4
+MOST_ROUNDING = 1e-3
 
 
 class Coupling:
@@ -193,12 +193,11 @@ class Coupling:
                 magnification = norm(self._comm, row) / (norm(self._comm, values) or np.inf)
                 self._magnification = max(self._magnification, magnification)
         self.rounding = NOISE * self._magnification
-        if self.rounding > 100 * MOST_ROUNDING:
+        if self.rounding > MOST_ROUNDING:
             raise InputError(
                 f"the exchange between the unknowns is {self._magnification:.0e} times as fast as "
                 "their other losses, which is beyond double precision. Make them one unknown"
             )
-        self.rounding = min(self.rounding, MOST_ROUNDING)
 
     def _lagging_forms(self) -> dict[tuple[int, int], ufl.Form]:
         forms = {}

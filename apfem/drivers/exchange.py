@@ -17,9 +17,9 @@ from dolfinx import fem
 from apfem.drivers.linear import LinearSolver
 from apfem.errors import InputError
 from apfem.fem.discretization import Discretization, Point
-from apfem.geometry.domain import WHOLE_BOUNDARY, Expr, among
+from apfem.geometry.domain import WHOLE_BOUNDARY, Expr, among, length, magnitude
 from apfem.model.boundary import Condition, Flux, Value
-from apfem.model.coefficients import substituted
+from apfem.model.coefficients import derivative, substituted
 from apfem.model.problem import Problem
 from apfem.runtime.parallel import anywhere, everywhere
 
@@ -92,7 +92,9 @@ class Sum:
 
     def respond(self, loads: np.ndarray) -> np.ndarray:
         """Both have a row to each member."""
-        return np.outer(self._ratios.value, self.linear.respond(self._weights.value @ loads, 1.0))
+        change = self.linear.respond(self._weights.value @ loads, 1.0)
+        is_free = np.array([~discrete.given.fixed for discrete in self._discretes])
+        return is_free * np.outer(self._ratios.value, change)
 
     def _problem(self) -> Problem:
         domain, discretes = self._domain, self._discretes
@@ -126,11 +128,29 @@ class Sum:
                 covered = np.vstack([covered, patch.facets])
             here = [patches.get(side) or patches.get(WHOLE_BOUNDARY) for patches in stated]
             conditions = [x.condition if x else Flux(ufl.zero()) for x in here]
-            if any(isinstance(condition, Value) for condition in conditions):
-                yield side, Value(0)
+            is_held = [isinstance(condition, Value) for condition in conditions]
+            yield side, Value(0) if all(is_held) else Flux(self._outflow(conditions, is_held))
+
+    def _outflow(self, conditions: list[Condition], is_held: list[bool]) -> Expr:
+        """A member with a value drains the others through a layer, which a cell may be wider than."""
+        domain, phi = self._domain, self._domain.unknown
+        conductivities = [_normal_conductivity(discrete) for discrete in self._discretes]
+        of_free = [k * (not held) for k, held in zip(conductivities, is_held, strict=True)]
+        degree = self._discretes[0].degree
+        width = 1 / (2 * degree**2 * length(domain.cell_gradients() * domain.normal))
+        outflow = ufl.zero()
+        for i, (discrete, condition) in enumerate(zip(self._discretes, conditions, strict=True)):
+            if not is_held[i]:
+                outflow += self._weights[i] * self._of_member(i, discrete.terms.outflow(condition, phi))
                 continue
-            terms, phi = self._discretes[0].terms, self._domain.unknown
-            yield side, Flux(self._summed([terms.outflow(x, phi) for x in conditions]))
+            rate = magnitude(derivative(_loss_in_cells(discrete), phi))
+            k = self._of_member(i, conductivities[i])
+            share = 1 + self._weights[i] * self._ratios[i] * k / self._conducting(of_free)
+            rate = self._of_member(i, rate)
+            transfer = ufl.sqrt(rate * k * share**3 + (rate * width) ** 2)
+            at_iterate = substituted(transfer, domain, {phi: next(iter(self._moved))})
+            outflow += self._weights[i] * self._ratios[i] * at_iterate * phi
+        return outflow
 
     def _conducting(self, coefficients: list[Expr]) -> Expr:
         """For those that multiply their own unknown."""
@@ -150,6 +170,11 @@ def _conductivity(discrete: Discretization) -> Expr:
     epsilon = discrete.problem.epsilon
     symbols = {epsilon: discrete.assembler.symbols.get(epsilon, epsilon)}
     return substituted(discrete.terms.conductivity, discrete.domain, symbols)
+
+
+def _normal_conductivity(discrete: Discretization) -> Expr:
+    incidence = ufl.dot(discrete.terms.b, discrete.domain.normal)
+    return discrete.terms.most_across + _conductivity(discrete) * incidence**2
 
 
 def _loss_in_cells(discrete: Discretization) -> Expr:

@@ -51,7 +51,7 @@ class HotBranch:
         self._comm = newton.equations[0].discrete.comm
 
     def solve(self, points: Sequence[Point], near: np.ndarray | None, most: float) -> States:
-        """`near` is on the hot branch of a like problem, at which this share is radiated at most."""
+        """`near` is on the hot branch of a like problem, where it radiates the share `most`."""
         try:
             return self.with_share(self._follow(points, near, most))
         finally:

@@ -154,7 +154,7 @@ class Run:
             hint = suggestion(str(name), filter(None, self._equations))
             raise InputError(f"{Name('guess')}: there is no unknown '{name}'; {hint}")
         values = [given.get(name) for name in self._equations]
-        if len(values) > 1:
+        if "" not in self._equations:
             own = [equation.settings.get("guess") for equation in self._equations.values()]
             values = [y if x is None else x for x, y in zip(values, own, strict=True)]
         if all(value is None for value in values):

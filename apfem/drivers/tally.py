@@ -13,7 +13,7 @@ from apfem.fem.state import State, States
 
 
 class Tally(NamedTuple):
-    """With a row to each unknown. `passed` is by [cell, facet], on a mesh that follows the field."""
+    """A row to each unknown. `passed` is by [cell, facet], on a mesh that follows the field."""
 
     moved: np.ndarray
     passed: np.ndarray | None

@@ -85,6 +85,14 @@ def open(folder: str | Path) -> "xarray.Dataset":
         ) from None
 
 
+def has_unknowns(folder: Path) -> bool:
+    """Whether these are the results of a problem with several."""
+    try:
+        return "unknowns" in json.loads((folder / SUMMARY).read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
+
+
 def description(solution: Solution, label: str) -> dict[str, str]:
     """What `open` needs to know besides the arrays. It is the summary's entry `dataset`."""
     return {"domain": "grid" if isinstance(solution.domain, Grid) else "mesh", "label": label}
