@@ -14,11 +14,12 @@ from apfem.fem.discretization import Discretization, Point
 from apfem.geometry.domain import Expr
 from apfem.model.coefficients import inputs
 from apfem.model.sampled import sampled_in
-from apfem.runtime.parallel import anywhere
+from apfem.runtime.parallel import anywhere, largest
 
 MOST_RATIO = 30  # by which a coefficient may change in one step
 MOST_HALVINGS = 128
 BISECTIONS = 9
+FAINT = 1e-5  # of the range of φ. So near to a lower bound, any step is safe.
 
 
 class StepLimit:
@@ -40,11 +41,16 @@ class StepLimit:
         """The step from the point's iterate, shortened."""
         if not self._watched:
             return step
-        before = self._coefficients(point)
+        assert point.iterate is not None
+        least = self._discrete.lower_bound
+        if least is not None:
+            least += FAINT * max(largest(self._discrete.comm, point.iterate) - least, 0)
+        before = self._coefficients(replace(point, iterate=point.iterate.clip(least)))
         is_watched = np.isfinite(before) & (before > 0) & ~self._discrete.given.fixed[:, None]
 
         def is_safe(halvings: np.ndarray | float) -> np.ndarray:
-            after = self._coefficients(replace(point, iterate=point.iterate + step * 0.5**halvings))
+            iterate = (point.iterate + step * 0.5**halvings).clip(least)
+            after = self._coefficients(replace(point, iterate=iterate))
             is_close = (after >= self._least_ratio * before) & (after / MOST_RATIO <= before)
             return (is_close | ~is_watched).all(axis=1)
 

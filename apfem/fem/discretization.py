@@ -26,7 +26,8 @@ from apfem.fem.terms import Stage, Terms, quadrature_degree
 from apfem.geometry.domain import Expr
 from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options, OptionValue
-from apfem.model.coefficients import inputs, substituted
+from apfem.model.coefficients import inputs
+from apfem.model.floor import floored
 from apfem.model.problem import Problem
 from apfem.model.terms.equation import LIMIT
 from apfem.runtime import garbage, native
@@ -127,7 +128,8 @@ class Discretization:
         symbols |= self.others
         self._floors: dict[Expr, fem.Constant] = {}
         if lower_bound is not None and problem.is_nonlinear:
-            problem = self._floored(problem)
+            self._floors = {x: self._constant() for x in (domain.unknown, *self.others)}
+            problem = floored(problem, self._floors)
         self._held: Point | None = None  # whose values the symbols have
         self._current: Point | None = None  # that of the innermost `at`
 
@@ -208,11 +210,6 @@ class Discretization:
             assert self.lower_bound is not None
             height = largest(self.comm, self.assembler.symbols[symbol].x.array) - self.lower_bound
             floor.value = self.lower_bound + CLEARANCE * max(height, 0)
-
-    def _floored(self, problem: Problem) -> Problem:
-        self._floors = {x: self._constant() for x in (self.domain.unknown, *self.others)}
-        floored = {x: ufl.max_value(x, floor) for x, floor in self._floors.items()}
-        return problem.rewritten(lambda x: substituted(x, self.domain, floored))
 
     def linearised(self, point: Point) -> "LinearProblem":
         """The problem at a point, once its coefficients have passed their checks there."""
