@@ -18,6 +18,8 @@ from apfem.model.mirror import MOST_UNDERSHOOT
 from apfem.model.problem import Problem
 from apfem.runtime.parallel import largest, norm, smallest, total
 
+UNTESTED = 1e-3  # stands for a misfit that a solve could not show
+
 
 class Equation:
     """`problem` is as the user has stated it.
@@ -106,11 +108,19 @@ class Equation:
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def _renew_excess(self, fluxes: Fluxes) -> None:
+        """Not while Newton's term exceeds the limit. The iterate then has false slopes along the
+        field, which leave the solve with a false flux."""
         discrete, limiter = self.discrete, self.discrete.terms.limiter
-        both = ufl.as_vector([limiter.excess, fluxes.by_slope / limiter.limit])
-        values = discrete.assembler.evaluate.at_nodes(both, limiter.excess.function_space)
+        tangent = discrete.terms.flux_tangent * (fluxes.phi - discrete.domain.unknown)
+        stack = [limiter.excess, fluxes.by_slope / limiter.limit, tangent / limiter.limit]
+        space = limiter.excess.function_space
+        values = discrete.assembler.evaluate.at_nodes(ufl.as_vector(stack), space)
         # At a cold node the limit may vanish, and so does the flux.
-        excess, conducted = np.nan_to_num(values, posinf=0, neginf=0).T
+        excess, by_slope, by_newton = np.nan_to_num(values, posinf=0, neginf=0).T
+        if largest(self._comm, np.abs(by_newton)) > 1:
+            self.misfit = max(self.misfit, UNTESTED)
+            return
+        conducted = by_slope + by_newton
         self.excess, misfits = renewed(excess, conducted)
         self.misfit = norm(self._comm, misfits) / (norm(self._comm, self.excess.clip(-1, 1)) or 1)
 

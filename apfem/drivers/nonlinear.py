@@ -80,6 +80,7 @@ class Newton:
         self.history = []
         for equation in self.equations:
             equation.resolved = None
+            equation.misfit = 0.0
             if guess is None:
                 equation.excess = None
         if guess is None:
@@ -133,10 +134,10 @@ class Newton:
         points = self.coupling.ramped(self.points(x), self.target)
         states = list(map(Equation.solve, equations, points))
         wanted, error = self.coupling.completed(states, x, history[-1] if history else 1)
+        change = max(*map(self._relative, wanted, x + wanted), error)
         for equation, state in zip(equations, states, strict=True):
             equation.learn_from(state)
-        changes = map(self._relative, wanted, x + wanted)
-        history.append(max(*changes, error, *(equation.misfit for equation in equations)))
+        history.append(max(change, *(equation.misfit for equation in equations)))
         log(self._comm, "Nonlinear iteration %d: φ changes by %.1e", len(history), history[-1])
         if self._settings.monitor:
             phi = states[0].phi.clip(self._settings.lower_bound)
@@ -205,8 +206,6 @@ class Newton:
                 is_cold = (levels > 0) & (levels < peaks / TOO_COLD) & needs_it
                 if not is_cold.any():
                     break
-                for equation in self.equations:
-                    equation.excess = None  # which is that of a state that is given up
                 factors = [np.where(row, TOO_COLD, 1)[pieces.of] for row in is_cold]
                 self.solve_at(np.array([*map(np.multiply, factors, self.iterate)]))
 
