@@ -14,18 +14,25 @@ from apfem.case.field_lines import FieldLines
 from apfem.case.formula import Formula
 from apfem.case.schema import LineKeys, OutputKeys, PlotKeys
 from apfem.case.scope import Scope
-from apfem.case.wall_targets import device_of, has_targets, measure_targets, target_figures
+from apfem.case.wall_targets import (
+    device_of,
+    has_targets,
+    measure_targets,
+    target_figures,
+    target_names,
+)
 from apfem.devices.cross_section import SEPARATRIX_PHI, TokamakSection, own_section
 from apfem.devices.surface_averages import Functions
-from apfem.devices.targets import Columns, Target
-from apfem.errors import InputError, OptionWarning, under
+from apfem.devices.targets import Columns, Target, figures_of
+from apfem.errors import InputError, OptionWarning, suggestion, under
 from apfem.geometry.contour_mesh import SIDE
 from apfem.geometry.domain import Domain, Expr
+from apfem.io import results
 from apfem.model.coefficients import substituted
 from apfem.model.problem import Problem
 from apfem.model.restate import Translation
-from apfem.post.figures import Figure, of_integral, of_phi, variation_in_cells
-from apfem.post.profiles import Profile, line_profile, side_facets
+from apfem.post.figures import UNKNOWNS, Figure, dotted, of_integral, of_phi, variation_in_cells
+from apfem.post.profiles import Profile, combined, line_profile, side_facets
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere
 
@@ -67,6 +74,8 @@ class Outputs:
         self.inputs: list[Path] = []
         self.plot = plot
         self.netcdf = keys.netcdf
+        self.unknowns = list(filter(None, problem.members))
+        self._load = _loading(problem, keys.load)
         self._scope = scope
         self._domain = domain
         self._epsilon = problem.epsilon
@@ -123,52 +132,94 @@ class Outputs:
             except InputError as error:
                 warnings.warn(f"output.integrals.{name}: {error}", OptionWarning, stacklevel=2)
                 integrals[name] = math.nan
-        points = list(self._probes.values())
-        values = _values(solution, np.array(points)).tolist() if points else []
-        found = {"integrals": integrals, "probes": dict(zip(self._probes, values, strict=True))}
+        probes = {name: figure.value for name, figure in self._at_probes(solution).items()}
+        found = {"integrals": integrals, "probes": probes}
         return {kind: numbers for kind, numbers in found.items() if numbers}
 
+    def of_unknowns(self, solution: Solution, with_targets: bool = True) -> dict[str, Any]:
+        """The summary's entries for each of several."""
+        found = {}
+        for name, part in solution.unknowns.items():
+            probes = {key: figure.value for key, figure in self._at_probes(part).items()}
+            found[name] = results.of_one(part) | {"probes": probes} | self.on_separatrix(part)
+            if with_targets:
+                found[name]["targets"] = figures_of(self.targets(part, is_alone=True))
+        return found
+
     def columns(self, solution: Solution) -> dict[str, float]:
-        """The same, for a row of a table."""
-        found = self.numbers(solution).items()
-        return {f"{kind}.{name}": x for kind, numbers in found for name, x in numbers.items()}
+        """For a row of a table, without the targets."""
+        unknowns = {UNKNOWNS: self.of_unknowns(solution, with_targets=False)}
+        found = self.numbers(solution) | self.on_separatrix(solution) | unknowns
+        return dotted(found | results.of_the_whole(solution))
+
+    def in_history(self, solution: Solution) -> dict[str, float]:
+        """The same with the targets, which are the same ones at every step."""
+        row = self.columns(solution)
+        row.pop("radiated_share", None)  # which only a steady start has
+        domain = solution.domain
+        if solution.has_fluxes and has_targets(domain):
+            wall = self._side(solution, SIDE)
+            targets = measure_targets(domain, wall, target_names(domain), with_fit=False)
+            row |= dotted({"targets": figures_of(targets)})
+        return row
 
     def __call__(self, solution: Solution) -> dict[str, Any]:
         """The figures whose errors are estimated, besides those that every solution has."""
-        numbers = self.numbers(solution)
         shape = solution.domain.placement.shape
         totals = {q.key: getattr(solution, q.name) for q in solution.stored("whole")}
         totals |= shape.figures(solution) if shape else {}
+        totals["radiated_share"] = solution.radiated_share
         found: dict[str, Any] = {
             name: Figure(x, False) for name, x in totals.items() if isinstance(x, float)
         }
-        for name, value in numbers.get("integrals", {}).items():
+        for name, value in self.numbers(solution).get("integrals", {}).items():
             if not math.isnan(value):
                 integrand = self._integrands_for(solution)[name]
                 found[f"integrals.{name}"] = of_integral(solution, integrand, value)
-        if self._probes:
-            functions = [solution.phi, variation_in_cells(solution)]
-            points = np.array([*self._probes.values()])
-            columns = solution.workspace().domain.evaluate(functions, points).tolist()
-            for name, value, nearby in zip(self._probes, *columns, strict=True):
-                found[f"probes.{name}"] = of_phi(solution, value, True, nearby)
-        for name, value in self.on_separatrix(solution).items():
-            found[name] = of_phi(solution, value, False)
-        return found | target_figures(solution.domain, self.targets(solution))
+        found |= self._at_points(solution) | target_figures(solution.domain, self.targets(solution))
+        found[UNKNOWNS] = {}
+        for name, part in solution.unknowns.items():
+            own = target_figures(part.domain, self.targets(part, is_alone=True))
+            own = {key: figure._replace(is_watched=False) for key, figure in own.items()}
+            found[UNKNOWNS][name] = self._at_points(part) | own
+        return found
+
+    def _at_points(self, solution: Solution) -> dict[str, Any]:
+        values = self.on_separatrix(solution).items()
+        on_separatrix = {name: of_phi(solution, value, False) for name, value in values}
+        return {"probes": self._at_probes(solution)} | on_separatrix
+
+    def _at_probes(self, solution: Solution) -> dict[str, Figure]:
+        if not self._probes:
+            return {}
+        functions = [solution.phi, variation_in_cells(solution)]
+        points = np.array([*self._probes.values()])
+        columns = solution.workspace().domain.evaluate(functions, points).tolist()
+        rows = zip(self._probes, *columns, strict=True)
+        return {name: of_phi(solution, value, True, nearby) for name, value, nearby in rows}
 
     def on_separatrix(self, solution: Solution) -> dict[str, float]:
         """`separatrix_phi`, if the case has it."""
         functions = {SEPARATRIX_PHI: solution.phi}
         return self.section.on_separatrix(solution, functions) if self.section else {}
 
-    def targets(self, solution: Solution) -> dict[str, Target]:
-        """Those of a tokamak's wall, and a device's plates by the names that their files had."""
-        if solution.step == 0 or not has_targets(solution.domain):  # the first has no fluxes
+    def targets(self, solution: Solution, is_alone: bool = False) -> dict[str, Target]:
+        """With the load of all unknowns that `output.load` names, unless this one `is_alone`."""
+        if not (solution.has_fluxes and has_targets(solution.domain)):
             return {}
-        return measure_targets(solution.domain, solution.side(SIDE))
+        with warnings.catch_warnings(action="ignore" if is_alone else None):  # the sum has them
+            wall = solution.side(SIDE) if is_alone else self._side(solution, SIDE)
+            return measure_targets(solution.domain, wall)
 
-    def tables(self, solution: Solution, functions: Functions) -> dict[str, Columns]:
-        """Those of `table_names` that the domain has rows for, with a column to each function."""
+    def _side(self, solution: Solution, name: str) -> Profile:
+        if not solution.unknowns:
+            return solution.side(name)
+        profiles = {unknown: part.side(name) for unknown, part in solution.unknowns.items()}
+        return combined(profiles, self._load)
+
+    def tables(self, solution: Solution) -> dict[str, Columns]:
+        """Those of `table_names` that the domain has rows for, with a column to each unknown."""
+        functions = _functions(solution)
         found = {}
         if self.section:
             found[MIDPLANE] = self.section.midplane(solution, functions)
@@ -182,12 +233,12 @@ class Outputs:
     def profiles(self, solution: Solution) -> Iterator[tuple[str, str, Profile]]:
         """Each with the stem of its files, and its name. They are whole on the first rank."""
         for name, points in self._lines.items():
-            phi = _values(solution, points)
-            yield _stem("line", name), name, line_profile(self._domain, points, phi)
-        if solution.step == 0:  # which has no fluxes
-            return
-        for name in self._sides:
-            yield _stem("side", name), name, solution.side(name)
+            functions = _functions(solution)
+            rows = solution.workspace().domain.evaluate([*functions.values()], points)
+            values = dict(zip(functions, rows, strict=True))
+            yield _stem("line", name), name, line_profile(self._domain, points, values)
+        for name in self._sides if solution.has_fluxes else ():
+            yield _stem("side", name), name, self._side(solution, name)
 
     def _integrands_for(self, solution: Solution) -> dict[str, Expr]:
         """It may be on another domain than the case's, or have been given another epsilon."""
@@ -212,8 +263,20 @@ def minor_targets(figures: Mapping[str, Mapping[str, float]]) -> list[str]:
     return [name for name, target in figures.items() if abs(target["power"]) < (least or math.inf)]
 
 
-def _values(solution: Solution, points: np.ndarray) -> np.ndarray:
-    return solution.workspace().domain.evaluate([solution.phi], points)[0]
+def _functions(solution: Solution) -> Functions:
+    return {"phi": solution.phi} | {name: part.phi for name, part in solution.unknowns.items()}
+
+
+def _loading(problem: Problem, stated: list[str] | None) -> list[str]:
+    names = list(filter(None, problem.members))
+    if stated == []:
+        raise InputError("output.load: it needs at least one unknown")
+    for name in stated or ():
+        if name not in names:
+            raise InputError(
+                f"output.load: there is no unknown '{name}'; {suggestion(name, names)}"
+            )
+    return list(dict.fromkeys(stated or names))
 
 
 def _stems(kind: str, names: Collection[str]) -> list[str]:

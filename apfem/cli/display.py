@@ -70,17 +70,26 @@ def _figures(summary: Summary) -> Lines:
         value: Any = reduce(getitem, path, summary)
         return with_error(value, errors.get(".".join(path)))
 
-    yield "phi", f"least {figure('min')}, greatest {figure('max')}"
+    unknowns = {name: ("unknowns", name) for name in summary.get("unknowns", ())} or {"phi": ()}
+    for name, path in unknowns.items():
+        yield name, f"least {figure(*path, 'min')}, greatest {figure(*path, 'max')}"
     if "separatrix_phi" in summary:
-        yield "separatrix", f"phi {figure('separatrix_phi')} at the outer midplane"
+        values = ", ".join(f"{x} {figure(*path, 'separatrix_phi')}" for x, path in unknowns.items())
+        yield "separatrix", f"{values} at the outer midplane"
+    if summary.get("bound_moved"):
+        yield "lower bound", "has moved {bound_moved:.3g}".format(**summary)
+    if "radiated_share" in summary:
+        yield "radiated share", figure("radiated_share")
     if "error" in summary:
         yield "error", "{l2:.3e} rms, {linf:.3e} largest".format(**summary["error"])
     if "estimate" in summary:
         shares = "{phi:.1e} of the range of phi, {flux:.1e} of the largest flux"
         yield "estimated error", shares.format(**summary["estimate"])
-    sides = [side for side, flux in summary["boundary_flux"].items() if flux]
-    if sides:
-        yield "flux out", "\n".join(f"{side} {figure('boundary_flux', side)}" for side in sides)
+    for name, path in unknowns.items():
+        totals = reduce(getitem, path, summary)["boundary_flux"]
+        rows = [f"{side} {figure(*path, 'boundary_flux', side)}" for side in totals if totals[side]]
+        if rows:
+            yield f"flux of {name} out" if path else "flux out", "\n".join(rows)
     targets = summary.get("targets", {})
     is_device = summary["scheme"] == "traced"  # whose plates are many, and named by their files
     minor = minor_targets(targets) if is_device else []

@@ -25,12 +25,13 @@ from apfem.linalg.krylov import gmres
 from apfem.linalg.matrices import times
 from apfem.model.coefficients import derivative
 from apfem.runtime import clock
-from apfem.runtime.parallel import largest, log, norm, total
+from apfem.runtime.parallel import anywhere, largest, log, norm, total
 
 FORCING = 1e-4, 3e-2  # the least and the most of a step's relative error
 MOST_SWEEPS = 40
 COLD = 1e-4  # of an unknown's peak. Below it, an error no longer counts by the value at its node.
 MOVED = 0.1  # a relative step, after which a sum's operator is made anew
+DAMPING = 0.3  # the shift, over the largest relative step of a plain sweep
 NOISE = 1e-15  # of φ, in a solve
 MOST_ROUNDING = 1e-3
 
@@ -99,36 +100,46 @@ class Coupling:
             self._assemble(points[0].ramp)
             if len(states) > 1 and (self._moved > MOVED or change == 1):
                 self._prepare_sums(points, x + own)
+        is_radiating = bool(self.radiating) and points[0].ramp > 0
         with clock.phase("solve"):
-            return self._by_gmres(x, own, np.clip(change, *FORCING))
+            return self._by_gmres(x, own, np.clip(change, *FORCING), is_radiating)
 
-    def _by_gmres(self, x: np.ndarray, own: np.ndarray, forcing: float) -> tuple[np.ndarray, float]:
+    def _by_gmres(
+        self, x: np.ndarray, own: np.ndarray, forcing: float, is_radiating: bool
+    ) -> tuple[np.ndarray, float]:
+        """Radiation can make a part of the edge unstable, and Newton's step would then run the
+        wrong way. A shift turns it into a step in pseudo-time, and vanishes at convergence."""
         comm = self._comm
-        swept = self._swept(own, own)
+        swept = self._swept(0 * own, own)
         sizes = np.abs(x) + np.abs(x + swept)
         sizes += [[COLD * largest(comm, row) or 1] for row in sizes]
-        sizes *= comm.allreduce(x.size) ** 0.5 / 2  # so that a norm is a relative mean
-        load = ((swept - own) / sizes).ravel()
-        start = norm(comm, swept / sizes)
-        error = norm(comm, load)
-        step = swept
-        count = 0
+        load = (swept / sizes).ravel()
+        start = norm(comm, load)
+        if not start:
+            return swept, 0.0
+        shift = min(DAMPING * largest(comm, np.abs(load)), 1) if is_radiating else 0.0
+        errors: list[float] = []
+        least = 1.0  # of the eigenvalues, without the shift
 
         def multiply(y: np.ndarray, product: np.ndarray) -> None:
             change = y.reshape(x.shape) * sizes
-            product[:] = ((change - self._swept(change, 0 * change)) / sizes).ravel()
+            product[:] = y - (self._swept(change, 0 * change) / sizes).ravel() / (1 + shift)
 
         def is_done(residual: float, ritz: np.ndarray, _: object) -> bool:
-            nonlocal error, count
-            error = residual / np.abs(ritz).min(initial=1)
-            count += 1
-            return error <= forcing * start or count >= MOST_SWEEPS
+            nonlocal least
+            least = (1 + shift) * ritz.real.min() - shift
+            errors.append(residual / start / np.abs(ritz).min(initial=1))
+            return errors[-1] <= forcing or len(errors) % MOST_SWEEPS == 0
 
-        if error:
-            step = own + sizes * gmres(comm, multiply, load, is_done).reshape(x.shape)
-        log(comm, "Coupled the step in %d sweep(s)", count + 1)
-        self._moved = norm(comm, step / sizes)
-        return step, error if error > forcing * start else 0.0
+        step = gmres(comm, multiply, load.copy(), is_done)
+        if is_radiating and shift < -2 * least:
+            shift = -2 * least
+            step = gmres(comm, multiply, load.copy(), is_done)
+        log(comm, "Coupled the step in %d sweep(s)", len(errors) + 1)
+        self.dbg = shift, least
+        mean = comm.allreduce(x.size) ** -0.5
+        self._moved = 2 * mean * norm(comm, step)
+        return sizes * step.reshape(x.shape), mean * start * errors[-1] * (errors[-1] > forcing)
 
     def _swept(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
         step = step.copy()
@@ -137,7 +148,7 @@ class Coupling:
             taken = []
             for i, linear in enumerate(self._linears):
                 taken.append(self._lagging(i, step))
-                is_coupled = any(row == i for row, _ in self._matrices)
+                is_coupled = anywhere(self._comm, taken[i])
                 step[i] = own[i] - linear.respond(taken[i], goal) if is_coupled else own[i]
             if summed:
                 left = [taken[i] - self._lagging(i, step) for i in summed.members]

@@ -141,7 +141,9 @@ class Sum:
         outflow = ufl.zero()
         for i, (discrete, condition) in enumerate(zip(self._discretes, conditions, strict=True)):
             if not is_held[i]:
-                outflow += self._weights[i] * self._of_member(i, discrete.terms.outflow(condition, phi))
+                outflow += self._weights[i] * self._of_member(
+                    i, discrete.terms.outflow(condition, phi)
+                )
                 continue
             rate = magnitude(derivative(_loss_in_cells(discrete), phi))
             k = self._of_member(i, conductivities[i])

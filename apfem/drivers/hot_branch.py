@@ -117,9 +117,8 @@ class HotBranch:
                 self._newton.begin(points, None)
         except (InputError, SolveError):
             return None
-        if not self._power(self._newton.states) > 0:
-            return None
-        return self._stage(0)
+        power = self._power(self._newton.states)
+        return Stage(0, power, 0, self._newton.iterate) if power > 0 else None
 
     def _stage(self, radiated: float) -> Stage | None:
         """None if it fails. It converges roughly, but fully if it is the last."""
@@ -143,18 +142,16 @@ class HotBranch:
 
     def _if_settled(self, most: float) -> Stage | None:
         newton = self._newton
-        if newton.history[-1] > NEAR:
+        if newton.change > NEAR:
             return None
         phi = newton.iterate + newton.step
         now, wanted = (
             self._coupling.radiated(newton.points(x))
             for x in (newton.iterate, newton.iterate + newton.wanted)
         )
-        power = self._power(newton.states)
-        if not most:
-            return Stage(0, power, 0, phi)
         if not abs(wanted - now) <= SETTLED * max(now, most):
             return None
+        power = self._power(newton.states)
         return Stage(min(most, wanted), power, min(most / (wanted or most), 1), phi)
 
     def _at_the_end(self, stages: list[Stage]) -> States:

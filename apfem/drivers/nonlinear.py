@@ -54,7 +54,8 @@ class Newton:
             self._advice = "Try smaller steps, or another time.initial"
         self.states: States = ()
         self.iterate = self.wanted = self.step = np.zeros(0)
-        self.history: list[float] = []  # of the relative change in each iteration
+        self.change = np.inf  # the last relative one
+        self.history: list[float] = []  # of those, or of a flux limit's misfit if that is larger
         self.target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
 
     def solve(self, stages: Sequence[Point], guess: np.ndarray | None) -> States:
@@ -133,7 +134,7 @@ class Newton:
         x = x.copy()
         points = self.coupling.ramped(self.points(x), self.target)
         states = list(map(Equation.solve, equations, points))
-        wanted, error = self.coupling.completed(states, x, history[-1] if history else 1)
+        wanted, error = self.coupling.completed(states, x, self.change if history else 1)
         change = max(*map(self._relative, wanted, x + wanted), error)
         for equation, state in zip(equations, states, strict=True):
             equation.learn_from(state)
@@ -143,6 +144,7 @@ class Newton:
             phi = states[0].phi.clip(self._settings.lower_bound)
             function = partial(from_values, self._discrete.V, phi)
             self._settings.monitor(Iterate(len(history), history[-1], function))
+        self.change = change
         self.states, self.iterate, self.wanted, self.step = states, x, wanted, wanted
         if not self.is_over():
             parts = zip(equations, points, wanted, strict=True)

@@ -43,8 +43,8 @@ def on_nodes(run: Run, solution: Solution) -> np.ndarray:
     return np.array([Space(x.domain, x.degree).transfer(x.state.phi, space) for x in parts])
 
 
-def near(run: Run, solution: Solution | None) -> Near | None:
-    """As a start for a nonlinear iteration, if it is on the hot branch of a like problem."""
+def as_start(run: Run, solution: Solution | None) -> Near | None:
+    """For a nonlinear iteration, if it is on the hot branch of a like problem."""
     if solution is None or not run.problem.is_nonlinear or solution.state.is_past_fold:
         return None
     has_same_unknowns = [x.name for x in solution.parts] == [*run.problem.members]

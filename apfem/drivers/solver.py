@@ -16,7 +16,7 @@ from apfem.drivers.chosen_steps import stepper_for, stepper_from, warn_if_too_ti
 from apfem.drivers.diagnostics import may_be_silently_wrong, warn_if_aperiodic, warn_if_zero
 from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
-from apfem.drivers.solutions import Solutions, last_of, near
+from apfem.drivers.solutions import Solutions, as_start, last_of
 from apfem.drivers.stepping import Progress, Resumption, at_start
 from apfem.errors import (
     OWN_WARNINGS,
@@ -92,9 +92,14 @@ class Solver:
         self._follow_problem()
         return self._run.linear.matrices()
 
-    def solve(self) -> Solution:
-        """The steady solution, or the last state of a transient problem."""
+    def solve(self, near: Solution | None = None) -> Solution:
+        """The steady solution, or the last state of a transient problem.
+
+        Args:
+            near: That of a like problem on any mesh, for a nonlinear iteration to start from.
+        """
         self._follow_problem()
+        self._near = near
         stopwatch = clock.Stopwatch()
         before = self._counts(stopwatch)
         with held_warnings() as held:
@@ -102,6 +107,7 @@ class Solver:
                 solution = Refinement(self._settings, self._round).best(self.problem)
             else:
                 solution = self._solve_once()
+        self._near = None
         solution.counts = self._counts(stopwatch) - before
         own = [x for x in held if issubclass(x.category, OWN_WARNINGS)]
         solution.warnings = list(dict.fromkeys(str(x.message) for x in own))
@@ -168,7 +174,7 @@ class Solver:
                 solution = last_of(self.resumed(None))
             else:
                 solution = self._solution(
-                    self._run.steady(near=near(self._run, self._near)), stopwatch
+                    self._run.steady(near=as_start(self._run, self._near)), stopwatch
                 )
             degree = solution.is_assessed and solution.assessment.better_degree
             if not (degree and self._may_choose):

@@ -19,6 +19,7 @@ from apfem.runtime.parallel import anywhere, largest
 MOST_RATIO = 30  # by which a coefficient may change in one step
 MOST_HALVINGS = 128
 BISECTIONS = 9
+DEEPENING = 4  # the factor by which a node's distance below a lower bound may grow in one step
 FAINT = 1e-5  # of the range of φ. So near to a lower bound, any step is safe.
 
 
@@ -44,7 +45,11 @@ class StepLimit:
         assert point.iterate is not None
         least = self._discrete.lower_bound
         if least is not None:
-            least += FAINT * max(largest(self._discrete.comm, point.iterate) - least, 0)
+            faint = FAINT * max(largest(self._discrete.comm, point.iterate) - least, 0)
+            # No coefficient sees how far a node is below the bound, but its neighbours do.
+            deepest = least - DEEPENING * np.maximum(np.abs(point.iterate - least), faint)
+            step = np.maximum(step, deepest - point.iterate) if faint else step
+            least += faint
         before = self._coefficients(replace(point, iterate=point.iterate.clip(least)))
         is_watched = np.isfinite(before) & (before > 0) & ~self._discrete.given.fixed[:, None]
 

@@ -22,19 +22,19 @@ from apfem.fem.level import Level
 from apfem.fem.radiation import find_radiation
 from apfem.fem.rows import Newton
 from apfem.fem.subcell.assembled import AssembledData
-from apfem.fem.terms import Stage, Terms, quadrature_degree
+from apfem.fem.terms import Ramped, Stage, Terms, quadrature_degree
 from apfem.geometry.domain import Expr
 from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options, OptionValue
 from apfem.model.coefficients import inputs
-from apfem.model.floor import floored
+from apfem.model.factors import floored
 from apfem.model.problem import Problem
 from apfem.model.terms.equation import LIMIT
 from apfem.runtime import garbage, native
 from apfem.runtime.parallel import largest
 
 # Of the range of φ. A coefficient such as φ^2.5 is taken this far above a bound, lest it vanish.
-CLEARANCE = 1e-9
+CLEARANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,10 +126,10 @@ class Discretization:
         used = inputs(problem.expressions())
         self.others = {x: native.function(self.V) for x in domain.unknowns[1:] if x in used}
         symbols |= self.others
-        self._floors: dict[Expr, fem.Constant] = {}
+        self.floors: dict[Expr, fem.Constant] = {}
         if lower_bound is not None and problem.is_nonlinear:
-            self._floors = {x: self._constant() for x in (domain.unknown, *self.others)}
-            problem = floored(problem, self._floors)
+            self.floors = {x: self._constant() for x in (domain.unknown, *self.others)}
+            problem = floored(problem, self.floors)
         self._held: Point | None = None  # whose values the symbols have
         self._current: Point | None = None  # that of the innermost `at`
 
@@ -141,12 +141,12 @@ class Discretization:
         self.problem = self.data.problem
         self.radiation = find_radiation(problem, symbols) if ramps else None
         self._spared = self._constant()
-        spared = None if self.radiation is None else self._spared * self.radiation
+        radiation = None if self.radiation is None else Ramped(self.radiation, self._spared)
         self.limiter = None
         if problem.flux_limit is not None:
             excess = native.function(space_of_excess(domain, degree))
             self.limiter = Limiter(problem.flux_limit, excess)
-        parts = self._stage, self._newton, self.limiter, spared
+        parts = self._stage, self._newton, self.limiter, radiation
         self.terms = Terms(self.problem, quadrature, *parts)
         self.checks = DataChecks(problem, self.assembler)
         self.given = GivenValues(problem, self.assembler, self.V)
@@ -206,7 +206,7 @@ class Discretization:
             _assign_or_clear(self._iterate, point.iterate)
             _assign_or_clear(self._newton.resolved, point.resolved)
             self._newton.weight.value = point.resolved is not None
-        for symbol, floor in self._floors.items():
+        for symbol, floor in self.floors.items():
             assert self.lower_bound is not None
             height = largest(self.comm, self.assembler.symbols[symbol].x.array) - self.lower_bound
             floor.value = self.lower_bound + CLEARANCE * max(height, 0)

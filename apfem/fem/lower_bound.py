@@ -12,12 +12,18 @@ import ufl
 from apfem.errors import InputError, SolveError
 from apfem.fem.discretization import Discretization
 from apfem.fem.functions import from_values, nodal_sum
+from apfem.fem.rows import Row
 from apfem.fem.state import State
+from apfem.geometry.domain import Expr
+from apfem.model.coefficients import inputs
+from apfem.model.terms.equation import reaction
 from apfem.runtime.parallel import anywhere, largest, smallest, total
 
 KEY = "solver.lower_bound"
 REACHES = 1, 2, 4, 8, 16  # in cells, from which heat is taken in turn
 ROUNDING = 1e-12
+PROBE = 1e-4
+MOST_SCALED = 0.1
 
 
 def require_above(discrete: Discretization, what: object, values: np.ndarray) -> None:
@@ -39,19 +45,54 @@ def bounded(discrete: Discretization, state: State) -> State:
             raise InputError(f"{KEY}: nothing sets the level of φ, so it can have no bound")
         if given.patches:
             require_above(discrete, "a boundary value", given.values()[given.fixed])
-        sinks = [(x.rate, x.measure) for x in terms.losses if x.rate is not None]
+        sinks = [Row(reaction, x.rate, x.measure) for x in terms.losses if x.rate is not None]
         if terms.stage:
-            sinks.append((discrete.problem.capacity * terms.stage.rate, terms.dx))
-        form = sum((rate * discrete.v * measure for rate, measure in sinks), ufl.Form([]))
-        phi = repaired(discrete, state.phi, discrete.assembler.vector(form, discrete.V))
+            sinks.append(Row(reaction, discrete.problem.capacity * terms.stage.rate, terms.dx))
+        weights = _lost(discrete, sinks, ufl.as_ufl(1))
+        phi = _repaired(discrete, state.phi, weights)
+        phi = _rebalanced(discrete, state, phi, weights)
         change = discrete.function("change", discrete.V, phi - state.phi)
+        others = [x for x in terms.picard.rows if x.term.in_matrix and x.term is not reaction]
+        imbalance = _lost(discrete, sinks + others, change)
         form = terms.picard.non_parallel(change, discrete.v)
-        imbalance = discrete.assembler.vector(form, discrete.V)
+        further_loss = state.further_loss - discrete.assembler.vector(form, discrete.V)
     moved = total(discrete.comm, imbalance.clip(0))
-    return replace(state, phi=phi, further_loss=state.further_loss - imbalance, moved=moved)
+    return replace(state, phi=phi, further_loss=further_loss, moved=moved)
 
 
-def repaired(discrete: Discretization, phi: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _lost(discrete: Discretization, rows: list[Row], phi: Expr) -> np.ndarray:
+    forms = (row.form(discrete.field, phi, discrete.v) for row in rows)
+    return discrete.assembler.vector(sum(forms, ufl.Form([])), discrete.V)
+
+
+def _rebalanced(
+    discrete: Discretization, state: State, phi: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """A loss that is not linear has changed with φ. The nodes that have sinks make up for that."""
+    unknown, cells = discrete.domain.unknown, discrete.terms.losses[0]
+    nonlinear = cells.radiation  # since an exchange changes only who has the heat
+    if not discrete.others:
+        nonlinear = cells.loss(unknown)
+    stated = [nonlinear] if discrete.others else [x for x in cells[:2] if x is not None]
+    if unknown not in inputs(stated):
+        return phi
+    assert state.point and discrete.lower_bound is not None
+    rate = None if discrete.others else cells.rate
+    in_cells = 0 if rate is None else _lost(discrete, [Row(reaction, rate, cells.measure)], 1)
+
+    def total_at(values: np.ndarray) -> float:
+        with discrete.at(replace(state.point, iterate=values)):
+            lost = discrete.assembler.scalar(nonlinear * cells.measure)
+        return lost + total(discrete.comm, (weights - in_cells) * values)
+
+    height = np.where(discrete.given.fixed | (weights == 0), 0, phi - discrete.lower_bound)
+    before = total_at(state.phi)
+    excess = total_at(phi) - before
+    slope = (total_at(phi + PROBE * height) - before - excess) / PROBE
+    return phi - height * np.clip(excess / slope, -MOST_SCALED, MOST_SCALED) if slope > 0 else phi
+
+
+def _repaired(discrete: Discretization, phi: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """With no node below the bound, and the same Σ weights φ in each piece."""
     bound, fixed, pieces = discrete.lower_bound, discrete.given.fixed, discrete.pieces
     assert bound is not None

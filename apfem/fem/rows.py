@@ -11,6 +11,7 @@ from apfem.geometry.grid import Grid
 from apfem.geometry.metric import Measure
 from apfem.model.across import principal_values
 from apfem.model.coefficients import derivative, inputs
+from apfem.model.factors import derivative_of_factors
 from apfem.model.field import Field
 from apfem.model.own_terms import OwnTerm
 from apfem.model.problem import Problem
@@ -89,26 +90,44 @@ def is_zero(expression: Expr) -> bool:
 
 
 class Sink(NamedTuple):
-    """A loss of rate φ − gain, over the domain or over a side."""
+    """A loss of rate φ − gain, over the domain or over a side. `radiation` is a part of it."""
 
     rate: Expr | None
     gain: Expr
     measure: Measure
     side: str | None = None
+    radiation: Expr = ufl.zero()
 
     def loss(self, phi: Expr) -> Expr:
         return -self.gain if self.rate is None else self.rate * phi - self.gain
 
-    def linearised(self, phi: Expr) -> "Sink":
+    def slope(self, by: Expr, domain: Domain) -> Expr:
+        """The derivative by an unknown.
+
+        In an exchange, that of its rate may not undo more than half of the coupling. Where the
+        rate is singular, it would else reverse the flow.
+        """
+        loss = self.loss(domain.unknown)
+        if not inputs([loss]) & {*domain.named_unknowns.values()}:
+            return derivative(loss, by)
+        whole = derivative(loss - self.radiation, by)
+        plain = derivative_of_factors(loss - self.radiation, by, domain)
+        if not is_zero(plain):
+            whole = ufl.conditional(ufl.lt(whole * plain, plain**2 / 2), plain / 2, whole)
+        return whole + derivative(self.radiation, by)
+
+    def linearised(self, domain: Domain) -> "Sink":
         """As a whole, and only where that raises the rate, which keeps the matrix definite."""
+        phi = domain.unknown
         if phi not in inputs([self.gain] if self.rate is None else [self.rate, self.gain]):
             return self
-        loss = self.loss(phi)
-        tangent = derivative(loss, phi)
+        tangent = self.slope(phi, domain)
         floor = 0 if self.rate is None else self.rate
         is_usable = ufl.And(ufl.gt(tangent, floor), ufl.lt(tangent, FINITE))
         tangent = ufl.conditional(is_usable, tangent, floor)
-        return self if is_zero(tangent) else self._replace(rate=tangent, gain=tangent * phi - loss)
+        if is_zero(tangent):
+            return self
+        return self._replace(rate=tangent, gain=tangent * phi - self.loss(phi))
 
     @property
     def rows(self) -> list[Row]:

@@ -20,11 +20,12 @@ import ufl
 
 from apfem.fem import manufactured
 from apfem.fem.flux_limit import Limiter
-from apfem.fem.rows import Newton, Row, Sink, is_zero, own_row, tie_row
-from apfem.geometry.domain import Domain, Expr, among
+from apfem.fem.rows import FINITE, Newton, Row, Sink, is_zero, own_row, tie_row
+from apfem.geometry.domain import Domain, Expr, among, magnitude
 from apfem.geometry.metric import Measure
 from apfem.model.across import principal_values
 from apfem.model.boundary import Condition, Flux, Transfer, Value
+from apfem.model.coefficients import inputs
 from apfem.model.flux import exact_outflow
 from apfem.model.problem import Problem
 from apfem.model.terms.equation import BUILT_IN, reaction, source
@@ -36,6 +37,13 @@ class Stage(NamedTuple):
     rate: Expr
     base: Expr
     duration: float  # of the whole run
+
+
+class Ramped(NamedTuple):
+    """The radiation among the losses, of which the share `spared` is left out."""
+
+    loss: Expr
+    spared: Expr
 
 
 def quadrature_degree(domain: Domain, degree: int) -> int:
@@ -54,7 +62,7 @@ def positive_rule(domain: Domain, least: int) -> int:
 
 
 class Terms:
-    """`quadrature` is the degree of the Gauss rule, and `spared` a loss that is left out.
+    """`quadrature` is the degree of the Gauss rule.
 
     `losses` are the sinks as they were stated: that of the cells, and then those of sides.
     """
@@ -66,7 +74,7 @@ class Terms:
         stage: Stage | None = None,
         newton: Newton | None = None,
         limiter: Limiter | None = None,
-        spared: Expr | None = None,
+        radiation: Ramped | None = None,
     ) -> None:
         self.problem = problem
         self.quadrature = quadrature
@@ -81,8 +89,9 @@ class Terms:
         self._newton = newton
         self._measures: dict[Hashable, Measure] = {}
 
-        gain = problem.source if spared is None else problem.source + spared
-        self.losses = [Sink(problem.reaction, gain, self.dx)]
+        loss, spared = radiation or (ufl.zero(), ufl.zero())
+        gain = problem.source + spared * loss
+        self.losses = [Sink(problem.reaction, gain, self.dx, radiation=(1 - spared) * loss)]
         side_rows, self._own = self._side_rows()
         self.rows = self._volume_rows() + side_rows
         if stage:
@@ -201,8 +210,9 @@ class Terms:
         exact = Newton(phi, ufl.as_ufl(1), ufl.zero())
         rows = []
         for sink in self.losses:
-            slope = exact.derivative(sink.loss(phi), by)
-            taken = sink.linearised(phi).rate
+            slope = sink.slope(by, self.domain) if by in inputs([sink.loss(phi)]) else ufl.zero()
+            slope = ufl.conditional(ufl.lt(magnitude(slope), FINITE), slope, ufl.zero())
+            taken = sink.linearised(self.domain).rate
             if by is phi and taken is not None and not is_zero(slope):
                 slope = ufl.min_value(slope - taken, 0)
             rows.append(Row(reaction, slope, sink.measure))
@@ -223,7 +233,7 @@ class Terms:
     def _volume_rows(self) -> list[Row]:
         problem = self.problem
         stated = [Row(term, x, self.dx) for term, x in problem.coefficients.items()] + self._own
-        rows = self.losses[0].linearised(self.domain.unknown).rows
+        rows = self.losses[0].linearised(self.domain).rows
         for row in stated:
             if problem.is_manufactured and not row.term.in_matrix:
                 row = row._replace(coefficient=manufactured.left_over(problem, row.coefficient))
@@ -258,7 +268,7 @@ class Terms:
         for (side, condition, _), measure in zip(patches, measures, strict=False):
             if not isinstance(condition, Value):
                 self.losses.append(Sink(*_as_sink(condition), measure, side))
-                rows += self.losses[-1].linearised(domain.unknown).rows
+                rows += self.losses[-1].linearised(domain).rows
         for side, angle in domain.collapsed:
             rows.append(tie_row(problem, side, angle, next(measures)))
         if problem.is_manufactured:

@@ -1,5 +1,7 @@
 """What coefficients on a domain may depend on. Each solver puts its own values in their place."""
 
+from typing import TYPE_CHECKING
+
 import ufl
 from dolfinx import fem
 
@@ -7,6 +9,9 @@ from apfem.errors import InputError
 from apfem.geometry.elements import lagrange
 from apfem.geometry.metric import Expr
 from apfem.runtime import native
+
+if TYPE_CHECKING:
+    from apfem.geometry.domain import Domain
 
 
 class Unknown(native.LateCoefficient):
@@ -40,7 +45,7 @@ class Symbols:
     def unknowns(self) -> list[Expr]:
         return [self.unknown, *self.named_unknowns.values()]
 
-    def counterparts(self, other: "Symbols") -> dict[Expr, Expr]:
+    def counterparts(self, other: "Domain") -> dict[Expr, Expr]:
         """What stands on another domain for each of this one's symbols."""
         names = "time", "unknown", "incidence", "trial", "test"
         found = {getattr(self, name): getattr(other, name) for name in names}

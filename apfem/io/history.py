@@ -16,24 +16,23 @@ from apfem.io.hdf5 import checksum
 from apfem.io.ownership import HEADING
 from apfem.post.solution import Solution
 
+ADDED = "targets.", "separatrix_phi"  # columns that earlier releases did not write
+
 type Row = dict[str, float]
 type MoreColumns = Callable[[Solution], Row]
 
 
 def row_of(solution: Solution, more: MoreColumns) -> Row:
-    return _own_columns(solution, solution.boundary_flux) | more(solution)
+    row = {name: getattr(solution, name) for name in ("step", "time", "integral", "min", "max")}
+    fluxes = solution.boundary_flux if solution.has_fluxes else {}
+    return row | {f"flux_{side}": flux for side, flux in fluxes.items()} | more(solution)
 
 
 def initial_row(initial: Solution, first: Solution, more: MoreColumns) -> Row:
-    """The initial state has no fluxes, so the first step names their columns."""
-    row = _own_columns(initial, dict.fromkeys(first.boundary_flux, math.nan))
+    """A state that was given has no fluxes, so the first step names their columns."""
     with warnings.catch_warnings(action="ignore"):  # 1 / phi has no value at a start from 0
-        return row | more(initial)
-
-
-def _own_columns(solution: Solution, fluxes: dict[str, float]) -> Row:
-    row = {name: getattr(solution, name) for name in ("step", "time", "integral", "min", "max")}
-    return row | {f"flux_{side}": flux for side, flux in fluxes.items()}
+        known = row_of(initial, more)
+        return {name: known.get(name, math.nan) for name in row_of(first, more)}
 
 
 def unusable(path: Path, fault: str) -> InputError:
@@ -71,11 +70,12 @@ def read_up_to(path: Path, step: int) -> tuple[list[str], int, int]:
     return names, sum(map(len, lines[: rows.line_num])), total
 
 
-def cut_back(path: Path, step: int, columns: Sequence[str]) -> int:
-    """So that rows with these columns can follow that of this step. Gives the rest's checksum."""
+def cut_back(path: Path, step: int, columns: Sequence[str]) -> tuple[list[str], int]:
+    """So that rows can follow that of this step. Gives its columns, and the rest's checksum."""
     names, size, total = read_up_to(path, step)
-    if names != list(columns):
+    earlier = [name for name in columns if not name.startswith(ADDED)]
+    if names not in (list(columns), earlier):
         raise unusable(path, f"its columns are not this run's, which are {', '.join(columns)}")
     with path.open("r+b") as file:
         file.truncate(size)
-    return total
+    return names, total

@@ -41,6 +41,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         counts = {name: solution.counts[OF_ESTIMATE + name] for name in COUNTED}
         found["estimate"] = estimate._asdict() | counts | {"figures": estimate.figures}
     found |= {q.key: getattr(solution, q.name) for q in solution.stored("whole")}
+    found |= of_the_whole(solution)
     shape = solution.domain.placement.shape
     if shape:
         found |= shape.figures(solution)
@@ -51,6 +52,24 @@ def summary(solution: Solution) -> dict[str, Any]:
         "total_memory_mb": comm.allreduce(memory),
         "versions": versions(),
     }
+
+
+def of_the_whole(solution: Solution) -> dict[str, float]:
+    """Those that only some problems have."""
+    found = {}
+    if solution.bound_moved is not None:
+        found["bound_moved"] = sum(part.bound_moved or 0 for part in solution.parts)
+    if solution.radiated_share is not None:
+        found["radiated_share"] = solution.radiated_share
+    return found
+
+
+def of_one(part: Solution) -> dict[str, Any]:
+    """For one of several unknowns."""
+    found: dict[str, Any] = {"min": part.min, "max": part.max, "integral": part.integral}
+    if part.has_fluxes:
+        found["boundary_flux"] = part.boundary_flux
+    return found | ({"error": errors(part)} if part.errors else {})
 
 
 def errors(solution: Solution) -> dict[str, float]:

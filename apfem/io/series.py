@@ -52,6 +52,7 @@ class Series:
         self._use(on_root(self.comm, lambda: _free_folder(results_folder)))
         self._is_resumed = False
         self._history_checksum = 0
+        self._columns: list[str] = []  # of the history that is resumed
         self._expected: dict[str, int] = {}  # the checkpoint's checksums
 
     def _use(self, folder: Path) -> None:
@@ -66,7 +67,7 @@ class Series:
         row = row_of(solution, self._more)
         if self._is_resumed:
             self._take_over(solution, list(row))
-        self._add_to_history(row)
+        self._add_to_history({name: row[name] for name in self._columns or row})
         slot = bisect.bisect_left(self._saved, solution.step)
         if self._saved[slot] == solution.step:
             self._series.write(solution.fields(), slot, solution.time)
@@ -92,7 +93,8 @@ class Series:
         step = self.last_saved
         assert step
         path = self.folder / HISTORY
-        self._history_checksum = on_root(self.comm, lambda: cut_back(path, step, columns))
+        kept = on_root(self.comm, lambda: cut_back(path, step, columns))
+        self._columns, self._history_checksum = kept
         self._series.take_over(solution.fields(), len(self._saved))
         for name, found in self._checksums(step).items():
             if self._expected.get(name, found) != found:

@@ -42,8 +42,8 @@ class Iteration:
     options: Options
     max_iterations: int
     monitor: Monitor | None = None
-    goal: float = 1.0
     history: list[float] = field(default_factory=list)
+    goal: float = 1.0
     _least_eigenvalue: float = 1.0
     _is_run_by_petsc: bool = False
 

@@ -12,11 +12,11 @@ from apfem.model.problem import Problem
 from apfem.model.restate import Translation
 from apfem.model.time import Time
 
-# Results have arrays of these names, beside that of each unknown.
+# Results have arrays or columns of these names, beside that of each unknown.
 RESERVED = {
     *("axes", "cell_coordinates", "cell_volume", "connection_length", "coordinates"),
     *("dissipation", "estimated_error", "flux", "format_version", "gradient", "mean"),
-    *("parallel_flux", "phi", "points"),
+    *("parallel_flux", "phi", "points", "area", "distance", "energy", "incidence", "psi_norm"),
 }
 
 
@@ -133,4 +133,4 @@ class Coupled(Problem):
 
 
 def _steps(time: Time | None) -> tuple | None:
-    return time and (time.end, time.steps, time.tolerance, time.starts_steady)
+    return (time.end, time.steps, time.tolerance, time.starts_steady) if time else None

@@ -102,6 +102,11 @@ def _missed_by_gauss(solution: Solution, integrand: Expr) -> float:
     return abs(total(domain.comm, missed))
 
 
+def dotted(table: Mapping[str, Any]) -> dict[str, float]:
+    """The numbers of a nested table, by their dotted names."""
+    return {name: figure.value for name, figure in _flat(table)}
+
+
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Figure]]:
     if not isinstance(table, Mapping):
         raise InputError(f"figures: it must return numbers by their names, not {table!r:.60}")

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from copy import copy
 
 import basix
 import numpy as np
@@ -40,10 +41,10 @@ class Profile(dict[str, np.ndarray]):
         self.update(measured)
 
 
-def line_profile(domain: Domain, points: np.ndarray, phi: np.ndarray) -> Profile:
+def line_profile(domain: Domain, points: np.ndarray, values: Mapping[str, np.ndarray]) -> Profile:
     distance = np.linalg.norm(points - points[0], axis=1)
     position = dict(zip(domain.position_names, points.T, strict=True))
-    return Profile(position, {}, {"distance": distance, "phi": phi}, leading=["distance"])
+    return Profile(position, {}, {"distance": distance, **values}, leading=["distance"])
 
 
 def side_facets(domain: Domain, name: str) -> np.ndarray:
@@ -74,8 +75,11 @@ def side_profile(at: Workspace, name: str) -> Profile:
         row, facets[:, 1]
     ]
 
-    parts = corners, values, *at.fluxes.through_facets(name, facets)
-    corners, values, areas, flows = (gathered(domain.comm, part) for part in parts)
+    areas, flows = at.fluxes.through_facets(name, facets)
+    totals = {"flux": flows}
+    if at.fluxes.state.passed is not None:
+        totals["energy"] = at.fluxes.state.passed[tuple(facets.T)]
+    corners, values, areas = (gathered(domain.comm, part) for part in (corners, values, areas))
     vertices, numbers = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
     numbers = np.sort(numbers.reshape(corners.shape[:2]), axis=1)
     # A facet inside the domain comes once from each of its cells.
@@ -84,7 +88,6 @@ def side_profile(at: Workspace, name: str) -> Profile:
     if domain.is_lumped:  # some of whose pieces only hold a value
         order = order[areas[first] > 0]
     values, areas = values[first[order]], areas[first[order]]
-    flows = np.bincount(facet.ravel(), flows)[order]
 
     position, coordinates = np.split(values[:, 1 : 1 + len(places)], [len(domain.position)], axis=1)
     mapped = dict(zip(domain.position_names, position.T, strict=True)) if domain.is_mapped else {}
@@ -98,11 +101,24 @@ def side_profile(at: Workspace, name: str) -> Profile:
             chords = np.linalg.norm(np.diff(vertices[ends[order]], axis=1)[:, 0], axis=1)
             lengths = np.where(areas > 0, lengths, chords)
         measured["distance"] = np.cumsum(lengths) - lengths / 2
-    flux = np.divide(flows, areas, out=np.zeros(len(areas)), where=areas > 0)
-    measured |= {"area": areas / domain.copies, "phi": values[:, 0], "flux": flux}
+    measured |= {"area": areas / domain.copies, "phi": values[:, 0]}
+    for key, own in totals.items():
+        summed = np.bincount(facet.ravel(), gathered(domain.comm, own))[order]
+        measured[key] = np.divide(summed, areas, out=np.zeros(len(areas)), where=areas > 0)
     if incidence:
         measured["incidence"] = values[:, -1]
     return Profile(mapped, axes, measured)
+
+
+def combined(profiles: Mapping[str, Profile], loading: Sequence[str]) -> Profile:
+    """Those of several unknowns on one side. The `loading` ones add up to `flux` and `energy`."""
+    whole = copy(next(iter(profiles.values())))
+    for key in {"flux", "energy"} & whole.keys():
+        whole[key] = np.sum([profiles[name][key] for name in loading], axis=0)
+    for name, profile in profiles.items():
+        whole.setdefault(name, profile["phi"])
+        whole.setdefault(f"flux_{name}", profile["flux"])
+    return whole
 
 
 def _chained(ends: np.ndarray, vertices: int) -> np.ndarray:

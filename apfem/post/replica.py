@@ -19,6 +19,7 @@ from apfem.fem.state import State
 from apfem.geometry.domain import Expr
 from apfem.model.callables import renew_checksums
 from apfem.model.coefficients import substituted
+from apfem.model.factors import in_functions
 from apfem.model.problem import Problem
 from apfem.model.restate import Translation, array_of, settable
 from apfem.model.sampled import Sampled, with_chain_rule
@@ -103,12 +104,20 @@ class Workspace:
         dx = self.discrete.terms.dx
         return sum(self.discrete.assembler.scalar(each * dx) for each in copies) / len(copies)
 
-    def own(self, expression: Expr) -> Expr:
-        """An expression of the user's, as it was at the solve, with φ for the unknown."""
+    def own(self, expression: Expr, is_floored: bool = False) -> Expr:
+        """An expression of the user's, as it was at the solve, with φ for the unknown.
+
+        If it `is_floored`, its functions see no unknown below a lower bound, as coefficients do.
+        """
         expression = with_chain_rule(ufl.as_ufl(expression))
         stated_on = self.domain.stands_for
         if stated_on and stated_on.ufl_domain in ufl.domain.extract_domains(expression):
             expression = Translation(stated_on, self.domain, [expression])(expression)
+        if is_floored and self.discrete.floors:
+            floors = self.discrete.floors
+            own = floors[self.domain.unknown]
+            raised = {x: ufl.max_value(x, floors.get(x, own)) for x in self.domain.unknowns}
+            expression = in_functions(expression, self.domain, raised)
         self._own[self.domain.unknown] = self.fluxes.phi
         for name, phi in self.named.items():
             function = self.discrete.function(f"unknown {name}", self.discrete.V, phi)

@@ -216,9 +216,9 @@ class Solution:
     def integrate(self, expression: Expr) -> float:
         """The integral of a UFL expression over the domain, with φ for `domain.unknown`."""
         at = self.workspace()
-        if self.min >= -MOST_UNDERSHOOT * self.max:
+        if all(part.min >= -MOST_UNDERSHOOT * part.max for part in self.parts):
             expression = mirrored(ufl.as_ufl(expression), self.domain)
-        value = at.integral(at.own(expression))
+        value = at.integral(at.own(expression, is_floored=True))
         if not np.isfinite(value):
             raise InputError("its integral is not finite")
         return value
@@ -228,6 +228,7 @@ class Solution:
 
         They are the position of its centre, the `distance` along the side in 2D, its `area`,
         `phi` at its centre, and the outward `flux` per area. Σ area × flux is the side's total.
+        In time, the wall of a device also has the `energy` per area that it has taken.
         """
         self._require_fluxes()
         return side_profile(self._checked_workspace(), str(name))

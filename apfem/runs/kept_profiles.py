@@ -44,7 +44,7 @@ def packed_profiles(solution: Solution, outputs: Outputs) -> dict[str, Any]:
         for name, target in outputs.targets(solution).items()
         if {"distance", "midplane_distance"} & set(target.profile)
     }
-    found = outputs.tables(solution, {"phi": solution.phi})
+    found = outputs.tables(solution)
     tables = {Path(name).stem: _packed(columns) for name, columns in found.items()}
     edge = edge_of(solution.domain)
     return {"by_stem": by_stem, "targets": targets, "tables": tables, "edge": edge}

@@ -122,8 +122,8 @@ class Job:
             initial = solver.initial()
             for solution in self._steps(solver, None):
                 if not rows:
-                    rows.append(initial_row(initial, solution, outputs.columns))
-                rows.append(row_of(solution, outputs.columns))
+                    rows.append(initial_row(initial, solution, outputs.in_history))
+                rows.append(row_of(solution, outputs.in_history))
         else:
             solution = self._steady(solver)
         summary = self._report(solution, has_series=False).summary
@@ -149,7 +149,9 @@ class Job:
             series = None
             if is_transient:
                 initial = solver.initial()
-                series = Series(output, initial, fingerprint(case, initial), case.outputs.columns)
+                series = Series(
+                    output, initial, fingerprint(case, initial), case.outputs.in_history
+                )
                 with folder.writing():
                     solution = self._march(solver, series, resume)
             else:

@@ -89,6 +89,7 @@ def file_names(outputs: Outputs, plot: bool, has_series: bool) -> list[str]:
     """All that a `Report` may write, and the history of a series."""
     names = [*formats(Output), *(f"{stem}.csv" for stem in outputs.stems), *outputs.table_names]
     pictures = [PICTURE, *(f"{stem}.png" for stem in outputs.stems)]
+    pictures += map(_picture_of, outputs.unknowns[1:])
     pictures += [f"{Path(name).stem}.png" for name in outputs.table_names]
     if has_series:
         names += [HISTORY, LAST_STATE]
@@ -123,9 +124,11 @@ class Report:
         self._targets = outputs.targets(solution)
         if self._targets:
             self.summary["targets"] = figures_of(self._targets)
+        if solution.unknowns:
+            self.summary["unknowns"] = outputs.of_unknowns(solution)
         if outputs.section:
             self.summary |= outputs.section.figures(solution)
-        self._tables = outputs.tables(solution, {"phi": solution.phi})
+        self._tables = outputs.tables(solution)
         field_lines = outputs.field_lines.traced(self._comm)
         if field_lines:
             self.summary["field_lines"] = field_lines
@@ -162,6 +165,9 @@ class Report:
         style = style_of(self._outputs, domain)
         style = style._replace(time=solution.time if solution.step else None)
         pictures.draw_solution(solution, beside, style, folder / PICTURE)
+        for part in solution.parts[1:]:
+            own = style._replace(label=style.labels.get(part.name, part.name))
+            pictures.draw_solution(part, (), own, folder / _picture_of(part.name))
         loads = {name: target.profile for name, target in self._targets.items()}
         figures = {name: target.figures for name, target in self._targets.items()}
         for stem, name, columns in self._profiles:
@@ -184,6 +190,10 @@ class Report:
             path = folder / HISTORY_PLOT
             style = style._replace(time=None)
             on_root(self._comm, lambda: pictures.draw_history(path, stored.history(folder), style))
+
+
+def _picture_of(unknown: str) -> str:
+    return f"solution_{unknown}.png"
 
 
 def _remove_missing(integrals: dict[str, float]) -> str:

@@ -15,11 +15,14 @@ def style_of(outputs: Outputs, domain: Domain) -> "Style":
     from apfem.post.pictures.units import length_unit_of, split, times_area
 
     keys = outputs.plot
+    label = keys.label
+    if outputs.unknowns and "label" not in keys.model_fields_set:
+        label = keys.labels.get(outputs.unknowns[0], outputs.unknowns[0])
     # The side of a plane, or of a thin layer, has a length and no area.
     has_area = domain.axisymmetric or domain.dim == 3
     return Style(
         outputs.title,
-        keys.label,
+        label,
         keys.scale,
         flux_label=keys.flux_label,
         length_unit="m" if outputs.section else length_unit_of(domain) or keys.length_unit,

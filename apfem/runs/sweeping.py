@@ -14,7 +14,7 @@ from mpi4py import MPI
 from apfem.case.case import Case, as_path
 from apfem.case.document import Document, changed, check_parameters, read_document
 from apfem.case.record import data_digest, record_names, write_case
-from apfem.drivers.solver import solve
+from apfem.drivers.solver import Solver
 from apfem.errors import AccuracyWarning, InputError, OptionWarning, SolveError, suggests_keywords
 from apfem.geometry.grid import Grid
 from apfem.io.folder import ResultsFolder, write_csv
@@ -89,6 +89,7 @@ class Sweep:
         self._path = path
         self._points = points
         self._comm = comm
+        self._last: Solution | None = None  # that the next point starts from
         self._first: Case | None = None  # that could be read
         self._digests: dict[str, str] = {}  # of the data files, by their names
 
@@ -134,10 +135,11 @@ class Sweep:
         case.sources.require_unchanged()
         self._require_same_data(point)
         try:
-            solution = _solve(case, point)
+            solution = _solve(case, point, self._last)
         except (InputError, SolveError) as error:
             point.fail(error)
             return
+        self._last = solution if case.problem.is_nonlinear and not case.problem.time else None
         self._keep(point, case, solution)
 
     def _require_same_data(self, point: Point) -> None:
@@ -253,9 +255,9 @@ class StoredSweep(Sweep):
         return kept, earlier
 
 
-def _solve(case: Case, point: Point) -> Solution:
+def _solve(case: Case, point: Point, last: Solution | None) -> Solution:
     with WarningLog(case.comm) as log:
-        solution = solve(case.problem, **settings_for(case))
+        solution = Solver(case.problem, **settings_for(case)).solve(near=last)
         results = case.comm.bcast(results_of(solution, case.outputs))  # the ranks' seconds differ
         point.warnings = log.shared()
     point.results = {"status": "ok"} | results | {"message": "; ".join(point.warnings)}

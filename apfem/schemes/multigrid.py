@@ -55,6 +55,6 @@ class MultigridOperator(Operator[Multigrid]):
             return min(A.contrast(x), 100 * outflow / exchange if exchange else 1)
 
         limits = scheme.options, scheme.settings.max_iterations, scheme.monitor()
-        gmres = Iteration(scheme.comm, preconditioned, A.weights, *limits, self.goal(load))
+        gmres = Iteration(scheme.comm, preconditioned, A.weights, *limits, goal=self.goal(load))
         x = gmres.solve(correction, lifting, scheme.settings.tolerance, contrast)
         return system.state(x, A, b, gmres.history)
