@@ -15,6 +15,8 @@ OF_A_TARGET = {
     "power": "power",
     "peak": "peak",
     "edge_peak": "peak on its edges",
+    "energy": "energy since t = 0",
+    "peak_energy": "peak energy per area",
     "peak_parallel": "peak along the field",
     "width": "integral width on the wall",
     "width_midplane": "integral width at the midplane",
@@ -70,7 +72,7 @@ def _figures(summary: Summary) -> Lines:
         value: Any = reduce(getitem, path, summary)
         return with_error(value, errors.get(".".join(path)))
 
-    unknowns = {name: ("unknowns", name) for name in summary.get("unknowns", ())} or {"phi": ()}
+    unknowns = {name: ["unknowns", name] for name in summary.get("unknowns", ())} or {"phi": []}
     for name, path in unknowns.items():
         yield name, f"least {figure(*path, 'min')}, greatest {figure(*path, 'max')}"
     if "separatrix_phi" in summary:
@@ -109,9 +111,11 @@ def _figures(summary: Summary) -> Lines:
     if "cross_polar_potential" in summary:
         yield "cross-polar potential", figure("cross_polar_potential")
     yield "dissipation", figure("dissipation")
-    for kind in "integrals", "probes":
-        if kind in summary:
-            yield kind, "\n".join(f"{name} {figure(kind, name)}" for name in summary[kind])
+    if "integrals" in summary:
+        yield "integrals", "\n".join(f"{x} {figure('integrals', x)}" for x in summary["integrals"])
+    for name, path in unknowns.items() if "probes" in summary else ():
+        rows = [f"{probe} {figure(*path, 'probes', probe)}" for probe in summary["probes"]]
+        yield f"probes of {name}" if path else "probes", "\n".join(rows)
     yield from _field_lines(summary)
 
 

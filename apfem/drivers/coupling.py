@@ -27,10 +27,10 @@ from apfem.model.coefficients import derivative
 from apfem.runtime import clock
 from apfem.runtime.parallel import anywhere, largest, log, norm, total
 
-FORCING = 1e-4, 3e-2  # the least and the most of a step's relative error
+FORCING = 1e-3, 3e-2  # the least and the most of a step's relative error
 MOST_SWEEPS = 40
 COLD = 1e-4  # of an unknown's peak. Below it, an error no longer counts by the value at its node.
-MOVED = 0.1  # a relative step, after which a sum's operator is made anew
+MOVED = 1.0  # the sum of the relative steps, after which a sum's operator is made anew
 DAMPING = 0.3  # the shift, over the largest relative step of a plain sweep
 NOISE = 1e-15  # of φ, in a solve
 MOST_ROUNDING = 1e-3
@@ -136,15 +136,15 @@ class Coupling:
             shift = -2 * least
             step = gmres(comm, multiply, load.copy(), is_done)
         log(comm, "Coupled the step in %d sweep(s)", len(errors) + 1)
-        self.dbg = shift, least
         mean = comm.allreduce(x.size) ** -0.5
-        self._moved = 2 * mean * norm(comm, step)
+        self._moved += 2 * mean * norm(comm, step)
         return sizes * step.reshape(x.shape), mean * start * errors[-1] * (errors[-1] > forcing)
 
     def _swept(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
         step = step.copy()
         goal = FORCING[0] / self._magnification
-        for summed in self._sums or [None]:
+        sums: list[Sum | None] = [*self._sums] or [None]
+        for summed in sums:
             taken = []
             for i, linear in enumerate(self._linears):
                 taken.append(self._lagging(i, step))
@@ -192,6 +192,7 @@ class Coupling:
             rates[i, i] += discrete.level().sinks()
         self._sums = []
         self._magnification = 1.0
+        self._moved = 0.0
         for members, *weights in exchanging_groups(self._comm, rates):
             key = tuple(members)
             if key not in self._known_sums:

@@ -132,7 +132,7 @@ class Sum:
             yield side, Value(0) if all(is_held) else Flux(self._outflow(conditions, is_held))
 
     def _outflow(self, conditions: list[Condition], is_held: list[bool]) -> Expr:
-        """A member with a value drains the others through a layer, which a cell may be wider than."""
+        """A member with a value drains the others through a layer, or through its first cell."""
         domain, phi = self._domain, self._domain.unknown
         conductivities = [_normal_conductivity(discrete) for discrete in self._discretes]
         of_free = [k * (not held) for k, held in zip(conductivities, is_held, strict=True)]

@@ -53,7 +53,8 @@ class Newton:
         if equations[0].problem.time:
             self._advice = "Try smaller steps, or another time.initial"
         self.states: States = ()
-        self.iterate = self.wanted = self.step = np.zeros(0)
+        self.iterate: np.ndarray = np.zeros(0)
+        self.wanted = self.step = self.iterate
         self.change = np.inf  # the last relative one
         self.history: list[float] = []  # of those, or of a flux limit's misfit if that is larger
         self.target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
@@ -141,7 +142,7 @@ class Newton:
         history.append(max(change, *(equation.misfit for equation in equations)))
         log(self._comm, "Nonlinear iteration %d: φ changes by %.1e", len(history), history[-1])
         if self._settings.monitor:
-            phi = states[0].phi.clip(self._settings.lower_bound)
+            phi = states[0].phi.clip(self._settings.least)
             function = partial(from_values, self._discrete.V, phi)
             self._settings.monitor(Iterate(len(history), history[-1], function))
         self.change = change

@@ -92,7 +92,7 @@ class Run:
             if self.settings.lower_bound is not None:
                 with naming(linear.name):
                     require_above(linear.discrete, Name("initial"), row)
-        phi = phi.clip(self.settings.lower_bound)
+        phi = phi.clip(self.settings.least)
         return [State(scheme=x.scheme.name, phi=y) for x, y in zip(self.linears, phi, strict=True)]
 
     def start(self, argument: str, values: Sequence[Coefficient], time: float = 0.0) -> np.ndarray:

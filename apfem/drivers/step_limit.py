@@ -32,7 +32,8 @@ class StepLimit:
             return discrete.domain.unknown in inputs([coefficient])
 
         conductivities = [*filter(uses_phi, [terms.conductivity, terms.least_across])]
-        rates = [row.coefficient for row in terms.sinks]
+        # The rate of an exchange may change as it likes, since it moves only the difference.
+        rates = [row.coefficient for row in terms.sinks if row.side or not discrete.others]
         rates = [rate for rate in rates if uses_phi(rate) and _exists_at_nodes(rate)]
         self._watched = conductivities + rates
         # The rate of a loss may fall to zero.
@@ -43,13 +44,7 @@ class StepLimit:
         if not self._watched:
             return step
         assert point.iterate is not None
-        least = self._discrete.lower_bound
-        if least is not None:
-            faint = FAINT * max(largest(self._discrete.comm, point.iterate) - least, 0)
-            # No coefficient sees how far a node is below the bound, but its neighbours do.
-            deepest = least - DEEPENING * np.maximum(np.abs(point.iterate - least), faint)
-            step = np.maximum(step, deepest - point.iterate) if faint else step
-            least += faint
+        least, step = self._near_bound(point.iterate, step)
         before = self._coefficients(replace(point, iterate=point.iterate.clip(least)))
         is_watched = np.isfinite(before) & (before > 0) & ~self._discrete.given.fixed[:, None]
 
@@ -70,6 +65,16 @@ class StepLimit:
             unsafe = np.where(passed, unsafe, middle)
             safe = np.where(passed, middle, safe)
         return step * 0.5**safe
+
+    def _near_bound(self, iterate: np.ndarray, step: np.ndarray) -> tuple[float, np.ndarray]:
+        """The φ below which coefficients are not watched, and a step that stays within reach."""
+        bound = self._discrete.lower_bound
+        if bound is None:
+            return -np.inf, step
+        faint = FAINT * max(largest(self._discrete.comm, iterate) - bound, 0)
+        # No coefficient sees how far a node is below the bound, but its neighbours do.
+        deepest = bound - DEEPENING * np.maximum(np.abs(iterate - bound), faint)
+        return bound + faint, np.maximum(step, deepest - iterate) if faint else step
 
     def _coefficients(self, point: Point) -> np.ndarray:
         """A row to each node."""

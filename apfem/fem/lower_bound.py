@@ -76,12 +76,13 @@ def _rebalanced(
     stated = [nonlinear] if discrete.others else [x for x in cells[:2] if x is not None]
     if unknown not in inputs(stated):
         return phi
-    assert state.point and discrete.lower_bound is not None
+    point = state.point
+    assert point and discrete.lower_bound is not None
     rate = None if discrete.others else cells.rate
     in_cells = 0 if rate is None else _lost(discrete, [Row(reaction, rate, cells.measure)], 1)
 
     def total_at(values: np.ndarray) -> float:
-        with discrete.at(replace(state.point, iterate=values)):
+        with discrete.at(replace(point, iterate=values)):
             lost = discrete.assembler.scalar(nonlinear * cells.measure)
         return lost + total(discrete.comm, (weights - in_cells) * values)
 

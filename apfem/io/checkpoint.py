@@ -48,7 +48,7 @@ def write_checkpoint(
     domain = solution.domain
     draft = path.with_name(f".{path.name}")
     control = solution.state.control
-    values = {}
+    values: dict[str, np.ndarray] = {}
     for i, part in enumerate(solution.parts):
         values |= {_of_unknown(name, i): rows for name, rows in _by_cell(part, i).items()}
     count = domain.comm.allreduce(len(domain.cells))

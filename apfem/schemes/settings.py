@@ -82,6 +82,11 @@ class Settings:
         if not (self.figures is None or callable(self.figures)):
             raise InputError("figures: expected a function from a solution to numbers by name")
 
+    @property
+    def least(self) -> float:
+        """The least φ that is allowed."""
+        return -math.inf if self.lower_bound is None else self.lower_bound
+
     def loosened(self) -> "Settings":
         """PETSc's options win, so a coarser `ksp_rtol` takes the tolerance's place."""
         return replace(self, tolerance=max(self.tolerance, float(self.petsc.get("ksp_rtol") or 0)))

@@ -119,7 +119,7 @@ class TracedOperator(Operator[Traced]):
 
         limits = scheme.options, scheme.settings.max_iterations, scheme.monitor(lifting)
         gmres = Iteration(
-            comm, lambda x: -system.correction(x, 0.0), weights, *limits, self.goal(load)
+            comm, lambda x: -system.correction(x, 0.0), weights, *limits, goal=self.goal(load)
         )
         tolerance = scheme.settings.tolerance
         x = gmres.solve(lambda x: system.correction(x, b), 0 * b, tolerance, contrast)
