@@ -8,16 +8,19 @@ import ufl
 
 from apfem.drivers.linear import LinearSolver
 from apfem.drivers.step_limit import StepLimit
-from apfem.errors import AccuracyWarning, CoefficientError, InputError, SolveError, naming
+from apfem.errors import AccuracyWarning, CoefficientError, InputError, Name, SolveError, naming
 from apfem.fem.checks import DataChecks
 from apfem.fem.discretization import Point
 from apfem.fem.flux_limit import renewed
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.state import State
+from apfem.model.boundary import Value
+from apfem.model.coefficients import inputs
 from apfem.model.mirror import MOST_UNDERSHOOT
 from apfem.model.problem import Problem
 from apfem.runtime.parallel import largest, norm, smallest, total
 
+SATURATED = 100  # the flux without its limit, over the limit
 UNTESTED = 1e-3  # stands for a misfit that a solve could not show
 
 
@@ -25,7 +28,7 @@ class Equation:
     """`problem` is as the user has stated it.
 
     `excess` and `resolved` are for the next `Point`. `misfit` is the share by which the last solve
-    has missed the flux limit.
+    has missed the flux limit. One that `lags_others` uses them where `Coupling` has no tangent.
     """
 
     def __init__(self, problem: Problem, linear: LinearSolver) -> None:
@@ -36,6 +39,10 @@ class Equation:
         self.excess: np.ndarray | None = None
         self.resolved: np.ndarray | None = None
         self.misfit = 0.0
+        self.conducts_by_itself = discrete.domain.unknown in inputs([problem.parallel])
+        lagging = [problem.parallel, problem.flux_limit, problem.drive, problem.capacity]
+        lagging += [x.condition.value for x in problem.patches if isinstance(x.condition, Value)]
+        self.lags_others = not inputs(x for x in lagging if x is not None).isdisjoint(discrete.others)
         self._comm = discrete.comm
         self._checks = DataChecks(problem, discrete.assembler)
         self._is_mirrored = problem.data != discrete.stated.data
@@ -78,6 +85,16 @@ class Equation:
         except InputError as error:
             return error
         return None
+
+    def saturation(self) -> str:
+        """A likely cause of a failure, if the flux limit is one."""
+        if self.excess is None or largest(self._comm, np.abs(self.excess)) < SATURATED:
+            return ""
+        with naming(self.linear.name):
+            return (
+                f"{Name('flux_limit')}: the flux has reached it. There is no solution if a source "
+                "or a sheath needs more than the limit lets through"
+            )
 
     def check_sign(self, point: Point) -> None:
         """The solve took |φ| in fractional powers, which is harmless for a slight undershoot."""

@@ -21,9 +21,10 @@ from apfem.geometry.domain import WHOLE_BOUNDARY, Expr, among, length, magnitude
 from apfem.model.boundary import Condition, Flux, Value
 from apfem.model.coefficients import derivative, substituted
 from apfem.model.problem import Problem
-from apfem.runtime.parallel import anywhere, everywhere
+from apfem.runtime.parallel import anywhere, everywhere, total
 
 STRONG = 0.5  # of the loss at a node that comes back by way of the other unknown
+ROUNDING = 1e-14  # of an exchange, as what its two sides leave in the sum
 SAMPLES = 1000  # nodes on a rank
 
 
@@ -35,25 +36,31 @@ def exchanging_groups(
     `rates[i, j]` is how the loss of each node in equation i changes with unknown j. The pair with
     the fastest exchange is joined first.
     """
-    pairs = []
+    weights = np.eye(len(rates))  # a row to each group
+    ratios = np.eye(len(rates))
+    while True:
+        of_groups = np.einsum("gi,ijn,hj->ghn", weights, rates, ratios)
+        pairs = list(_strong_pairs(comm, of_groups))
+        if not pairs:
+            return
+        _, kept, joining, weight, ratio = max(pairs)
+        weights[kept] += weight * weights[joining]
+        ratios[kept] += ratio * ratios[joining]
+        members = np.flatnonzero(weights[kept])
+        yield members.tolist(), weights[kept, members], ratios[kept, members]
+        weights, ratios = (np.delete(x, joining, axis=0) for x in (weights, ratios))
+
+
+def _strong_pairs(comm: MPI.Comm, rates: np.ndarray) -> Iterator[tuple[float, int, int, float, float]]:
+    """With the rate of their exchange, and the second's weight and ratio, as medians over nodes."""
     for i, j in combinations(range(len(rates)), 2):
         (own, gain), (back, other) = rates[np.ix_([i, j], [i, j])]
         is_strong = (gain < 0) & (back < 0) & (other > 0) & (gain * back > STRONG * own * other)
         rows = np.c_[-gain, -back, other][is_strong]
         rows = everywhere(comm, rows[:: len(rows) // SAMPLES + 1])
         if len(rows):
-            ratios = np.median(rows[:, :2] / rows[:, 2:], axis=0)
-            pairs.append((np.median(rows[:, 2]), i, j, ratios))
-    groups = np.arange(len(rates))
-    weights = np.ones((len(rates), 2))
-    for _, i, j, ratios in sorted(pairs, key=lambda pair: -pair[0]):
-        if groups[i] != groups[j]:
-            is_joining = groups == groups[j]
-            weights[is_joining] *= ratios * weights[i] / weights[j]
-            groups[is_joining] = groups[i]
-            members = np.flatnonzero(groups == groups[i])
-            of_equations, of_unknowns = (weights[members] / weights[members[0]]).T
-            yield members.tolist(), of_equations, of_unknowns
+            weight, ratio = np.median(rows[:, :2] / rows[:, 2:], axis=0)
+            yield float(np.median(rows[:, 2])), i, j, weight, ratio
 
 
 class Sum:
@@ -82,7 +89,11 @@ class Sum:
         point = points[self.members[0]]
         if not self.linear.discrete.terms.has_tangent:
             point = replace(point, resolved=None)
-        if self.linear.discrete.linearised(point).has_nullspace:
+        discrete = self.linear.discrete
+        with discrete.at(point):
+            sinks = total(discrete.comm, discrete.level().sinks())
+        own = total(discrete.comm, self._discretes[0].level().sinks())
+        if not (discrete.given.patches or sinks > ROUNDING * own):
             raise InputError(
                 f"boundary: nothing sets the level of {' and '.join(self._names)}, which only "
                 "exchange with each other. Give one of them a value, a transfer or a reaction"

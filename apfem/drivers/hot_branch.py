@@ -24,7 +24,8 @@ STRIDE = 0.3  # of the power that still reaches the sides, which the next stage 
 SHORTEST = STRIDE / 5
 SETTLED = 0.02  # of the radiated power, as its change in one step
 MOST_STEPS = 20  # in a stage
-CLOSER_LOOKS = 2  # at the end of the branch
+CLOSER_LOOKS = 5  # at the end of the branch, until its share moves by less than
+LOCATED = 0.01
 COLLAPSED = 0.99  # of the power, as radiation
 
 
@@ -156,8 +157,10 @@ class HotBranch:
 
     def _at_the_end(self, stages: list[Stage]) -> States:
         """The stated radiation may yet be reached between two stages."""
-        for _ in range(CLOSER_LOOKS):
-            stage = self._stage(_peak_of(stages)[0] * stages[-1].power)
+        for look in range(CLOSER_LOOKS):
+            share, _ = _peak_of(stages)
+            is_located = any(abs(stage.share - share) < LOCATED for stage in stages[1:])
+            stage = None if is_located and look else self._stage(share * stages[-1].power)
             if stage is None:
                 break
             if stage.ramp == 1:

@@ -14,7 +14,7 @@ import numpy as np
 
 from apfem.drivers.coupling import Coupling
 from apfem.drivers.equation import Equation
-from apfem.errors import CoefficientError, InputError, MemoryLimitError, Name, SolveError
+from apfem.errors import CoefficientError, InputError, MemoryLimitError, SolveError
 from apfem.fem.discretization import Point
 from apfem.fem.functions import from_values
 from apfem.fem.state import States, stacked
@@ -49,9 +49,6 @@ class Newton:
         self._settings = settings
         self._discrete = equations[0].discrete
         self._comm = self._discrete.comm
-        self._advice = "Try solver.guess"
-        if equations[0].problem.time:
-            self._advice = "Try smaller steps, or another time.initial"
         self.states: States = ()
         self.iterate: np.ndarray = np.zeros(0)
         self.wanted = self.step = self.iterate
@@ -170,6 +167,12 @@ class Newton:
         parts = zip(self._stages, x, strict=True)
         return [replace(stage, iterate=row, named=named, is_near=is_near) for stage, row in parts]
 
+    @property
+    def _advice(self) -> str:
+        is_in_time = any(stage.rate for stage in self._stages)
+        usual = "Try smaller steps, or another time.initial" if is_in_time else "Try solver.guess"
+        return next(filter(None, map(Equation.saturation, self.equations)), usual)
+
     def _is_caused_by_phi(self, error: InputError) -> bool:
         """It is if the problem has been solved at another φ, or if the coefficient uses φ."""
         if self.states:
@@ -201,7 +204,7 @@ class Newton:
         From above, it comes down steadily.
         """
         pieces = self._discrete.pieces
-        needs_it = [[x.problem.depends_on_phi(Name("parallel"))] for x in self.equations]
+        needs_it = [[x.conducts_by_itself] for x in self.equations]
         with suppress(InputError, SolveError):
             while not self.is_over():
                 levels = np.array([*map(pieces.largest, self.iterate)])
@@ -223,6 +226,7 @@ class Newton:
         """With its tangent, Newton's method is slow only for a while, and is best left alone."""
         *_, before, last = [np.inf, *self.history]
         has_tangent = any(x.point and x.point.resolved is not None for x in self.states)
+        has_tangent &= not any(equation.lags_others for equation in self.equations)
         has_misfit = any(equation.misfit == last for equation in self.equations)
         return before / 4 < last < NEAR and not (has_tangent or has_misfit)
 

@@ -56,6 +56,10 @@ class Level:
 
     def sinks(self) -> np.ndarray:
         """What each node loses when φ is 1 everywhere."""
+        return self._sinks
+
+    @cached_property
+    def _sinks(self) -> np.ndarray:
         return self._assembled(row.coefficient * self._v * row.measure for row in self._terms.sinks)
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
