@@ -22,7 +22,7 @@ def square(cells=16, kind="aligned"):
 
 
 def two_fluids(cells, rate, kind="aligned", as_reaction=False, time=None):
-    """Only the first is heated, in one mode that is constant along the field and one that is not."""
+    """The first is heated, in one mode that is constant along the field and one that is not."""
     grid, field = square(cells, kind)
     x, z = grid.coordinates
     Te, Ti = grid.unknown_named("Te"), grid.unknown_named("Ti")
@@ -276,7 +276,9 @@ def test_a_case_reports_each_unknown(case):
         own = summary["unknowns"][name]
         error = summary["estimate"]["figures"][f"unknowns.{name}.probes.middle"]
         assert abs(own["probes"]["middle"] - value) < error < 2e-3 * value
-        assert stored[name].sel(x=0.5, z=0, method="nearest") == pytest.approx(own["probes"]["middle"])
+        assert stored[name].sel(x=0.5, z=0, method="nearest") == pytest.approx(
+            own["probes"]["middle"]
+        )
         assert line[name][1] == pytest.approx(own["probes"]["middle"])
         assert side["area"] @ side[f"flux_{name}"] == pytest.approx(own["boundary_flux"]["x_min"])
     assert summary["probes"] == summary["unknowns"]["Te"]["probes"]

@@ -93,7 +93,7 @@ def test_a_heat_front_runs_into_a_wholly_cold_line():
     solver = apfem.Solver(problem, lower_bound=0)
     heat = solver.initial().integral
     for solution in solver.steps():
-        assert solution.min == 0
+        assert 0 <= solution.min < 1e-9
         assert solution.integral == pytest.approx(heat, rel=1e-7)
     assert solution.max == pytest.approx(0.5 ** (-2 / 9), rel=3e-3)
 

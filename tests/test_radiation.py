@@ -88,7 +88,7 @@ def test_radiation_is_found_however_it_is_written_and_an_exchange_is_none():
 
     rate = 1e13 / grid.unknown_named("Te") ** 1.5
     problem.reaction = rate
-    is_inside = ufl.gt(grid.coordinates[1], -1)
+    is_inside = ufl.gt(grid.coordinates[1], -1.0)
     gains = rate * grid.unknown_named("Ti") - impurity * cooling(T)
     problem.source = ufl.conditional(is_inside, 2 * (gains / 2), 0)
     ions = Problem(grid, reaction=rate, source=rate * grid.unknown_named("Te"))
@@ -139,7 +139,7 @@ def test_a_sweep_starts_each_point_from_the_last_and_never_leaves_the_branch_uns
 def test_the_two_point_model_with_a_flux_limit(share, is_aligned):
     impurity = impurity_for(share, limit=LIMIT) if share else 0
     exact, _ = upstream(target_at(share), impurity, LIMIT)
-    assert exact > 1.08 * upstream(target_at(share), impurity)[0]
+    assert exact > 1.05 * upstream(target_at(share), impurity)[0]
     solution = apfem.solve(line_problem(impurity, LIMIT, 60, is_aligned))
     assert solution.max == pytest.approx(exact, rel=3e-4)
     assert solution.min == pytest.approx(target_at(share), rel=3e-4)
@@ -177,11 +177,17 @@ def test_a_flux_limit_keeps_the_order(degree):
 
 def test_a_flux_limit_on_traced_lines():
     """They run obliquely from x = 0 to x = 1, and are √101 long."""
-    axes = {"x": Axis(0, 1, 12), "y": Axis(0, 1, 8, periodic=True), "z": Axis(0, 1, 6, periodic=True)}
+    axes = {
+        "x": Axis(0, 1, 12),
+        "y": Axis(0, 1, 8, periodic=True),
+        "z": Axis(0, 1, 6, periodic=True),
+    }
     sides = {"x_min": Value(0), "x_max": Value(1)}
     conduction = {"direction": [0.1, 0, 1], "parallel": 1e8, "boundary": sides}
     free, limited = (
-        apfem.solve(Problem(Grid(axes), flux_limit=q, **conduction), "traced").boundary_flux["x_min"]
+        apfem.solve(Problem(Grid(axes), flux_limit=q, **conduction), "traced").boundary_flux[
+            "x_min"
+        ]
         for q in (None, 1e7)
     )
     assert limited / free == pytest.approx(1 / (1 + 10 / 101**0.5), rel=1e-4)

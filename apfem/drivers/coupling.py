@@ -9,6 +9,7 @@ by a correction from the sum of the equations, in which the exchange cancels.
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -17,15 +18,15 @@ import ufl
 
 from apfem.drivers.exchange import Sum, exchanging_groups
 from apfem.drivers.linear import LinearSolver
+from apfem.drivers.radiation_cap import LinearCap, RadiationCap
 from apfem.errors import InputError
 from apfem.fem.discretization import Point
 from apfem.fem.functions import Snapshot
 from apfem.fem.state import States, stacked
 from apfem.linalg.krylov import gmres
 from apfem.linalg.matrices import times
-from apfem.model.coefficients import derivative
 from apfem.runtime import clock
-from apfem.runtime.parallel import anywhere, largest, log, norm, total
+from apfem.runtime.parallel import anywhere, largest, log, norm
 
 FORCING = 1e-3, 3e-2  # the least and the most of a step's relative error
 MOST_SWEEPS = 40
@@ -37,27 +38,23 @@ MOST_ROUNDING = 1e-3
 
 
 class Coupling:
-    """The radiation is scaled down so as to take no more power than `most_radiated`.
-
-    `rounding` is the relative change in φ that the exchange makes of the solves' noise.
-    """
+    """`rounding` is the relative change in φ that the exchange makes of the solves' noise."""
 
     def __init__(self, linears: Sequence[LinearSolver], scheme: str) -> None:
         self._linears = linears
         self._scheme = scheme
         self._discretes = [linear.discrete for linear in linears]
         self._comm = self._discretes[0].comm
-        self.radiating = [i for i, x in enumerate(self._discretes) if x.radiation is not None]
-        self.most_radiated = np.inf
+        self.cap = RadiationCap(self._discretes)
         self.rounding = 0.0
         self._magnification = 1.0
         self._moved = np.inf
-        self._forms = self._lagging_forms() if len(linears) > 1 or self.radiating else {}
+        self._forms = self._lagging_forms() if len(linears) > 1 or self.cap.radiating else {}
         self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
         self._assembled_at: dict[tuple[int, int], Snapshot] = {}
         self._known_sums: dict[tuple[int, ...], Sum] = {}
         self._sums: list[Sum] = []
-        self._of_ramp: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._held_to: LinearCap | None = None
 
     @property
     def set_ups(self) -> int:
@@ -65,26 +62,13 @@ class Coupling:
 
     def heated_with_radiating(self) -> list[int]:
         """The unknowns that radiate, and those that exchange with them."""
-        groups = [
-            x.members for x in self._known_sums.values() if set(x.members) & {*self.radiating}
-        ]
-        return sorted(set(self.radiating).union(*groups))
-
-    def radiated(self, points: Sequence[Point]) -> float:
-        """The power that the whole radiation would take."""
-        powers = []
-        for i in self.radiating:
-            discrete = self._discretes[i]
-            with discrete.at(points[i]):
-                powers.append(discrete.assembler.scalar(discrete.radiation * discrete.terms.dx))
-        return sum(powers)
+        radiating = set(self.cap.radiating)
+        groups = [x.members for x in self._known_sums.values() if radiating & {*x.members}]
+        return sorted(radiating.union(*groups))
 
     def ramped(self, points: list[Point], target: float) -> list[Point]:
         """With the share of the radiation that acts, and the error that the solves may leave."""
-        ramp = 1.0
-        if self.most_radiated < np.inf:
-            whole = self.most_radiated and self.radiated(points)
-            ramp = min(self.most_radiated / whole, 1) if whole else float(self.most_radiated > 0)
+        ramp = self.cap.ramp(points)
         goal = target / self._magnification if self._sums else 1.0
         return [replace(point, ramp=ramp, goal=goal) for point in points]
 
@@ -92,20 +76,34 @@ class Coupling:
         """The step from x, and its relative error, after an iteration that made this change."""
         own = stacked(states) - x
         points = [state.point or Point() for state in states]
-        if not self._forms or (len(states) == 1 and points[0].ramp == 0):
+        ramp = points[0].ramp
+        if not self._forms or (len(states) == 1 and ramp == 0):
             return own, 0.0
         with ExitStack() as stack:
             for discrete, point in zip(self._discretes, points, strict=True):
                 stack.enter_context(discrete.at(point))
-            self._assemble(points[0].ramp)
+            self._assemble()
             if len(states) > 1 and (self._moved > MOVED or change == 1):
                 self._prepare_sums(points, x + own)
-        is_radiating = bool(self.radiating) and points[0].ramp > 0
+            cap = self.cap.linearised(ramp)
+        solve = partial(self._by_gmres, x, forcing=np.clip(change, *FORCING), may_fold=cap.may_fold)
         with clock.phase("solve"):
-            return self._by_gmres(x, own, np.clip(change, *FORCING), is_radiating)
+            self._held_to = None
+            if ramp == 1 or not cap.exists:
+                step, error = solve(own)
+                if not cap.is_exceeded_by(step):
+                    return step, error
+            self._held_to = cap
+            further = zip(self._linears, cap.further_loss(), strict=True)
+            return solve(own - [self._response(linear, load) for linear, load in further])
+
+    def _response(self, linear: LinearSolver, load: np.ndarray) -> np.ndarray:
+        if not anywhere(self._comm, load):
+            return load
+        return linear.respond(load, FORCING[0] / self._magnification)
 
     def _by_gmres(
-        self, x: np.ndarray, own: np.ndarray, forcing: float, is_radiating: bool
+        self, x: np.ndarray, own: np.ndarray, forcing: float, may_fold: bool
     ) -> tuple[np.ndarray, float]:
         """Radiation can make a part of the edge unstable, and Newton's step would then run the
         wrong way. A shift turns it into a step in pseudo-time, and vanishes at convergence."""
@@ -117,7 +115,7 @@ class Coupling:
         start = norm(comm, load)
         if not start:
             return swept, 0.0
-        shift = min(DAMPING * largest(comm, np.abs(load)), 1) if is_radiating else 0.0
+        shift = min(DAMPING * largest(comm, np.abs(load)), 1) if may_fold else 0.0
         errors: list[float] = []
         least = 1.0  # of the eigenvalues, without the shift
 
@@ -132,7 +130,7 @@ class Coupling:
             return errors[-1] <= forcing or len(errors) % MOST_SWEEPS == 0
 
         step = gmres(comm, multiply, load.copy(), is_done)
-        if is_radiating and shift < -2 * least:
+        if may_fold and shift < -2 * least:
             shift = -2 * least
             step = gmres(comm, multiply, load.copy(), is_done)
         log(comm, "Coupled the step in %d sweep(s)", len(errors) + 1)
@@ -142,14 +140,12 @@ class Coupling:
 
     def _swept(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
         step = step.copy()
-        goal = FORCING[0] / self._magnification
         sums: list[Sum | None] = [*self._sums] or [None]
         for summed in sums:
             taken = []
             for i, linear in enumerate(self._linears):
                 taken.append(self._lagging(i, step))
-                is_coupled = anywhere(self._comm, taken[i])
-                step[i] = own[i] - linear.respond(taken[i], goal) if is_coupled else own[i]
+                step[i] = own[i] - self._response(linear, taken[i])
             if summed:
                 left = [taken[i] - self._lagging(i, step) for i in summed.members]
                 step[summed.members] += summed.respond(np.array(left))
@@ -161,12 +157,9 @@ class Coupling:
         for j, row in enumerate(step):
             if (i, j) in self._matrices:
                 load += times(self._matrices[i, j], row)
-        if i in self._of_ramp:
-            shares, slopes = self._of_ramp[i]
-            load -= shares * total(self._comm, slopes * step[i])
-        return load
+        return load if self._held_to is None else load - self._held_to.relief(step)[i]
 
-    def _assemble(self, ramp: float) -> None:
+    def _assemble(self) -> None:
         for (i, j), form in self._forms.items():
             assembler = self._discretes[i].assembler
             if (i, j) not in self._matrices:
@@ -174,14 +167,6 @@ class Coupling:
             elif assembler.is_stale(self._assembled_at[i, j]):
                 assembler.reassemble(self._matrices[i, j], form)
             self._assembled_at[i, j] = assembler.snapshot([form])
-        self._of_ramp = {}
-        for i in self.radiating if 0 < ramp < 1 else ():
-            discrete = self._discretes[i]
-            densities = discrete.radiation, derivative(discrete.radiation, discrete.domain.unknown)
-            forms = (x * discrete.v * discrete.terms.dx for x in densities)
-            losses, slopes = (discrete.assembler.vector(form, discrete.V) for form in forms)
-            shares = losses / (total(self._comm, losses) or 1)
-            self._of_ramp[i] = shares, ramp * np.nan_to_num(slopes)
 
     def _prepare_sums(self, points: Sequence[Point], phi: np.ndarray) -> None:
         ones = np.ones(phi.shape[1])

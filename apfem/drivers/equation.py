@@ -15,7 +15,7 @@ from apfem.fem.flux_limit import renewed
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.state import State
 from apfem.model.boundary import Value
-from apfem.model.coefficients import inputs
+from apfem.model.coefficients import derivative, inputs
 from apfem.model.mirror import MOST_UNDERSHOOT
 from apfem.model.problem import Problem
 from apfem.runtime.parallel import largest, norm, smallest, total
@@ -42,7 +42,10 @@ class Equation:
         self.conducts_by_itself = discrete.domain.unknown in inputs([problem.parallel])
         lagging = [problem.parallel, problem.flux_limit, problem.drive, problem.capacity]
         lagging += [x.condition.value for x in problem.patches if isinstance(x.condition, Value)]
-        self.lags_others = not inputs(x for x in lagging if x is not None).isdisjoint(discrete.others)
+        self.lags_others = not inputs(x for x in lagging if x is not None).isdisjoint(
+            discrete.others
+        )
+        self._has_saturated = False  # since the limit was last met
         self._comm = discrete.comm
         self._checks = DataChecks(problem, discrete.assembler)
         self._is_mirrored = problem.data != discrete.stated.data
@@ -88,7 +91,7 @@ class Equation:
 
     def saturation(self) -> str:
         """A likely cause of a failure, if the flux limit is one."""
-        if self.excess is None or largest(self._comm, np.abs(self.excess)) < SATURATED:
+        if not self._has_saturated:
             return ""
         with naming(self.linear.name):
             return (
@@ -125,21 +128,30 @@ class Equation:
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def _renew_excess(self, fluxes: Fluxes) -> None:
-        """Not while Newton's term exceeds the limit. The iterate then has false slopes along the
-        field, which leave the solve with a false flux."""
+        """Only as far as the solve's linearisation holds.
+
+        If Newton's term exceeds the limit anywhere, the iterate has false slopes along the field,
+        which leave a false flux on the whole line.
+        """
         discrete, limiter = self.discrete, self.discrete.terms.limiter
-        tangent = discrete.terms.flux_tangent * (fluxes.phi - discrete.domain.unknown)
-        stack = [limiter.excess, fluxes.by_slope / limiter.limit, tangent / limiter.limit]
-        space = limiter.excess.function_space
-        values = discrete.assembler.evaluate.at_nodes(ufl.as_vector(stack), space)
+        step = fluxes.phi - discrete.domain.unknown
+        slopes = discrete.terms.flux_tangent, derivative(limiter.limit, discrete.domain.unknown)
+        shares = [x / limiter.limit for x in (fluxes.by_slope, *(x * step for x in slopes))]
+        stack, space = ufl.as_vector([limiter.excess, *shares]), limiter.excess.function_space
         # At a cold node the limit may vanish, and so does the flux.
-        excess, by_slope, by_newton = np.nan_to_num(values, posinf=0, neginf=0).T
+        values = np.nan_to_num(
+            discrete.assembler.evaluate.at_nodes(stack, space), posinf=0, neginf=0
+        )
+        last, by_slope, by_newton, change_of_limit = values.T
         if largest(self._comm, np.abs(by_newton)) > 1:
             self.misfit = max(self.misfit, UNTESTED)
             return
-        conducted = by_slope + by_newton
-        self.excess, misfits = renewed(excess, conducted)
-        self.misfit = norm(self._comm, misfits) / (norm(self._comm, self.excess.clip(-1, 1)) or 1)
+        excess, misfits = renewed(last, by_slope + by_newton)
+        self.excess = np.where(np.abs(change_of_limit) < 1, excess, last)
+        size = norm(self._comm, excess.clip(-1, 1)) or 1
+        self.misfit = min(norm(self._comm, misfits) / size, 1)
+        self._has_saturated |= largest(self._comm, np.abs(self.excess)) > SATURATED
+        self._has_saturated &= self.misfit > UNTESTED
 
 
 def _resolved_share(fluxes: Fluxes) -> np.ndarray:

@@ -51,7 +51,9 @@ def exchanging_groups(
         weights, ratios = (np.delete(x, joining, axis=0) for x in (weights, ratios))
 
 
-def _strong_pairs(comm: MPI.Comm, rates: np.ndarray) -> Iterator[tuple[float, int, int, float, float]]:
+def _strong_pairs(
+    comm: MPI.Comm, rates: np.ndarray
+) -> Iterator[tuple[float, int, int, float, float]]:
     """With the rate of their exchange, and the second's weight and ratio, as medians over nodes."""
     for i, j in combinations(range(len(rates)), 2):
         (own, gain), (back, other) = rates[np.ix_([i, j], [i, j])]

@@ -24,6 +24,7 @@ STRIDE = 0.3  # of the power that still reaches the sides, which the next stage 
 SHORTEST = STRIDE / 5
 SETTLED = 0.02  # of the radiated power, as its change in one step
 MOST_STEPS = 20  # in a stage
+STEPS_BEYOND = 40  # in which to find a collapsed solution
 CLOSER_LOOKS = 5  # at the end of the branch, until its share moves by less than
 LOCATED = 0.01
 COLLAPSED = 0.99  # of the power, as radiation
@@ -56,7 +57,7 @@ class HotBranch:
         try:
             return self.with_share(self._follow(points, near, most))
         finally:
-            self._coupling.most_radiated = np.inf
+            self._coupling.cap.most = np.inf
 
     def with_share(self, states: States) -> States:
         """It warns if next to nothing reaches the sides."""
@@ -64,8 +65,8 @@ class HotBranch:
         power = self._power(states)
         if not power > 0:
             return states
-        share = self._coupling.radiated(points) / power
-        problems = [self._newton.equations[i].problem for i in self._coupling.radiating]
+        share = self._coupling.cap.radiated(points) / power
+        problems = [self._newton.equations[i].problem for i in self._coupling.cap.radiating]
         has_outlet = any(not isinstance(p.condition, Flux) for x in problems for p in x.patches)
         if share > COLLAPSED and has_outlet:
             warnings.warn(
@@ -82,7 +83,7 @@ class HotBranch:
             return newton.result()
         first = self._without_radiation(points)
         if first is None:
-            self._coupling.most_radiated = np.inf
+            self._coupling.cap.most = np.inf
             return newton.solve(points, None)
         stages = [first]
         stride = STRIDE
@@ -112,7 +113,7 @@ class HotBranch:
 
     def _without_radiation(self, points: Sequence[Point]) -> Stage | None:
         """None if there is no such solution, or no power for the radiation to take a share of."""
-        self._coupling.most_radiated = 0
+        self._coupling.cap.most = 0
         try:
             with self._newton.explaining():
                 self._newton.begin(points, None)
@@ -124,7 +125,7 @@ class HotBranch:
     def _stage(self, radiated: float) -> Stage | None:
         """None if it fails. It converges roughly, but fully if it is the last."""
         newton = self._newton
-        self._coupling.most_radiated = radiated
+        self._coupling.cap.most = radiated
         try:
             with newton.explaining():
                 for _ in range(MOST_STEPS):
@@ -147,7 +148,7 @@ class HotBranch:
             return None
         phi = newton.iterate + newton.step
         now, wanted = (
-            self._coupling.radiated(newton.points(x))
+            self._coupling.cap.radiated(newton.points(x))
             for x in (newton.iterate, newton.iterate + newton.wanted)
         )
         if not abs(wanted - now) <= SETTLED * max(now, most):
@@ -175,7 +176,8 @@ class HotBranch:
             "times the stated radiation"
         )
         newton = self._newton
-        self._coupling.most_radiated = np.inf
+        self._coupling.cap.most = np.inf
+        newton.allow(STEPS_BEYOND)
         try:
             with newton.explaining():
                 newton.return_to(stages[-1].phi)

@@ -76,6 +76,7 @@ class Newton:
 
     def begin(self, stages: Sequence[Point], guess: np.ndarray | None) -> None:
         self._stages = stages
+        self._most_solves = min(self._settings.max_iterations, MOST_SOLVES)
         self.history = []
         for equation in self.equations:
             equation.resolved = None
@@ -155,7 +156,11 @@ class Newton:
         return self.has_converged() or self.is_spent()
 
     def is_spent(self) -> bool:
-        return len(self.history) >= min(self._settings.max_iterations, MOST_SOLVES)
+        return len(self.history) >= self._most_solves
+
+    def allow(self, solves: int) -> None:
+        """No more than so many further ones."""
+        self._most_solves = min(self._most_solves, len(self.history) + solves)
 
     def return_to(self, x: np.ndarray) -> None:
         """Make it the next iterate."""

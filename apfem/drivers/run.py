@@ -75,7 +75,7 @@ class Run:
         if not self._newton:
             return self._solve(points, None)
         guess = self._stated_guess() if guess is None else guess
-        if self._coupling.radiating:
+        if self._coupling.cap.radiating:
             states = self._radiating(self._newton, points, guess, near)
             return self._bounded(states)
         if guess is None and near:

@@ -13,6 +13,7 @@ from apfem.errors import InputError
 from apfem.fem.discretization import Discretization, Point
 from apfem.geometry.domain import Expr
 from apfem.model.coefficients import inputs
+from apfem.model.mirror import MOST_UNDERSHOOT
 from apfem.model.sampled import sampled_in
 from apfem.runtime.parallel import anywhere, largest
 
@@ -44,7 +45,7 @@ class StepLimit:
         if not self._watched:
             return step
         assert point.iterate is not None
-        least, step = self._near_bound(point.iterate, step)
+        least, step = self._near_bound(point, step)
         before = self._coefficients(replace(point, iterate=point.iterate.clip(least)))
         is_watched = np.isfinite(before) & (before > 0) & ~self._discrete.given.fixed[:, None]
 
@@ -66,15 +67,28 @@ class StepLimit:
             safe = np.where(passed, middle, safe)
         return step * 0.5**safe
 
-    def _near_bound(self, iterate: np.ndarray, step: np.ndarray) -> tuple[float, np.ndarray]:
+    def _near_bound(self, point: Point, step: np.ndarray) -> tuple[float, np.ndarray]:
         """The φ below which coefficients are not watched, and a step that stays within reach."""
-        bound = self._discrete.lower_bound
+        bound, iterate = self._discrete.lower_bound, point.iterate
+        assert iterate is not None
         if bound is None:
-            return -np.inf, step
+            return -np.inf, self._not_across_zero(point, step)
         faint = FAINT * max(largest(self._discrete.comm, iterate) - bound, 0)
         # No coefficient sees how far a node is below the bound, but its neighbours do.
         deepest = bound - DEEPENING * np.maximum(np.abs(iterate - bound), faint)
         return bound + faint, np.maximum(step, deepest - iterate) if faint else step
+
+    def _not_across_zero(self, point: Point, step: np.ndarray) -> np.ndarray:
+        """Where a conductivity vanishes there. Far beyond, |φ|^2.5 would look close again."""
+        comm, iterate = self._discrete.comm, point.iterate
+        assert iterate is not None
+        to_undershoot = -MOST_UNDERSHOOT * largest(comm, iterate) - iterate
+        crosses = (iterate > 0) & (step < to_undershoot)
+        if not anywhere(comm, crosses):
+            return step
+        at_zero = self._coefficients(replace(point, iterate=0 * iterate))
+        vanishes = (at_zero[:, self._least_ratio > 0] == 0).any(axis=1)
+        return np.where(crosses & vanishes, to_undershoot, step)
 
     def _coefficients(self, point: Point) -> np.ndarray:
         """A row to each node."""

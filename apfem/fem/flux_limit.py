@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from apfem.geometry.domain import Domain, Expr
 
-NEAREST = 1 - 1e-15  # to the limit
+MOST_EXCESS = 1e40
 
 
 class Limiter(NamedTuple):
@@ -58,8 +58,7 @@ def renewed(excess: np.ndarray, conducted: np.ndarray) -> tuple[np.ndarray, np.n
     last = _saturation(excess)
     of_slope = conducted * (1 + np.abs(excess)) ** 2
     flux = conducted + last * np.abs(last)
-    within = flux.clip(-NEAREST, NEAREST)
-    of_flux = within / (1 - np.abs(within))
+    of_flux = flux / np.maximum(1 - np.abs(flux), 1 / MOST_EXCESS)
     return np.median([excess, of_slope, of_flux], axis=0), flux - _saturation(of_slope)
 
 

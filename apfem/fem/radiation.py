@@ -6,6 +6,7 @@ reaction is tried at many values of φ.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import ufl
@@ -69,8 +70,9 @@ def _summands(expression: Expr) -> Iterator[Expr]:
     elif isinstance(expression, classes.Division) and not has_unknown([operands[1]]):
         yield from (term / operands[1] for term in _summands(operands[0]))
     elif isinstance(expression, classes.Conditional) and not has_unknown([operands[0]]):
-        yield from (ufl.conditional(operands[0], term, 0) for term in _summands(operands[1]))
-        yield from (ufl.conditional(operands[0], 0, term) for term in _summands(operands[2]))
+        choice, zero = partial(ufl.conditional, operands[0]), ufl.zero()
+        yield from (choice(term, zero) for term in _summands(operands[1]))
+        yield from (choice(zero, term) for term in _summands(operands[2]))
     else:
         yield expression
 
