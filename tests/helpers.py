@@ -19,8 +19,9 @@ from dolfinx import fem
 from apfem import examples
 from apfem.case.case import Case
 from apfem.case.document import changed, read_document
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
 from apfem.fem.functions import owned
+from apfem.fem.point import Point
 from apfem.linalg.options import Options
 from apfem.schemes.fixed_point import FixedPoint
 from apfem.schemes.paper import Data

@@ -11,7 +11,8 @@ from helpers import WORLD, difference, everywhere, nodal
 from tokamaks import circle, round_tokamak
 
 import apfem
-from apfem.fem.discretization import Discretization, Load, Point
+from apfem.fem.discretization import Discretization
+from apfem.fem.point import Load, Point
 from apfem.linalg.options import Options
 from apfem.schemes import SCHEMES
 from apfem.schemes.settings import Settings

@@ -206,12 +206,12 @@ def test_a_transient_run_settles_to_the_steady_solution():
 @pytest.mark.parametrize(("tableau", "expected"), [(SDIRK2, 2), (TWO_EULER_STEPS, 1)])
 def test_a_tableau_has_its_order(tableau, expected):
     def stage(t, rate, base, _):  # of φ′ = cos t − φ
-        return State(scheme="", phi=(rate * base + np.cos(t)) / (rate + 1))
+        return [State(scheme="", phi=(rate * base[0] + np.cos(t)) / (rate + 1))]
 
     def error(steps):
-        phi = np.array([0.5])
+        phi = np.array([[0.5]])
         for step in range(1, steps + 1):
-            phi = tableau.stages(stage, phi, step / steps, 1 / steps)[-1].state.phi
-        return abs(phi[0] - (np.cos(1) + np.sin(1)) / 2)
+            phi = tableau.stages(stage, phi, step / steps, 1 / steps)[-1].phi
+        return abs(phi.item() - (np.cos(1) + np.sin(1)) / 2)
 
     assert order(error(40), error(80)) == pytest.approx(expected, abs=0.05) and error(80) < 2e-3

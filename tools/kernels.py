@@ -16,8 +16,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from apfem import gallery
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
 from apfem.fem.lines import LineSystem
+from apfem.fem.point import Point
 from apfem.linalg.cycle import VCycle
 
 WORLD = MPI.COMM_WORLD

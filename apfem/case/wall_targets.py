@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 LOADS = "power", "peak", "peak_parallel"
 WATCHED = "power", "peak"
-WATCHED_IF_MAIN = "peak_parallel", "eich.lambda_q"  # in 3D the warning of `peak` stands for these
+WATCHED_IF_MAIN = "peak_parallel", "eich.lambda_q", "energy", "peak_energy"  # on a cut mesh
 
 
 def device_of(domain: Domain) -> "Device | None":

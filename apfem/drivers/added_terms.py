@@ -7,7 +7,8 @@ import numpy as np
 import ufl
 
 from apfem.errors import CoefficientError, InputError, Name, SolveError, UnsuitedSchemeError
-from apfem.fem.discretization import Discretization, Load
+from apfem.fem.discretization import Discretization
+from apfem.fem.point import Load
 from apfem.runtime.parallel import anywhere, largest
 from apfem.schemes.scheme import Operator
 

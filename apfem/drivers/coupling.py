@@ -20,8 +20,8 @@ from apfem.drivers.exchange import Sum, exchanging_groups
 from apfem.drivers.linear import LinearSolver
 from apfem.drivers.radiation_cap import LinearCap, RadiationCap
 from apfem.errors import InputError
-from apfem.fem.discretization import Point
 from apfem.fem.functions import Snapshot
+from apfem.fem.point import Point
 from apfem.fem.state import States, stacked
 from apfem.linalg.krylov import gmres
 from apfem.linalg.matrices import times

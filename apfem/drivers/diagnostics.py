@@ -15,8 +15,9 @@ from apfem.errors import (
     SolveError,
 )
 from apfem.fem.copies import on_each_copy
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
 from apfem.fem.functions import Snapshot
+from apfem.fem.point import Point
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr, magnitude
 from apfem.model.boundary import Condition, Transfer

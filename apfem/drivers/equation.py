@@ -10,9 +10,9 @@ from apfem.drivers.linear import LinearSolver
 from apfem.drivers.step_limit import StepLimit
 from apfem.errors import AccuracyWarning, CoefficientError, InputError, Name, SolveError, naming
 from apfem.fem.checks import DataChecks
-from apfem.fem.discretization import Point
 from apfem.fem.flux_limit import renewed
 from apfem.fem.fluxes import Fluxes
+from apfem.fem.point import Point
 from apfem.fem.state import State
 from apfem.model.boundary import Value
 from apfem.model.coefficients import derivative, inputs

@@ -16,7 +16,8 @@ from dolfinx import fem
 
 from apfem.drivers.linear import LinearSolver
 from apfem.errors import InputError
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
+from apfem.fem.point import Point
 from apfem.geometry.domain import WHOLE_BOUNDARY, Expr, among, length, magnitude
 from apfem.model.boundary import Condition, Flux, Value
 from apfem.model.coefficients import derivative, substituted

@@ -13,8 +13,8 @@ import numpy as np
 
 from apfem.drivers.nonlinear import NEAR, Newton
 from apfem.errors import AccuracyWarning, InputError, SolveError
-from apfem.fem.discretization import Point
 from apfem.fem.fluxes import Fluxes
+from apfem.fem.point import Point
 from apfem.fem.radiation import heating
 from apfem.fem.state import States
 from apfem.model.boundary import Flux

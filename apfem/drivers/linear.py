@@ -11,8 +11,9 @@ import ufl
 from apfem.drivers.added_terms import AddedTerms
 from apfem.errors import InputError, OptionWarning, SolveError, naming
 from apfem.fem.assembler import Assembler
-from apfem.fem.discretization import Discretization, Load, Point
+from apfem.fem.discretization import Discretization
 from apfem.fem.functions import Snapshot
+from apfem.fem.point import Load, Point
 from apfem.fem.state import State
 from apfem.linalg import direct
 from apfem.linalg.options import Options

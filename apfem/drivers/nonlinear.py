@@ -15,8 +15,8 @@ import numpy as np
 from apfem.drivers.coupling import Coupling
 from apfem.drivers.equation import Equation
 from apfem.errors import CoefficientError, InputError, MemoryLimitError, SolveError
-from apfem.fem.discretization import Point
 from apfem.fem.functions import from_values
+from apfem.fem.point import Point
 from apfem.fem.state import States, stacked
 from apfem.geometry.pieces import FAINTEST
 from apfem.linalg.anderson import accelerate

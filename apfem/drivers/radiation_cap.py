@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
+from apfem.fem.point import Point
 from apfem.model.coefficients import derivative
 from apfem.runtime.parallel import total
 

@@ -14,9 +14,9 @@ from apfem.drivers.hot_branch import HotBranch
 from apfem.drivers.linear import LinearSolver
 from apfem.drivers.nonlinear import Newton, linear_tolerance
 from apfem.errors import InputError, Name, SolveError, naming, suggestion
-from apfem.fem.discretization import Point
 from apfem.fem.functions import Snapshot
 from apfem.fem.lower_bound import bounded, require_above
+from apfem.fem.point import Point
 from apfem.fem.state import State, States
 from apfem.model.coefficients import Coefficient
 from apfem.model.problem import Problem

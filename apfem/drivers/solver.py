@@ -2,13 +2,11 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from copy import copy
 from typing import Any
 
 from petsc4py import PETSc
-
-from dolfinx import fem
 
 from apfem.drivers.checks.estimate import Estimator
 from apfem.drivers.checks.exact_sides import warn_if_violated
@@ -17,7 +15,7 @@ from apfem.drivers.diagnostics import may_be_silently_wrong, warn_if_aperiodic, 
 from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
 from apfem.drivers.solutions import Solutions, as_start, last_of
-from apfem.drivers.stepping import Progress, Resumption, at_start
+from apfem.drivers.stepping import Progress, Resumption, Start, at_start
 from apfem.errors import (
     OWN_WARNINGS,
     AccuracyWarning,
@@ -33,12 +31,11 @@ from apfem.model.gridded import Followed
 from apfem.model.problem import Problem
 from apfem.model.restate import mapped, moved, settable
 from apfem.model.time import Time
-from apfem.post.solution import OF_ESTIMATE, Solution
+from apfem.post.assessment import OF_ESTIMATE
+from apfem.post.solution import Solution
 from apfem.runtime import clock
 from apfem.schemes.galerkin import Galerkin
 from apfem.schemes.settings import Settings, warn_if_setting
-
-type Start = fem.Function | Mapping[str, fem.Function]
 
 
 class Solver:
@@ -134,12 +131,8 @@ class Solver:
             )
         if start is None:
             return self.resumed(None)
-        step, phi = start
-        given = phi if isinstance(phi, Mapping) else {"": phi}
-        if given.keys() != self.problem.members.keys():
-            raise InputError("start: expected a φ, or one for each unknown by its name")
-        functions = [given[name] for name in self.problem.members]
-        return self.resumed(Resumption(step, functions), "the run went on from a given state")
+        given = Resumption.given(*start, list(self.problem.members))
+        return self.resumed(given, "the run went on from a given state")
 
     def resumed(
         self, start: Resumption | None, obstacle: str = "", progress: Progress | None = None

@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 
 from apfem.errors import InputError
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
+from apfem.fem.point import Point
 from apfem.geometry.domain import Expr
 from apfem.model.coefficients import inputs
 from apfem.model.mirror import MOST_UNDERSHOOT

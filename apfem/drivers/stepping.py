@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from apfem.errors import AccuracyWarning, InputError, SolveError
 from apfem.fem.state import States, StepControl, stacked
 from apfem.runtime.parallel import largest, log, spread
 
+type Start = fem.Function | Mapping[str, fem.Function]
 type Progress = Callable[[float, int], None]
 
 
@@ -28,6 +29,13 @@ class Resumption(NamedTuple):
     phi: list[fem.Function]
     control: StepControl | None = None
     tally: Tally | None = None
+
+    @classmethod
+    def given(cls, step: int, phi: Start, unknowns: list[str]) -> "Resumption":
+        named = phi if isinstance(phi, Mapping) else {"": phi}
+        if named.keys() != set(unknowns):
+            raise InputError("start: expected a φ, or one for each unknown by its name")
+        return cls(step, [named[name] for name in unknowns])
 
 
 def at_start(run: Run) -> States:

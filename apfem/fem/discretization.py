@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -19,6 +19,7 @@ from apfem.fem.functions import Snapshot, assign
 from apfem.fem.given import GivenValues
 from apfem.fem.integrals import Integrals
 from apfem.fem.level import Level
+from apfem.fem.point import Load, Point
 from apfem.fem.radiation import find_radiation
 from apfem.fem.rows import Newton
 from apfem.fem.subcell.assembled import AssembledData
@@ -35,55 +36,6 @@ from apfem.runtime.parallel import largest
 
 # Of the range of φ. A coefficient such as φ^2.5 is taken this far above a bound, lest it vanish.
 CLEARANCE = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """Where a problem is linearised. Arrays are on this rank's nodes, and are never changed.
-
-    Attributes:
-        time: That of a stage of a time step, in which ∂φ/∂t = `rate` (φ − `base`).
-        iterate: The φ at which a nonlinear problem's coefficients are taken.
-        named: Those of several unknowns, by their names.
-        excess: For a flux limit, that of `Limiter`.
-        ramp: The share of the radiation that acts.
-        resolved: For Newton's method, that of `rows.Newton`. Without it the method is Picard's.
-        is_near: The iterate is close to the one before, so a scheme may keep what it chose there.
-        goal: A relative error for an iterative scheme to reach, if rounding lets it.
-    """
-
-    time: float = 0.0
-    rate: float = 0.0
-    base: np.ndarray | None = None
-    iterate: np.ndarray | None = None
-    named: Mapping[str, np.ndarray] = field(default_factory=dict)
-    excess: np.ndarray | None = None
-    ramp: float = 1.0
-    resolved: np.ndarray | None = None
-    is_near: bool = False
-    goal: float = 1.0
-
-    def has_values_of(self, other: "Point") -> bool:
-        return all(x is getattr(other, name) for name, x in vars(self).items() if name != "goal")
-
-
-@dataclass(frozen=True, eq=False)
-class Load:
-    """A right side, in the three parts that a scheme must keep apart.
-
-    Attributes:
-        nodal: The integral against each test function, without the parallel part.
-        given: The values at the fixed nodes, with zero elsewhere.
-        parallel: Fluxes that are driven along the field. Each loads a node by ∫ flux ∇∥v.
-        point: Where those fluxes are evaluated; by default, where the operator was prepared.
-        is_correction: It is none of the problem's, so a scheme must not choose its method by it.
-    """
-
-    nodal: np.ndarray
-    given: np.ndarray
-    parallel: tuple[Expr, ...] = ()
-    point: Point | None = None
-    is_correction: bool = False
 
 
 class Discretization:

@@ -8,8 +8,9 @@ import ufl
 from dolfinx import fem
 
 from apfem.errors import InputError
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.line_assembly import BandAssembler, section_matrix
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.geometry import elements
 from apfem.geometry.domain import Expr

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
+from apfem.fem.point import Point
 from apfem.geometry.domain import Expr
 
 

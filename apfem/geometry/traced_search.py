@@ -127,7 +127,7 @@ class Search:
         return np.where(holders == comm.rank, cells, -1), weights
 
     @cached_property
-    def _wall_tree(self) -> scipy.spatial.KDTree:
+    def _wall_tree(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self._in_space(self._corners[self._contacts, 0]))
 
     def _in_space(self, points: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from apfem.post.solution import OF_ESTIMATE, Solution
+from apfem.post.assessment import OF_ESTIMATE
+from apfem.post.solution import Solution
 from apfem.runtime import machine
 
 FORMAT_VERSION = 1

@@ -11,11 +11,12 @@ import ufl
 
 from apfem.errors import InputError, Name, refuse_misspelt, require_keywords
 from apfem.geometry.axis import Axis
-from apfem.geometry.domain import WHOLE_BOUNDARY, Domain, Expr, vector
-from apfem.model.across import principal_values, rows_of_tensor
+from apfem.geometry.domain import WHOLE_BOUNDARY, Domain, Expr
+from apfem.model.across import principal_values
+from apfem.model.arguments import taken
 from apfem.model.boundary import Condition, checked, completed, is_manufactured, joined, patches
 from apfem.model.coefficients import Coefficient, as_expression, has_unknown, inputs, substituted
-from apfem.model.components import Components, listed
+from apfem.model.components import Components
 from apfem.model.field import field_on
 from apfem.model.mirror import mirrored
 from apfem.model.own_terms import TERMS_NAME, OwnTerms, as_own, own_terms, require_linear
@@ -280,36 +281,11 @@ class Problem:
             return self.time.initial
         return 0.0 if self.exact is None else self.exact
 
-    def _take(self, term: Term, value: Any, b: Expr | None = None) -> Expr | list | dict | None:
-        """Set a term's attribute and data, and return it as an argument that states it again."""
-        argument: Expr | list | dict | None
-        key = str(Name(term.name))
-        if term.is_left_out(value):
-            argument = coefficient = None
-        elif term.is_vector:
-            components = listed(self.domain, key, value, b)
-            names = [Name(term.name, component=i) for i in range(len(components))]
-            argument = list(map(self._scalar, names, components))
-            coefficient = vector(argument)
-            if isinstance(value, Mapping) and "parallel" in value:  # which follows a new field
-                argument = {name: as_expression(self.domain, key, x) for name, x in value.items()}
-        elif term.may_be_tensor and (rows := rows_of_tensor(self.domain, key, value)):
-            argument = [
-                [self._scalar(Name(term.name, component=(i, j)), x) for j, x in enumerate(row)]
-                for i, row in enumerate(rows)
-            ]
-            coefficient = ufl.as_matrix(argument)
-        else:
-            argument = coefficient = self._scalar(Name(term.name), value)
+    def _take(self, term: Term, value: Any, b: Expr | None = None) -> Any:
+        coefficient, argument, data = taken(self.domain, term, value, b)
         setattr(self, term.name, coefficient)
+        self.data |= data
         return argument
-
-    def _scalar(self, name: Name, value: Coefficient) -> Expr:
-        expression = as_expression(self.domain, str(name), value)
-        if self.domain.incidence in inputs([expression]):
-            raise InputError(f"{name}: incidence has a value only in a boundary condition")
-        self.data[name] = expression
-        return expression
 
     def _take_boundary(self, boundary: Mapping[str, Condition]) -> dict[str, Condition]:
         stated = {side: checked(self.domain, side, x) for side, x in boundary.items()}

@@ -1,9 +1,15 @@
 """How good a solution is. A driver finds that out, and the solution keeps it."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
+
+from apfem.runtime import clock
+
+OF_ESTIMATE = "estimate."  # before the name of a count, for the error estimate's share of it
 
 
 class Shares(NamedTuple):
@@ -36,6 +42,19 @@ class Assessment(NamedTuple):
     share: float = np.inf
     better_degree: int | None = None
     others: Mapping[str, "Assessment"] = {}
+
+
+@contextmanager
+def counted_in(seconds: dict[str, float], counts: Counter[str]) -> Iterator[None]:
+    """Add the work of an assessment to that of a solution."""
+    stopwatch = clock.Stopwatch()
+    yield
+    spent = stopwatch.read()
+    for name in "compile", "estimate", "total":
+        seconds[name] += spent[name]
+    for name, count in stopwatch.counts().items():
+        counts[name] += count
+        counts[OF_ESTIMATE + name] += count
 
 
 def joined(each: Mapping[str, Assessment]) -> Assessment:

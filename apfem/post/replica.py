@@ -11,19 +11,23 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from apfem.errors import InputError
 from apfem.fem.copies import on_each_copy
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.integrals import Integrals
+from apfem.fem.point import Point
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
 from apfem.model.callables import renew_checksums
 from apfem.model.coefficients import substituted
 from apfem.model.factors import in_functions
+from apfem.model.mirror import MOST_UNDERSHOOT, mirrored
 from apfem.model.problem import Problem
 from apfem.model.restate import Translation, array_of, settable
 from apfem.model.sampled import Sampled, with_chain_rule
 from apfem.runtime.communicators import Rebuildable
+from apfem.runtime.parallel import largest, smallest
 
 MOST_BUILT = 4
 
@@ -104,20 +108,35 @@ class Workspace:
         dx = self.discrete.terms.dx
         return sum(self.discrete.assembler.scalar(each * dx) for each in copies) / len(copies)
 
-    def own(self, expression: Expr, is_floored: bool = False) -> Expr:
-        """An expression of the user's, as it was at the solve, with φ for the unknown.
+    def integrate(self, expression: Expr) -> float:
+        """One of the user's. It bears a slight undershoot or a lower bound as coefficients do."""
+        domain, floors = self.domain, self.discrete.floors
+        expression = self._moved_here(expression)
+        rows = [*self.named.values()] or [self.fluxes.state.phi]
+        comm = domain.comm
+        if all(smallest(comm, x) >= -MOST_UNDERSHOOT * largest(comm, x) for x in rows):
+            expression = mirrored(expression, domain)
+        if floors:
+            least = {x: floors.get(x, floors[domain.unknown]) for x in domain.unknowns}
+            raised = {x: ufl.max_value(x, floor) for x, floor in least.items()}
+            expression = in_functions(expression, domain, raised)
+        value = self.integral(self._at_the_solve(expression))
+        if not np.isfinite(value):
+            raise InputError("its integral is not finite")
+        return value
 
-        If it `is_floored`, its functions see no unknown below a lower bound, as coefficients do.
-        """
+    def own(self, expression: Expr) -> Expr:
+        """An expression of the user's, as it was at the solve, with φ for the unknown."""
+        return self._at_the_solve(self._moved_here(expression))
+
+    def _moved_here(self, expression: Expr) -> Expr:
         expression = with_chain_rule(ufl.as_ufl(expression))
         stated_on = self.domain.stands_for
         if stated_on and stated_on.ufl_domain in ufl.domain.extract_domains(expression):
             expression = Translation(stated_on, self.domain, [expression])(expression)
-        if is_floored and self.discrete.floors:
-            floors = self.discrete.floors
-            own = floors[self.domain.unknown]
-            raised = {x: ufl.max_value(x, floors.get(x, own)) for x in self.domain.unknowns}
-            expression = in_functions(expression, self.domain, raised)
+        return expression
+
+    def _at_the_solve(self, expression: Expr) -> Expr:
         self._own[self.domain.unknown] = self.fluxes.phi
         for name, phi in self.named.items():
             function = self.discrete.function(f"unknown {name}", self.discrete.V, phi)

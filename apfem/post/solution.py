@@ -8,23 +8,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from apfem.errors import AccuracyWarning, InputError, Name, suggestion
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
+from apfem.fem.point import Point
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
-from apfem.model.mirror import MOST_UNDERSHOOT, mirrored
 from apfem.model.problem import Problem
-from apfem.post.assessment import Assessment, Estimate
+from apfem.post.assessment import Assessment, Estimate, counted_in
 from apfem.post.dataset import of_solution
 from apfem.post.function_store import FunctionStore
 from apfem.post.profiles import Profile, side_profile, values_at
 from apfem.post.quantity import Place, Quantity
 from apfem.post.replica import Replica, Workspace
-from apfem.runtime import clock
 from apfem.runtime.discovery import defined_in
 from apfem.runtime.parallel import largest, smallest
 
@@ -33,7 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 QUANTITIES: dict[str, Quantity] = defined_in("apfem.post.quantities", Quantity)
-OF_ESTIMATE = "estimate."  # before the name of a count, for the error estimate's share of it
 
 
 class Solution:
@@ -190,15 +187,9 @@ class Solution:
         if self is not self.parts[0]:
             return self.parts[0].assessment.others.get(self.name, Assessment())
         if self._assessment is None:
-            stopwatch = clock.Stopwatch()
             self._replica.check_functions()
-            self._assessment = self._assess(self)
-            spent = stopwatch.read()
-            for name in "compile", "estimate", "total":
-                self.seconds[name] += spent[name]
-            for name, count in stopwatch.counts().items():
-                self.counts[name] += count
-                self.counts[OF_ESTIMATE + name] += count
+            with counted_in(self.seconds, self.counts):
+                self._assessment = self._assess(self)
             for warning in self._assessment.warnings:
                 self.warnings.append(warning)
                 warnings.warn(warning, AccuracyWarning, stacklevel=3)
@@ -215,13 +206,7 @@ class Solution:
 
     def integrate(self, expression: Expr) -> float:
         """The integral of a UFL expression over the domain, with φ for `domain.unknown`."""
-        at = self.workspace()
-        if all(part.min >= -MOST_UNDERSHOOT * part.max for part in self.parts):
-            expression = mirrored(ufl.as_ufl(expression), self.domain)
-        value = at.integral(at.own(expression, is_floored=True))
-        if not np.isfinite(value):
-            raise InputError("its integral is not finite")
-        return value
+        return self.workspace().integrate(expression)
 
     def side(self, name: str) -> Profile:
         """Columns with a row to each facet of a side, in order along it in 2D, on the first rank.

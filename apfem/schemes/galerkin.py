@@ -12,7 +12,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from apfem.errors import AccuracyWarning
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.linalg.options import Options
 from apfem.schemes.relaxed import flux_state

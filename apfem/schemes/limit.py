@@ -6,8 +6,9 @@ import numpy as np
 import ufl
 
 from apfem.errors import InputError
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.lines import LineState, LineSystem
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
 from apfem.linalg.direct import Factors

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.lines import LineMatrices, LineSystem
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.linalg.iteration import Iteration
 from apfem.linalg.options import Options

@@ -16,8 +16,9 @@ import numpy as np
 import ufl
 
 from apfem.errors import InputError, Name
-from apfem.fem.discretization import Discretization, LinearProblem, Load, Point
+from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.functions import from_values
+from apfem.fem.point import Load, Point
 from apfem.fem.state import State
 from apfem.linalg.direct import Factors
 from apfem.linalg.iteration import Monitor

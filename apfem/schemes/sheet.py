@@ -3,7 +3,8 @@
 from petsc4py import PETSc
 
 from apfem.errors import InputError
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.linalg.direct import Factors
 from apfem.linalg.options import Options

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from apfem.fem.discretization import LinearProblem, Load
+from apfem.fem.discretization import LinearProblem
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.linalg.direct import ANSWER_IF_SINGULAR, Factors
 from apfem.runtime.parallel import norm

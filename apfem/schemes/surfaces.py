@@ -13,8 +13,9 @@ import ufl
 
 from apfem.errors import InputError
 from apfem.fem.contour_basis import ContourBasis
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.evaluator import Evaluator
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Expr, length

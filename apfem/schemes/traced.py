@@ -12,7 +12,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from apfem.errors import InputError, Name
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr
 from apfem.geometry.traced_mesh import TracedMesh

@@ -9,8 +9,9 @@ import numpy as np
 import ufl
 
 from apfem.errors import AccuracyWarning, Name
-from apfem.fem.discretization import Discretization, Point
+from apfem.fem.discretization import Discretization
 from apfem.fem.functions import side_nodes
+from apfem.fem.point import Point
 from apfem.geometry.domain import WHOLE_BOUNDARY, Expr, among, length
 from apfem.geometry.elements import lagrange
 from apfem.model.across import principal_values

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from apfem.errors import InputError, SolveError, UnsuitedSchemeError
-from apfem.fem.discretization import Discretization, LinearProblem, Load, Point
+from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.level import Level
 from apfem.fem.lines import LineMatrices, LineState, LineSystem
+from apfem.fem.point import Load, Point
 from apfem.fem.state import State
 from apfem.linalg.options import Options
 from apfem.linalg.pairs import PairOperator

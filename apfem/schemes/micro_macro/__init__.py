@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx import fem
 
 from apfem.errors import AccuracyWarning
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.functions import assign
 from apfem.fem.nodes import Nodes
+from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.geometry.domain import Expr, length, magnitude
 from apfem.linalg.direct import Factors

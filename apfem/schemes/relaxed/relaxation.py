@@ -16,8 +16,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from apfem.fem.discretization import Discretization, LinearProblem, Load
+from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.functions import assign
+from apfem.fem.point import Load
 from apfem.fem.rule import TINY, Rule
 from apfem.fem.terms import positive_rule
 from apfem.geometry.domain import Expr
