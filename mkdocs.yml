@@ -24,6 +24,7 @@ nav:
   - Tokamaks: tokamak.md
   - Stellarators: stellarator.md
   - Devices in 3D: devices.md
+  - The physics of the edge: edge.md
   - The ionosphere: ionosphere.md
   - Time: time.md
   - The method: method.md

@@ -221,6 +221,5 @@ def test_the_files_have_both_ends_of_the_period(shared_path):
 
     solution.step = 1
     write_checkpoint(shared_path / "a.h5", solution, "case", Work(), {})
-    V = solution.phi.function_space
-    start, *_ = read_checkpoint(shared_path / "a.h5", solution.domain, V, "case")
-    assert np.array_equal(owned(start.phi), owned(solution.phi))
+    start, *_ = read_checkpoint(shared_path / "a.h5", solution, "case")
+    assert np.array_equal(owned(start.phi[0]), owned(solution.phi))

@@ -91,13 +91,11 @@ def test_a_restart_reads_in_pieces(solution, received, shared_path, monkeypatch)
         patch.setattr(
             h5py.Dataset, "__getitem__", lambda *x: (part := read(*x), sizes.append(part.nbytes))[0]
         )
-        start, *_ = read_checkpoint(
-            shared_path / "a.h5", domain, solution.phi.function_space, "case"
-        )
+        start, *_ = read_checkpoint(shared_path / "a.h5", solution, "case")
         series.take_over(fields, 2)
     assert max(sizes) <= PIECE
     nodes = solution.phi.function_space.dofmap.list[domain.cells]
-    assert np.array_equal(start[1].x.array[nodes], solution.phi.x.array[nodes])
+    assert np.array_equal(start.phi[0].x.array[nodes], solution.phi.x.array[nodes])
     assert all(map(np.array_equal, saved(), before))
 
 

@@ -10,11 +10,12 @@ from PIL import Image
 from apfem import examples
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs/images/examples"
-# The examples whose load on the wall the manual shows too, and under which names.
-LOADS = {
-    "divertor": "targets.png",
-    "island-divertor": "strike-lines.png",
-    "perturbed-tokamak": "split-strike-lines.png",
+# The examples of which the manual shows a second picture, and under which name.
+SECOND = {
+    "divertor": ("side_wall.png", "targets.png"),
+    "elm": ("history.png", "elm-history.png"),
+    "island-divertor": ("side_wall.png", "strike-lines.png"),
+    "perturbed-tokamak": ("side_wall.png", "split-strike-lines.png"),
 }
 
 
@@ -30,5 +31,6 @@ for name in sys.argv[1:] or examples.descriptions():
         command = [sys.executable, "-m", "apfem", "solve", examples.case(name), "-q", "-o", folder]
         subprocess.run(command, check=True)
         shrink(Path(folder, "solution.png"), PICTURES / f"{name}.png")
-        if name in LOADS:
-            shrink(Path(folder, "side_wall.png"), PICTURES.parent / LOADS[name])
+        if name in SECOND:
+            written, shown = SECOND[name]
+            shrink(Path(folder, written), PICTURES.parent / shown)
