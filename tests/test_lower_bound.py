@@ -98,13 +98,15 @@ def test_a_heat_front_runs_into_a_wholly_cold_line():
     assert solution.max == pytest.approx(0.5 ** (-2 / 9), rel=3e-3)
 
 
-@pytest.mark.checked
-def test_a_bound_that_the_equation_does_not_keep_is_warned_of():
-    grid = Grid({"x": Axis(0, 1, 20), "z": Axis(0, 1, 2)}, along="z")
-    source = 10 * ufl.sin(2 * np.pi * grid.coordinates[0])
-    problem = Problem(grid, source=source, boundary={"x_min": Value(0), "x_max": Value(0)})
+@pytest.mark.parametrize("along", ["z", "x"])
+@pytest.mark.parametrize("time", [None, Time(1e4, 2)])
+def test_a_bound_that_the_equation_does_not_keep_is_warned_of(along, time):
+    grid = Grid({"x": Axis(0, 1, 40), "z": Axis(0, 1, 2)}, along=along)
+    source = 10 * ufl.sin(2 * np.pi * grid.coordinates[0]) + 1
+    walls = {"x_min": Value(0), "x_max": Value(0)}
+    problem = Problem(grid, source=source, boundary=walls, time=time)
     with pytest.warns(AccuracyWarning, match="the data drive φ below 0"):
-        apfem.solve(problem, lower_bound=0)
+        apfem.solve(problem, lower_bound=0, estimate=False)
 
 
 def test_a_bound_that_cannot_hold_is_refused():

@@ -26,8 +26,8 @@ def sweep(folder, *arguments, solves=9, ranks=1):
     """It is killed when it needs more than so many solves."""
     code = (
         "import os, apfem.cli, apfem.runs.sweeping as s\n"
-        f"solve, left = s.solve, iter(range({solves}, 0, -1))\n"
-        "s.solve = lambda *a, **k: solve(*a, **k) if next(left, 0) else os._exit(9)\n"
+        f"solve, left = s._solve, iter(range({solves}, 0, -1))\n"
+        "s._solve = lambda *a, **k: solve(*a, **k) if next(left, 0) else os._exit(9)\n"
         "apfem.cli.main()"
     )
     return python("-c", code, "sweep", *SWEEP, "-o", "out", *arguments, cwd=folder, ranks=ranks)
@@ -80,7 +80,7 @@ def test_points_of_another_case_or_other_data_are_never_used(folder):
 
 
 @pytest.mark.parametrize(
-    ("moment", "cause"), [("solve", "during the sweep"), ("Case", "being read")]
+    ("moment", "cause"), [("_solve", "during the sweep"), ("Case", "being read")]
 )
 def test_data_that_change_stop_a_sweep(folder, moment, cause):
     code = (
@@ -91,7 +91,7 @@ def test_data_that_change_stop_a_sweep(folder, moment, cause):
         "apfem.cli.main()"
     )
     run = python(
-        "-c", code, "sweep", *SWEEP, "-o", "out", cwd=folder, ranks=1 + (moment == "solve")
+        "-c", code, "sweep", *SWEEP, "-o", "out", cwd=folder, ranks=1 + (moment == "_solve")
     )
     assert run.returncode == 2 and cause in run.stderr and not (folder / "out/sweep.csv").exists()
 

@@ -45,8 +45,8 @@ def texts(legend):
 def test_each_solved_point_has_its_profiles_also_after_a_resume(case, drawn, monkeypatch):
     out = case.parent / "out"
     apfem.sweep(case, {"parameters.power": [4e6], "parameters.k": [1, -1, 2]}, out, plot=False)
-    solves = []
-    monkeypatch.setattr(sweeping, "solve", lambda *a, **k: solves.append(1) or apfem.solve(*a, **k))
+    solves, solve = [], sweeping._solve
+    monkeypatch.setattr(sweeping, "_solve", lambda *a: solves.append(1) or solve(*a))
     rows = apfem.sweep(case, POWERS | {"parameters.k": [1, 2]}, out, resume=True)
     assert len(solves) == 2 and len(rows) == 4
 
@@ -110,7 +110,7 @@ def test_a_journal_without_profiles_resumes_and_says_so(case):
 
 def test_a_users_file_in_the_way_is_found_before_any_solve(case, monkeypatch):
     (case.parent / "sweep_line_cut.csv").write_text("mine")
-    monkeypatch.setattr(sweeping, "solve", None)
+    monkeypatch.setattr(sweeping, "_solve", None)
     with pytest.raises(apfem.InputError, match=r"sweep_line_cut\.csv would be replaced"):
         apfem.sweep(case, POWERS, case.parent)
     assert (case.parent / "sweep_line_cut.csv").read_text() == "mine"

@@ -47,7 +47,6 @@ class ChosenSteps(Stepper):
         super().__init__(run, phi, control, tally)
         assert self.time.tolerance
         self._tolerance = self.time.tolerance
-        self._forcing = self._sampled_forcing()
         self._has_looked_ahead = control is not None
         self._finite_until = 0.0  # the time up to which a blow-up has been looked for
 

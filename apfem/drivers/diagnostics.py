@@ -72,7 +72,7 @@ def may_be_silently_wrong(linear: LinearSolver, state: State) -> bool:
     if problem.time and problem.initial is not problem.exact:
         data[Name("initial")] = problem.initial
     rough = [has_rough_function(x, name.side is not None) for name, x in data.items()]
-    if any(rough) or state.moved:
+    if any(rough) or state.moved or state.raised:
         return True
     if type(problem.field) in (GeneralField, TracedField) or not linear.scheme.solves_whole_problem:
         return True

@@ -45,6 +45,7 @@ class Equation:
         self.lags_others = not inputs(x for x in lagging if x is not None).isdisjoint(
             discrete.others
         )
+        self.has_limit_tangent = bool(discrete.limiter and discrete.limiter.is_tangent)
         self._has_saturated = False  # since the limit was last met
         self._comm = discrete.comm
         self._checks = DataChecks(problem, discrete.assembler)
@@ -136,17 +137,20 @@ class Equation:
         discrete, limiter = self.discrete, self.discrete.terms.limiter
         step = fluxes.phi - discrete.domain.unknown
         slopes = discrete.terms.flux_tangent, derivative(limiter.limit, discrete.domain.unknown)
-        shares = [x / limiter.limit for x in (fluxes.by_slope, *(x * step for x in slopes))]
+        conduction = fluxes.state.pointwise_conduction(discrete)
+        shares = [x / limiter.limit for x in (conduction, *(x * step for x in slopes))]
+        shares += [limiter.derating, limiter.offset / limiter.limit]
         stack, space = ufl.as_vector([limiter.excess, *shares]), limiter.excess.function_space
         # At a cold node the limit may vanish, and so does the flux.
         values = np.nan_to_num(
             discrete.assembler.evaluate.at_nodes(stack, space), posinf=0, neginf=0
         )
-        last, by_slope, by_newton, change_of_limit = values.T
+        last, by_slope, by_newton, change_of_limit, derating, offset = values.T
         if largest(self._comm, np.abs(by_newton)) > 1:
             self.misfit = max(self.misfit, UNTESTED)
             return
-        excess, misfits = renewed(last, by_slope + by_newton)
+        conducted = by_slope + by_newton
+        excess, misfits = renewed(last, conducted / derating, conducted + offset)
         self.excess = np.where(np.abs(change_of_limit) < 1, excess, last)
         size = norm(self._comm, excess.clip(-1, 1)) or 1
         self.misfit = min(norm(self._comm, misfits) / size, 1)

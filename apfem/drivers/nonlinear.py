@@ -232,8 +232,8 @@ class Newton:
         *_, before, last = [np.inf, *self.history]
         has_tangent = any(x.point and x.point.resolved is not None for x in self.states)
         has_tangent &= not any(equation.lags_others for equation in self.equations)
-        has_misfit = any(equation.misfit == last for equation in self.equations)
-        return before / 4 < last < NEAR and not (has_tangent or has_misfit)
+        has_tangent |= any(x.misfit == last and x.has_limit_tangent for x in self.equations)
+        return before / 4 < last and self.change < NEAR and not has_tangent
 
     def _accelerate(self, damping: float) -> BaseException | None:
         """Iterate to the end, unless it has been reached, and return what stopped that."""

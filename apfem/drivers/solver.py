@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from apfem.drivers.checks.estimate import Estimator
 from apfem.drivers.checks.exact_sides import warn_if_violated
+from apfem.drivers.checks.undershoot import warn_if_forced
 from apfem.drivers.chosen_steps import stepper_for, stepper_from, warn_if_too_tight
 from apfem.drivers.diagnostics import may_be_silently_wrong, warn_if_aperiodic, warn_if_zero
 from apfem.drivers.refine import Refinement
@@ -259,6 +260,7 @@ class Solver:
             with naming(part.name):
                 linear.require_above_rounding()
                 warn_if_aperiodic(part)
+                warn_if_forced(part)
                 warn_if_zero(part, linear.discrete)
                 if self._settings.estimate is not False or part.problem.is_manufactured:
                     warn_if_violated(part, linear.discrete)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from apfem.drivers.tally import Tally
 from apfem.errors import AccuracyWarning, InputError, SolveError
 from apfem.fem.state import States, StepControl, stacked
 from apfem.runtime.parallel import largest, log, spread
+
+MOST_MISSED = 0.1  # of how a datum varies over the run, by one step
 
 type Start = fem.Function | Mapping[str, fem.Function]
 type Progress = Callable[[float, int], None]
@@ -121,13 +124,25 @@ class Stepper(ABC):
         )
         return self._accept(TWO_EULER_STEPS, stages, dt)
 
-    def _sampled_forcing(self) -> Forcing:
+    @cached_property
+    def _forcing(self) -> Forcing:
         return Forcing(self.run.problem, self._discretes, self.phi)
 
 
 class EqualSteps(Stepper):
     def _advance(self, step: int) -> States:
-        return self._step(self.time.at(step), self.time.end / self.time.steps)
+        start, dt = self.time.at(step - 1), self.time.end / self.time.steps
+        states = self._step(self.time.at(step), dt)
+        # The estimate is of the last state, which may have forgotten a pulse.
+        is_checked = self.run.settings.estimate is not False
+        if is_checked and self._forcing.missed(SDIRK2, start, dt) > MOST_MISSED:
+            warnings.warn(
+                "time.steps: the data change within a step in a way that it does not see, so the "
+                "history misses much of a pulse. Take more steps, or set time.tolerance",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        return states
 
 
 class PulseAwareSteps(Stepper):
@@ -138,7 +153,7 @@ class PulseAwareSteps(Stepper):
     ) -> None:
         super().__init__(run, phi)
         self._allowed = allowed
-        self._forcing = forcing or self._sampled_forcing()
+        self._forcing = forcing or self._forcing
 
     def _advance(self, step: int) -> States:
         return self.cross(self.time.at(step - 1), self.time.end / self.time.steps)

@@ -97,7 +97,7 @@ class Discretization:
         self.limiter = None
         if problem.flux_limit is not None:
             excess = native.function(space_of_excess(domain, degree))
-            self.limiter = Limiter(problem.flux_limit, excess)
+            self.limiter = Limiter(problem.flux_limit, excess, is_tangent=not domain.is_lumped)
         parts = self._stage, self._newton, self.limiter, radiation
         self.terms = Terms(self.problem, quadrature, *parts)
         self.checks = DataChecks(problem, self.assembler)

@@ -4,6 +4,9 @@
 
 That is a conductivity and a drive, which every scheme takes. The field g is renewed in each
 nonlinear iteration, and an error in it changes j only at second order.
+
+A monotone scheme takes the secant j = k ∇∥φ / (1 + |g|) instead, since the drive would draw heat
+from a cold node beside a warm one.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,7 @@ class Limiter(NamedTuple):
 
     limit: Expr
     excess: Expr
+    is_tangent: bool = True
 
     @classmethod
     def none(cls) -> "Limiter":
@@ -34,11 +38,13 @@ class Limiter(NamedTuple):
 
     @property
     def derating(self) -> Expr:
-        """dj / df."""
-        return self.secant**2
+        """dj / df, as the scheme takes it."""
+        return self.secant**2 if self.is_tangent else self.secant
 
     @property
     def offset(self) -> Expr:
+        if not self.is_tangent:
+            return ufl.zero()
         return self.limit * self.excess * abs(self.excess) * self.derating
 
 
@@ -47,20 +53,12 @@ def space_of_excess(domain: Domain, degree: int) -> fem.FunctionSpace:
     return domain.space(1) if domain.is_lumped else domain.polynomial_space(degree - 1)
 
 
-def renewed(excess: np.ndarray, conducted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The next g, from what the tangent's conductivity has `conducted`, over q. Also by how much
-    the tangent's flux exceeds the limited one, over q.
+def renewed(last: np.ndarray, slope: np.ndarray, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The next g, from a solve's f / q and j / q. Also by how much that j exceeds the limited one.
 
     The solve gives a slope and a flux, each of which calls for its own g. Where sources set the
     flux, the slope's may overshoot wildly, and where given values set the slope, the flux's may.
     The one that is nearer to the last g never does.
     """
-    last = _saturation(excess)
-    of_slope = conducted * (1 + np.abs(excess)) ** 2
-    flux = conducted + last * np.abs(last)
     of_flux = flux / np.maximum(1 - np.abs(flux), 1 / MOST_EXCESS)
-    return np.median([excess, of_slope, of_flux], axis=0), flux - _saturation(of_slope)
-
-
-def _saturation(excess: np.ndarray) -> np.ndarray:
-    return excess / (1 + np.abs(excess))
+    return np.median([last, slope, of_flux], axis=0), flux - slope / (1 + np.abs(slope))

@@ -35,7 +35,10 @@ def require_above(discrete: Discretization, what: object, values: np.ndarray) ->
 
 
 def bounded(discrete: Discretization, state: State) -> State:
-    """`moved` is the power that this takes from some nodes and gives to others."""
+    """`moved` is the power that this takes from some nodes and gives to others.
+
+    It leaves out conduction along the field, which would magnify any rounding by 1 / ε.
+    """
     bound, given, terms = discrete.lower_bound, discrete.given, discrete.terms
     if bound is None or not anywhere(discrete.comm, state.phi < bound):
         return state
@@ -57,7 +60,8 @@ def bounded(discrete: Discretization, state: State) -> State:
         form = terms.picard.non_parallel(change, discrete.v)
         further_loss = state.further_loss - discrete.assembler.vector(form, discrete.V)
     moved = total(discrete.comm, imbalance.clip(0))
-    return replace(state, phi=phi, further_loss=further_loss, moved=moved)
+    raised = largest(discrete.comm, phi - state.phi)
+    return replace(state, phi=phi, further_loss=further_loss, moved=moved, raised=raised)
 
 
 def _lost(discrete: Discretization, rows: list[Row], phi: Expr) -> np.ndarray:
@@ -113,7 +117,8 @@ def _repaired(discrete: Discretization, phi: np.ndarray, weights: np.ndarray) ->
     if (debts > funds + rounding).any():
         raise SolveError(f"{KEY}: there is too little heat to hold φ at {bound:g} or above")
     shares = np.divide(debts, funds, out=np.zeros(len(debts)), where=funds > 0).clip(None, 1)
-    return np.where(fixed, phi.clip(bound), bound + spare * (1 - shares[pieces.of]))
+    paid = np.where(weights == 0, 0, shares[pieces.of])
+    return np.where(fixed, phi.clip(bound), bound + spare * (1 - paid))
 
 
 def _gathered(discrete: Discretization, values: np.ndarray, reach: int) -> np.ndarray:

@@ -27,8 +27,9 @@ ROUNDING = 1e-9
 
 
 def heating(problem: Problem) -> Expr:
-    """The sources that do not depend on any unknown, per volume."""
-    gains = [gain for gain in _summands(problem.source) if not has_unknown([gain])]
+    """The sources per volume, but for those that may be an exchange with another unknown."""
+    others = set(problem.domain.named_unknowns.values())
+    gains = [gain for gain in _summands(problem.source) if others.isdisjoint(inputs([gain]))]
     return sum((ufl.max_value(gain, 0) for gain in gains), ufl.zero())
 
 

@@ -39,10 +39,10 @@ class State:
     A user's forms may take a `further_loss` from each node. If they differ from the problem's
     equation in more than that, the state `has_other_fluxes` than those that apfem computes.
 
-    `moved` is the power that a lower bound has moved, or the heat since t = 0. `passed` is the heat
-    that has left through each facet of the boundary since then, where that is tallied. `radiated`
-    is the share of the power that went to losses which grow as φ falls. A state that
-    `is_past_fold` lies beyond the end of their hot branch.
+    `moved` is the power that a lower bound has moved, or the heat since t = 0, and it has `raised`
+    a node by so much at most. `passed` is the heat that has left through each facet of the boundary
+    since t = 0, where that is tallied. `radiated` is the share of the power that went to losses
+    which grow as φ falls. A state that `is_past_fold` lies beyond the end of their hot branch.
     """
 
     scheme: str
@@ -55,6 +55,7 @@ class State:
     has_other_fluxes: bool = False
     control: StepControl | None = None
     moved: float = 0.0
+    raised: float = 0.0
     passed: np.ndarray | None = None
     radiated: float | None = None
     is_past_fold: bool = False
@@ -77,6 +78,10 @@ class State:
 
     def conduction_in_cells(self, discrete: Discretization) -> Expr:
         """The same, at any cost that it takes to make it right in each single cell."""
+        return self.parallel_conduction(discrete)
+
+    def pointwise_conduction(self, discrete: Discretization) -> Expr:
+        """The same, with the conductivity of each very point, which a flux limit acts on."""
         return self.parallel_conduction(discrete)
 
     def parallel_loss(self, discrete: Discretization, conduction: Expr) -> np.ndarray:

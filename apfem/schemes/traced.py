@@ -30,13 +30,17 @@ from apfem.tracing.cover import GAP
 
 @dataclass(frozen=True, kw_only=True)
 class TracedState(State):
-    """With (parallel / ε) ∇∥φ at the nodes, and what each node loses along its line."""
+    """With (parallel / ε) ∇∥φ and ∇∥φ at the nodes, and what each node loses along its line."""
 
     conduction: np.ndarray
+    slope: np.ndarray
     loss: np.ndarray
 
     def parallel_conduction(self, discrete: Discretization) -> Expr:
         return discrete.function("conduction", discrete.V, self.conduction)
+
+    def pointwise_conduction(self, discrete: Discretization) -> Expr:
+        return discrete.terms.conductivity * discrete.function("slope", discrete.V, self.slope)
 
     def parallel_loss(self, discrete: Discretization, conduction: Expr) -> np.ndarray:
         return self.loss
@@ -60,15 +64,18 @@ class Traced(Scheme):
         self._areas = self.lines.on_nodes(self.mesh.network.tubes) / field.strength
         self._sense = np.sign(field.F[:, 2])  # of the field, against the order of the nodes
 
-    def links(self) -> np.ndarray:
+    def conductivities(self) -> np.ndarray:
+        """k on each link."""
+        k = self.assembler.evaluate.at_nodes(self.terms.conductivity, self.discrete.V)
+        # Conduction that grows with φ may vanish between two cold nodes.
+        return np.maximum(self._on_links(k), 1e-30 * largest(self.comm, k))
+
+    def links(self, k: np.ndarray) -> np.ndarray:
         """The conductance from each node to the next: k × area / length, with 1 / area averaged."""
         lines = self.lines
-        k = self.assembler.evaluate.at_nodes(self.terms.conductivity, self.discrete.V)
         resistance = self.mesh.field.length_per_angle / np.maximum(self._areas, 1e-300)
         resistance = lines.nodes[:, GAP] * self._on_links(resistance)
         is_link = lines.nodes[:, GAP] > 0
-        # Conduction that grows with φ may vanish between two cold nodes.
-        k = np.maximum(self._on_links(k), 1e-30 * largest(self.comm, k))
         return np.divide(k, resistance, out=np.zeros(len(k)), where=is_link)
 
     def driven(self, load: Load) -> np.ndarray:
@@ -99,7 +106,8 @@ class TracedOperator(Operator[Traced]):
         self._sinks = problem.level.sinks()
         self._exchange = times(weak, np.ones(len(self._sinks)))
         self._fixed = problem.discrete.given.fixed
-        parts = scheme.lines.starts, scheme.links(), weak, self._exchange + self._sinks
+        self._k = scheme.conductivities()
+        parts = scheme.lines.starts, scheme.links(self._k), weak, self._exchange + self._sinks
         self._system = ChainSystem(*parts, self._fixed, scheme.options)
 
     def _matrices(self) -> dict[str, PETSc.Mat]:
@@ -135,6 +143,7 @@ class TracedOperator(Operator[Traced]):
             phi=phi,
             history=tuple(gmres.history),
             conduction=scheme.conduction(fluxes),
+            slope=scheme.conduction(fluxes / self._k),
             loss=chains.losses(fluxes + driven),
             further_loss=self._loss_across(phi) - times(self._across, phi),
         )

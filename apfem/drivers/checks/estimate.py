@@ -15,7 +15,7 @@ from apfem.drivers.checks.drift import drift_warning
 from apfem.drivers.checks.further_solves import FurtherSolves
 from apfem.drivers.checks.references import CHEAP, Reference, References
 from apfem.drivers.checks.second_method import LEAST, high_degree_check
-from apfem.drivers.checks.undershoot import forced_bound, undershoot
+from apfem.drivers.checks.undershoot import undershoot
 from apfem.drivers.checks.unresolved_data import unresolved_data
 from apfem.drivers.diagnostics import has_strong_planes
 from apfem.errors import InputError, Name, SolveError, naming
@@ -88,7 +88,7 @@ class Checks:
             errors, further = with_planes_checked(self._own, errors)
             notes += further
         notes += unresolved_data(solution.workspace(), in_cells_too=not references.is_large_grid)
-        notes += filter(None, [undershoot(solution), forced_bound(solution)])
+        notes += filter(None, [undershoot(solution)])
         notes = list(dict.fromkeys(notes))
         if faults := [x for x in self.criteria.faults(errors.estimate) if x[0] not in named]:
             named.update(name for name, _ in faults if name)

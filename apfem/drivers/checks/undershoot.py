@@ -1,10 +1,12 @@
 """A negative φ where the maximum principle forbids one, and a bound that it does not give."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from dolfinx import fem
 
+from apfem.errors import AccuracyWarning
 from apfem.fem.functions import from_values, nodal_sum
 from apfem.fem.nodes import cell_centres
 from apfem.fem.subcell.adaptive import Entities, Integrator
@@ -21,6 +23,7 @@ FAINT = 1e-4  # of the peak. A tokamak's wall is at about 5e-4 of its core.
 RINGS = 2  # of cells that are nearby
 SAMPLE = 97  # one cell in so many is looked at first
 MOST_MOVED = 0.01  # of the power or the heat, by a bound that the true solution does not keep
+MOST_RAISED = 1e-3  # of the range of φ, likewise
 TIMES = 33  # at which data that change are looked at
 
 KNOWN_TERMS = {"perpendicular", "hall", "reaction", "source"}  # to keep the maximum principle
@@ -52,10 +55,11 @@ def undershoot(solution: Solution) -> str:
     )
 
 
-def forced_bound(solution: Solution) -> str:
-    """A warning that a lower bound does more than to take out the mesh's undershoot, or nothing."""
-    if not solution.bound_moved:
-        return ""
+def warn_if_forced(solution: Solution) -> None:
+    """If a lower bound does more than to take out the mesh's undershoot."""
+    moved, raised = solution.state.moved, solution.state.raised
+    if not (moved or raised):
+        return
     at = solution.workspace()
     bound, problem = at.discrete.lower_bound, at.discrete.problem
     assert bound is not None
@@ -64,14 +68,16 @@ def forced_bound(solution: Solution) -> str:
     if problem.time:
         stored = at.integral(at.own(problem.capacity * (at.domain.unknown - bound)))
         scale = max(scale * solution.time, stored)
-    if solution.bound_moved <= MOST_MOVED * scale or _keeps_above(at, bound, 1):
-        return ""
-    return (
-        f"solver.lower_bound: the data drive φ below {bound:g}, and holding it there has moved "
-        f"{solution.bound_moved:.3g}, beside {'a heat' if problem.time else 'a power'} of "
-        f"{scale:.3g}. This is not the solution of the stated equation: lower the bound, or make "
-        "the losses vanish at it"
+    is_slight = moved <= MOST_MOVED * scale and raised <= MOST_RAISED * (solution.max - bound)
+    if is_slight or _keeps_above(at, bound, 1):
+        return
+    message = (
+        f"solver.lower_bound: the data drive φ below {bound:g}, and holding it there has raised it by "
+        f"up to {raised:.3g}, and moved {moved / (scale or 1):.1%} of the "
+        f"{'heat' if problem.time else 'power'}. This is not the solution of the stated equation: "
+        "lower the bound, or make the losses vanish at it"
     )
+    warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def _nearby(domain: Domain, values: np.ndarray) -> np.ndarray:
