@@ -1,4 +1,4 @@
-"""The benchmark's parts for devices in 3D and the scheme `traced`. benchmark.py runs them."""
+"""The benchmark's parts for fusion devices and the scheme `traced`. benchmark.py runs them."""
 
 import argparse
 import json
@@ -15,7 +15,9 @@ import common
 import numpy as np
 from common import Row
 
-PARTS = ["w7x", "diiid", "islands", "nodes", "chaos", "particles"]
+from apfem import examples
+
+PARTS = ["w7x", "diiid", "islands", "nodes", "chaos", "particles", "edge"]
 HEADER = ["measure", "value", "reference", "goal", "met"]
 LONG = 4  # seconds, after which a measurement is not repeated
 
@@ -68,6 +70,16 @@ DIIID_WITH_COILS = {"inner power": 0.34 * 3e6, "outer power": 0.66 * 3e6, "∫ �
 DIIID_WITH_COILS |= {"φ on the axis": 10620, "inner peak φ": 69, "outer peak φ": 76}
 DIIID_MESH = {"spacing": 0.025, "layer": 1e-2, "planes": 4}
 DIIID_SURFACES = {"spacing": 0.02, "layer": 1e-3}
+
+EDGE_MESH = {"spacing": 0.04, "layer": 5e-3}
+EDGE = {
+    "one temperature": (
+        "divertor",
+        "equation.source=5e6 * plasma * (1 - psi_norm)^2 / integral(plasma * (1 - psi_norm)^2)",
+        "equation.flux_limit=0.2 * e * density * phi * sqrt(e * phi / 9.109e-31)",
+    ),
+    "two temperatures": ("radiation", "parameters.impurity=0.02"),
+}
 
 # The cells, and the right flux at each ratio.
 ISLANDS = {
@@ -184,6 +196,22 @@ class Devices:
             speed = (seconds + set_up) / self.w7x_seconds[state]
             self.at_least(f"W7-X, {state} field cache: times faster than FusionSC", speed, 10)
 
+    def edge(self) -> None:
+        """Whole commands, after some on a coarse mesh that take the compilation."""
+        if self.lacks("edge", "diiid-geqdsk"):
+            return
+        seconds = []
+        for label, (example, *changes) in EDGE.items():
+            changes.append(f"field.geqdsk={json.dumps(str(self.options.diiid_geqdsk))}")
+            for scale in 0.2, self.options.scale:
+                sizes = [f"mesh.{key}={size / scale}" for key, size in EDGE_MESH.items()]
+                folder = self.options.output / example
+                row, summary = timed_command(examples.case(example), folder, changes + sizes)
+            self.keep(f"DIII-D, {label}", EDGE_MESH["spacing"] / scale, row)
+            seconds.append(row["seconds"])
+        self.note("DIII-D, two temperatures: radiated share", summary["radiated_share"])
+        self.at_most("DIII-D: time of two temperatures, over one", seconds[1] / seconds[0], 4)
+
     def w7x_walls(self) -> list[Path]:
         folder = self.options.w7x_plates
         return [folder / W7X_VESSEL, *sorted(folder.glob("div*")), *sorted(folder.glob("baf*"))]
@@ -194,25 +222,8 @@ class Devices:
         quoted = {key: json.dumps(x, default=str, ensure_ascii=False) for key, x in files.items()}
         case = self.options.output / "w7x.toml"
         case.write_text(W7X.format(spacing=spacing, **quoted), "utf-8")
-        folder = case.with_suffix("")
-        command = [sys.executable, "-m", "apfem", "solve", case, "--output", folder]
-        with case.with_suffix(".log").open("w") as log:
-            start = time.perf_counter()
-            env = os.environ | {"XDG_CACHE_HOME": cache}
-            process = subprocess.Popen(command, env=env, stdout=log, stderr=log)
-            _, status, usage = os.wait4(process.pid, 0)
-            seconds = time.perf_counter() - start
-        if status:
-            sys.exit(f"apfem solve {case} failed: see {log.name}")
-        summary = json.loads((folder / "summary.json").read_text("utf-8"))
-        unit = 1 if sys.platform == "darwin" else 1024
-        return {
-            "nodes": summary["nodes"],
-            "seconds": seconds,
-            "iterations": summary["iterations"],
-            "megabytes": usage.ru_maxrss * unit / 1e6,
-            "φ on the axis": 1e6 * summary["max"] / summary["boundary_flux"]["wall"],
-        }
+        row, summary = timed_command(case, case.with_suffix(""), [], XDG_CACHE_HOME=cache)
+        return row | {"φ on the axis": 1e6 * summary["max"] / summary["boundary_flux"]["wall"]}
 
     def mean_flux(self, name: str, cells: tuple, ratio: float, repeats: int, **given: Any) -> Row:
         counts = [max(round(self.options.scale * n), 4) for n in cells]
@@ -255,6 +266,23 @@ class Devices:
         right = "" if reference is None else f"{reference:.5g}"
         verdict = "yes" if is_met else "NO"
         self.figures.append([name, f"{value:.5g}", right, goal, verdict if goal else ""])
+
+
+def timed_command(case: Path, folder: Path, changes: list[str], **env: str) -> tuple[Row, dict]:
+    """`apfem solve`, and its summary."""
+    command = [sys.executable, "-m", "apfem", "solve", case, "--output", folder]
+    command += [f"--set={change}" for change in changes]
+    with folder.with_suffix(".log").open("w") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(command, env=os.environ | env, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+    if status:
+        sys.exit(f"apfem solve {case} failed: see {log.name}")
+    summary = json.loads((folder / "summary.json").read_text("utf-8"))
+    unit = 1 if sys.platform == "darwin" else 1024
+    row = {"nodes": summary["nodes"], "seconds": seconds, "iterations": summary["iterations"]}
+    return row | {"megabytes": usage.ru_maxrss * unit / 1e6}, summary
 
 
 def measured(script: str, python: str = sys.executable, **arguments: Any) -> Row:

@@ -107,7 +107,12 @@ def test_a_split_strike_line_is_warned_of(solved):
 @pytest.mark.ranks
 def test_named_targets_have_the_same_figures_however_cold(solved):
     names = target_names(solved.domain)
-    assert names == ["lower_inner", "lower_outer", "rest"]
+    assert {
+        "lower_inner",
+        "lower_outer",
+        "rest",
+        *measure_targets(solved.domain, solved.side("wall")),
+    } <= {*names}
     wall = solved.side("wall")
     wall["energy"] = wall["flux"]
     hot = measure_targets(solved.domain, wall, names, with_fit=False)

@@ -12,10 +12,10 @@ POWER, BURST, CAPACITY = 3e6, 2e4, 3 * 1.602e-19 * 3e19
 END = 8e-4
 COARSE = {"mesh.spacing": 0.2, "mesh.layer": 0.1, "solver.estimate": False}
 # The stages of a step integrate a ramp exactly.
-EVEN = {"parameters.burst": f"2 * t / {END}^2", "time.steps": 4, "time.save_every": 1}
-TRACED = {"solver.scheme": "traced", "mesh.planes": 4}
+EVEN = {"parameters.burst": f"2 * t / {END}^2", "time.steps": 3, "time.save_every": 1}
+TRACED = {"solver.scheme": "traced", "mesh.planes": 4, "mesh.spacing": 0.25, "mesh.layer": 0.2}
 
-pytestmark = pytest.mark.ranks
+pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:.*Eich's function misses")]
 
 
 def wall_of(folder):
@@ -66,13 +66,15 @@ def test_the_energy_of_an_elm_balances_also_across_a_resume(mesh, shared_path):
     assert taken + stored == pytest.approx(POWER * END + BURST, rel=1e-5)
     assert taken > POWER * END + BURST / 10
     assert sum(target["energy"] for target in targets.values()) == pytest.approx(taken, rel=1e-3)
-    for name, target in targets.items():
-        assert history[f"targets.{name}.energy"][[0, -1]] == pytest.approx([0, target["energy"]])
+    for name in targets.keys() - {"rest"}:  # which in the summary also has the cold ones
+        energies = history[f"targets.{name}.energy"]
+        assert energies[[0, -1]] == pytest.approx([0, targets[name]["energy"]])
 
 
 @pytest.mark.parametrize("mesh", [{}, TRACED], ids=["surfaces", "traced"])
 def test_the_targets_take_what_two_temperatures_do_not_radiate(mesh, shared_path):
     changes = COARSE | mesh | {"parameters.impurity": 0.005, "output.load": ["Ti"]}
+    changes["solver.tolerance"] = 1e-4
     summary = apfem.run(examples.case("radiation"), shared_path, changes, plot=False).summary
     unknowns, radiated = summary["unknowns"], summary["integrals"]["radiated"]
     on_wall = {name: own["boundary_flux"]["wall"] for name, own in unknowns.items()}

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy
 import ufl
 from helpers import WORLD, order
 from lines_1d import (
@@ -76,6 +77,31 @@ def test_a_solution_beyond_the_end_is_given_with_a_warning():
         solution = apfem.solve(well_mixed(2.7))
     assert "the hot branch ends at a radiated share of 5" in str(caught[0].message)
     assert [solution.max] == pytest.approx(roots_of_well_mixed(2.7))
+
+
+def test_heating_that_depends_on_the_temperature_is_power_too():
+    grid = Grid({"x": Axis(0, 1, 2), "z": Axis(0, 1, 2)}, along="z")
+
+    def gain(T, exp=np.exp):
+        return 1000 / (1 + T) ** 0.5 - 180 * exp(-(((T - 30) / 15) ** 2))
+
+    sides = {"z_min": apfem.Transfer(1)}
+    problem = Problem(grid, parallel=1e9, source=gain(grid.unknown, ufl.exp), boundary=sides)
+    assert gain(30) < 30  # so that there is a cold root too
+    hot = scipy.optimize.brentq(lambda T: gain(T) - T, 60, 200)
+    assert apfem.solve(problem).max == pytest.approx(hot)
+
+
+def test_the_end_is_located_where_the_branch_is_lopsided():
+    grid = Grid({"x": Axis(0, 1, 2), "z": Axis(0, 1, 2)}, along="z")
+    loss = 100 * ufl.exp(-(((grid.unknown - 30) / 40) ** 2))
+    problem = Problem(grid, parallel=1e9, source=100 - loss, boundary={"z_min": apfem.Transfer(1)})
+    T = np.linspace(60, 100, 4001)
+    share = 100 - T[np.argmax((100 - T) * np.exp(((T - 30) / 40) ** 2))]
+    with pytest.warns(AccuracyWarning, match="hot branch ends") as caught:
+        apfem.solve(problem)
+    said = re.search(r"share of ([\d.]+)%", str(caught[0].message))
+    assert float(said[1]) == pytest.approx(share, abs=0.3)
 
 
 def test_radiation_is_found_however_it_is_written_and_an_exchange_is_none():

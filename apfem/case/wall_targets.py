@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from apfem.case.sources import original_name
-from apfem.devices.targets import MAIN_SHARE, REST, Columns, Target, find_targets, struck_names
+from apfem.devices.targets import MAIN_SHARE, REST, Columns, Target, find_targets, part_names
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.domain import Domain
 from apfem.geometry.traced_mesh import TracedMesh
@@ -27,9 +27,9 @@ def has_targets(domain: Domain) -> bool:
 
 
 def target_names(domain: Domain) -> list[str]:
-    """Those that cover the wall whatever the load: plates, strike points and the rest."""
+    """Those that cover the wall whatever the load: plates, a tokamak's targets, and the rest."""
     if isinstance(domain, ContourMesh):
-        return [*struck_names(domain), REST]
+        return [*part_names(domain), REST]
     device = device_of(domain)
     return [*sorted(map(original_name, device.target_names())), REST] if device else []
 

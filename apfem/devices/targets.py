@@ -78,10 +78,10 @@ def find_targets(
     return targets
 
 
-def struck_names(mesh: ContourMesh) -> list[str]:
-    """Of the targets that have a strike point."""
+def part_names(mesh: ContourMesh) -> list[str]:
+    """Of all targets but the rest, however cold."""
     parts = on_root(mesh.comm, lambda: list(parts_of(mesh, centres_of(mesh))))
-    return sorted(part.name for part in parts if part.strike)
+    return sorted({part.name for part in parts})
 
 
 def figures_of(targets: dict[str, Target]) -> dict[str, dict[str, Any]]:

@@ -22,11 +22,12 @@ from apfem.runtime.parallel import log
 
 STRIDE = 0.3  # of the power that still reaches the sides, which the next stage radiates
 SHORTEST = STRIDE / 5
+WARM = 0.1  # the relative change at which φ without radiation is above any collapsed solution
 SETTLED = 0.02  # of the radiated power, as its change in one step
 MOST_STEPS = 20  # in a stage
 STEPS_BEYOND = 40  # in which to find a collapsed solution
-CLOSER_LOOKS = 5  # at the end of the branch, until its share moves by less than
-LOCATED = 0.01
+CLOSER_LOOKS = 8  # at the end of the branch, until its share lies between two that differ by
+LOCATED = 0.06
 COLLAPSED = 0.99  # of the power, as radiation
 
 
@@ -113,14 +114,18 @@ class HotBranch:
 
     def _without_radiation(self, points: Sequence[Point]) -> Stage | None:
         """None if there is no such solution, or no power for the radiation to take a share of."""
+        newton = self._newton
         self._coupling.cap.most = 0
         try:
-            with self._newton.explaining():
-                self._newton.begin(points, None)
+            with newton.explaining():
+                newton.begin(points, None)
+                for _ in range(MOST_STEPS):
+                    if newton.change > WARM:
+                        newton.advance()
         except (InputError, SolveError):
             return None
-        power = self._power(self._newton.states)
-        return Stage(0, power, 0, self._newton.iterate) if power > 0 else None
+        power = self._power(newton.states)
+        return Stage(0, power, 0, newton.iterate) if power > 0 and newton.change <= WARM else None
 
     def _stage(self, radiated: float) -> Stage | None:
         """None if it fails. It converges roughly, but fully if it is the last."""
@@ -158,10 +163,9 @@ class HotBranch:
 
     def _at_the_end(self, stages: list[Stage]) -> States:
         """The stated radiation may yet be reached between two stages."""
-        for look in range(CLOSER_LOOKS):
-            share, _ = _peak_of(stages)
-            is_located = any(abs(stage.share - share) < LOCATED for stage in stages[1:])
-            stage = None if is_located and look else self._stage(share * stages[-1].power)
+        for _ in range(CLOSER_LOOKS):
+            share = _next_look(stages)
+            stage = None if share is None else self._stage(share * stages[-1].power)
             if stage is None:
                 break
             if stage.ramp == 1:
@@ -205,6 +209,16 @@ class HotBranch:
                 power += discrete.assembler.scalar(heating(discrete.problem) * discrete.terms.dx)
                 power -= sum(min(x, 0) for x in Fluxes(discrete, state).through_sides().values())
         return power
+
+
+def _next_look(stages: list[Stage]) -> float | None:
+    """The share that halves the wider gap beside the greatest ramp. None if both are narrow."""
+    best = max(range(len(stages)), key=lambda i: stages[i].ramp)
+    shares = [stage.share for stage in stages[max(best - 1, 0) : best + 2]]
+    if shares[-1] - shares[0] < LOCATED:
+        return None
+    wider = np.argmax(np.diff(shares))
+    return (shares[wider] + shares[wider + 1]) / 2
 
 
 def _peak_of(stages: list[Stage]) -> tuple[float, float]:

@@ -35,7 +35,7 @@ def require_above(discrete: Discretization, what: object, values: np.ndarray) ->
 
 
 def bounded(discrete: Discretization, state: State) -> State:
-    """`moved` is the power that this takes from some nodes and gives to others.
+    """`moved` is the power that the nodes which this raises get from the others.
 
     It leaves out conduction along the field, which would magnify any rounding by 1 / ε.
     """
@@ -59,7 +59,7 @@ def bounded(discrete: Discretization, state: State) -> State:
         imbalance = _lost(discrete, sinks + others, change)
         form = terms.picard.non_parallel(change, discrete.v)
         further_loss = state.further_loss - discrete.assembler.vector(form, discrete.V)
-    moved = total(discrete.comm, imbalance.clip(0))
+    moved = abs(total(discrete.comm, imbalance[state.phi < bound]))
     raised = largest(discrete.comm, phi - state.phi)
     return replace(state, phi=phi, further_loss=further_loss, moved=moved, raised=raised)
 

@@ -58,7 +58,7 @@ def undershoot(solution: Solution) -> str:
 def warn_if_forced(solution: Solution) -> None:
     """If a lower bound does more than to take out the mesh's undershoot."""
     moved, raised = solution.state.moved, solution.state.raised
-    if not (moved or raised):
+    if not (moved or raised) or solution.problem.exact is not None:  # whose error tells more
         return
     at = solution.workspace()
     bound, problem = at.discrete.lower_bound, at.discrete.problem
@@ -72,10 +72,9 @@ def warn_if_forced(solution: Solution) -> None:
     if is_slight or _keeps_above(at, bound, 1):
         return
     message = (
-        f"solver.lower_bound: the data drive φ below {bound:g}, and holding it there has raised it by "
-        f"up to {raised:.3g}, and moved {moved / (scale or 1):.1%} of the "
-        f"{'heat' if problem.time else 'power'}. This is not the solution of the stated equation: "
-        "lower the bound, or make the losses vanish at it"
+        f"solver.lower_bound: the data drive φ below {bound:g}, and the bound has raised it by up "
+        f"to {raised:.3g}. This is not the solution of the stated equation: lower the bound, or "
+        "make the losses vanish at it"
     )
     warnings.warn(message, AccuracyWarning, stacklevel=4)
 
