@@ -36,6 +36,8 @@ LAYERS = {
         "test_tables.py::test_awkward_forms",
     ],
     "drivers": [
+        "test_coupled.py::test_two_linear_equations_converge_to_their_exact_solution",
+        "test_radiation.py::test_the_hot_solution_is_found_without_a_guess",
         "test_accuracy.py::test_the_true_error_is_below_it",
         "test_chosen_steps.py::test_a_late_pulse_is_found_by_all_ranks",
         "test_nonlinear.py::test_the_two_point_model",
