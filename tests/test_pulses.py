@@ -1,5 +1,6 @@
 """Pulses from a steady state, and the edge's physics on devices, against the energy's balance."""
 
+import h5py
 import numpy as np
 import pytest
 import ufl
@@ -10,6 +11,7 @@ from apfem import Axis, Grid, Problem, Time, Value, examples
 
 POWER, BURST, CAPACITY = 3e6, 2e4, 3 * 1.602e-19 * 3e19
 END = 8e-4
+ELM = examples.case("elm")
 COARSE = {"mesh.spacing": 0.2, "mesh.layer": 0.1, "solver.estimate": False}
 # The stages of a step integrate a ramp exactly.
 EVEN = {"parameters.burst": f"2 * t / {END}^2", "time.steps": 3, "time.save_every": 1}
@@ -21,6 +23,16 @@ pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:.*Eich's fun
 def wall_of(folder):
     WORLD.Barrier()
     return np.genfromtxt(folder / "side_wall.csv", delimiter=",", names=True)
+
+
+def interrupted(folder, changes):
+    def interrupt(text, share):
+        if text.startswith("Step 2"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        apfem.run(ELM, folder, changes, plot=False, progress=interrupt)
+    return folder / "checkpoint.h5"
 
 
 def test_a_mode_decays_from_its_steady_state():
@@ -47,14 +59,8 @@ def test_a_pulse_between_the_stages_is_warned_of_although_the_last_state_is_righ
 
 @pytest.mark.parametrize("mesh", [{}, TRACED], ids=["surfaces", "traced"])
 def test_the_energy_of_an_elm_balances_also_across_a_resume(mesh, shared_path):
-    def interrupt(text, share):
-        if text.startswith("Step 2"):
-            raise KeyboardInterrupt
-
-    run = examples.case("elm"), shared_path, COARSE | EVEN | mesh
-    with pytest.raises(KeyboardInterrupt):
-        apfem.run(*run, plot=False, progress=interrupt)
-    result = apfem.run(*run, plot=False, resume=True)
+    interrupted(shared_path, COARSE | EVEN | mesh)
+    result = apfem.run(ELM, shared_path, COARSE | EVEN | mesh, plot=False, resume=True)
     history, targets = result.history, result.summary["targets"]
     assert history["flux_wall"][0] == pytest.approx(POWER, rel=1e-4)
     powers = np.array([history[f"targets.{name}.power"] for name in targets])
@@ -84,3 +90,18 @@ def test_the_targets_take_what_two_temperatures_do_not_radiate(mesh, shared_path
     assert min(own["min"] for own in unknowns.values()) >= 0
     on_targets = sum(target["power"] for target in summary["targets"].values())
     assert on_targets == pytest.approx(on_wall["Ti"], rel=1e-3)
+
+
+def test_a_checkpoint_on_the_mesh_of_another_release_is_computed_again(shared_path):
+    linear = {"equation.parallel": 1e8, "boundary.wall.transfer": "1e6 * incidence"}
+    changes = COARSE | EVEN | linear
+    finer = interrupted(shared_path / "finer", changes | {"mesh.layer": 0.03})
+    own = interrupted(shared_path / "own", changes)
+    if WORLD.rank == 0:
+        with h5py.File(finer, "r+") as one, h5py.File(own) as other:
+            one.attrs["case"] = other.attrs["case"]
+    WORLD.Barrier()
+    with pytest.warns(apfem.OptionWarning, match="a mesh that another release made"):
+        again = apfem.run(ELM, finer.parent, changes, plot=False, resume=True)
+    resumed = apfem.run(ELM, own.parent, changes, plot=False, resume=True)
+    assert again.history["flux_wall"] == pytest.approx(resumed.history["flux_wall"], rel=1e-5)

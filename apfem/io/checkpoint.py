@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -123,6 +124,13 @@ def read_checkpoint(
         if "set_ups" in work:  # the only count that earlier releases kept
             work["counts"] = {"set_ups": work.pop("set_ups")}
         return start, Work(**work), json.loads(file.attrs.get("checksums", "{}"))
+
+
+def is_of_other_mesh(path: Path, fingerprint: str, cells: int) -> bool:
+    """Whether this very case had other cells then. A damaged file is for the reader to refuse."""
+    with suppress(OSError, KeyError), h5py.File(path, "r", locking=False) as file:
+        return file.attrs["case"] == fingerprint and len(file["cells"]) != cells
+    return False
 
 
 def _rows_of(numbers: np.ndarray, stored: h5py.Dataset) -> np.ndarray:

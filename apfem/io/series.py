@@ -14,7 +14,7 @@ import numpy as np
 from apfem.drivers.stepping import Resumption
 from apfem.errors import AccuracyWarning, InputError, OptionWarning
 from apfem.io import hdf5, ownership
-from apfem.io.checkpoint import Work, read_checkpoint, write_checkpoint
+from apfem.io.checkpoint import Work, is_of_other_mesh, read_checkpoint, write_checkpoint
 from apfem.io.folder import write_csv
 from apfem.io.formats.paraview import ParaViewFile, count_steps
 from apfem.io.history import MoreColumns, Row, cut_back, initial_row, read_up_to, row_of, unusable
@@ -107,10 +107,10 @@ class Series:
 
     def resume(self) -> Resumption | None:
         """The last saved step and its φ."""
-        folder = on_root(self.comm, self._best_to_resume)
+        cells = self.comm.allreduce(len(self._initial.domain.cells))
+        folder, fault = on_root(self.comm, lambda: self._best_to_resume(cells))
         if folder is None:
-            place = self._results_folder
-            message = f"--resume: {place} has no checkpoint, so the run starts from t = 0"
+            message = f"--resume: {self._results_folder} has {fault}, so the run starts from t = 0"
             warnings.warn(message, OptionWarning, stacklevel=2)
             return None
         self._use(folder)
@@ -138,15 +138,25 @@ class Series:
 
         on_root(self.comm, link)
 
-    def _best_to_resume(self) -> Path | None:
-        """The run of this case that came farthest, or else any, whose faults can then be told."""
+    def _best_to_resume(self, cells: int) -> tuple[Path | None, str]:
+        """The run of this case that came farthest, or else any, whose faults can then be told.
+
+        Also what the folder has, if there is none.
+        """
 
         def progress(folder: Path) -> tuple[bool, int]:
             stored = ownership.checkpoint_attributes(folder / CHECKPOINT)
             return stored.get("case") == self._fingerprint, stored.get("step", 0)
 
         folders = [self._results_folder, *_subfolders(self._results_folder)]
-        return max((f for f in folders if (f / CHECKPOINT).exists()), key=progress, default=None)
+        found = [folder for folder in folders if (folder / CHECKPOINT).exists()]
+        usable = found
+        if self._initial.domain.follows_field:  # and so is generated
+            usable = [
+                x for x in found if not is_of_other_mesh(x / CHECKPOINT, self._fingerprint, cells)
+            ]
+        fault = "a checkpoint on a mesh that another release made" if found else "no checkpoint"
+        return max(usable, key=progress, default=None), fault
 
     def _begin(self, first: Solution) -> None:
         """Only once a step has been solved, so that bad input overwrites nothing."""
