@@ -39,7 +39,7 @@ def test_a_short_pulse_takes_a_tenth_of_the_equal_steps(start, known):
     assert [state.time for state in states] == [0.25, 0.5, 0.75, 1]
     assert worst(states) < 1e-3
     equal = apfem.Time(1, 10 * states[-1].steps_taken)
-    assert worst([apfem.solve(pulse(known, start, equal))]) > 1e-3
+    assert worst([apfem.solve(pulse(known, start, equal), estimate=False)]) > 1e-3
 
 
 @pytest.mark.ranks

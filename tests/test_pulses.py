@@ -63,8 +63,8 @@ def test_the_energy_of_an_elm_balances_also_across_a_resume(mesh, shared_path):
     result = apfem.run(ELM, shared_path, COARSE | EVEN | mesh, plot=False, resume=True)
     history, targets = result.history, result.summary["targets"]
     assert history["flux_wall"][0] == pytest.approx(POWER, rel=1e-4)
-    powers = np.array([history[f"targets.{name}.power"] for name in targets])
-    assert powers.sum(axis=0) == pytest.approx(history["flux_wall"], rel=1e-3)
+    powers = [history[column] for column in history if column.endswith(".power")]
+    assert np.sum(powers, axis=0) == pytest.approx(history["flux_wall"], rel=1e-3)
 
     wall = wall_of(shared_path)
     taken = wall["area"] @ wall["energy"]

@@ -63,7 +63,7 @@ def test_a_patch_that_moves_and_changes(known):
     width = fem.Constant(grid.mesh, 0.0)
     patch = ufl.conditional(abs(grid.coordinates[1] - 0.2 - grid.time / 2) < width, -1, 0)
     problem = apfem.Problem(grid, boundary={"x_min": apfem.Flux(patch)}, time=apfem.Time(1, 5))
-    solver, kept = apfem.Solver(problem), []
+    solver, kept = apfem.Solver(problem, estimate=False), []
     for width.value in 0.01, 0.003:
         kept.append(solver.solve())
     assert [x.integral for x in kept] == pytest.approx([0.02, 0.006], rel=1e-4)
