@@ -153,7 +153,7 @@ def test_the_sides_balance_the_source_in_a_tokamak():
 def test_a_warm_spot_on_closed_lines_spreads_only_across_them(steps):
     equation = {"parallel": 1e12, "exact": "exp(-(x^2 + y^2) / (4*t + 0.04)) / (100*t + 1)"}
     keys = {"grid.*.cells": 20, "equation": equation, "time": {"end": 0.01, "steps": steps}}
-    assert apfem.solve(case(keys, "ring")).errors.linf < 6e-3
+    assert apfem.solve(case(keys | {"solver.lower_bound": None}, "ring")).errors.linf < 6e-3
 
 
 @pytest.mark.parametrize("tilt", [1e-3, 1e-5])
