@@ -144,7 +144,7 @@ def test_the_ring_tends_to_its_late_value():
         keys = {"grid.*.cells": cells, "time.steps": 6, "time.end": 600}
         solution = apfem.solve(case(keys, "ring"))
         r, angle = np.meshgrid(np.linspace(0.55, 0.65, 5), np.arange(6))
-        assert 9.97 < solution.min < 10
+        assert solution.min == 10
         ring = solution(np.stack([r * np.cos(angle), r * np.sin(angle)], axis=-1))
         return np.abs(ring - (10 + 1 / 6)).mean()
 
