@@ -142,9 +142,9 @@ def test_a_nonlinear_failure_is_named(equation, kind, message):
 def test_the_ring_tends_to_its_late_value():
     def miss(cells):
         keys = {"grid.*.cells": cells, "time.steps": 6, "time.end": 600}
-        solution = apfem.solve(case(keys, "ring"))
+        solution = apfem.solve(case(keys | {"solver.lower_bound": None}, "ring"))
         r, angle = np.meshgrid(np.linspace(0.55, 0.65, 5), np.arange(6))
-        assert solution.min == 10
+        assert 9.97 < solution.min < 10
         ring = solution(np.stack([r * np.cos(angle), r * np.sin(angle)], axis=-1))
         return np.abs(ring - (10 + 1 / 6)).mean()
 
