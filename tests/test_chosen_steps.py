@@ -61,9 +61,19 @@ def test_the_error_follows_the_tolerance_and_the_factors_are_kept(known):
 
 def test_a_start_that_varies_along_strong_lines_is_not_followed_into_its_layer():
     keys = {"grid.*.cells": 12, "equation.parallel": 1, "time.steps": 2}
+    keys["solver.lower_bound"] = None
     chosen = apfem.solve(case(keys | {"time.tolerance": 1e-5}, "spitzer"))
     equal = apfem.solve(case(keys | {"time.steps": 400}, "spitzer"))
     assert difference(chosen.phi, equal.phi) < 1e-5 and chosen.steps_taken < 400
+
+
+def test_what_a_lower_bound_repairs_does_not_shorten_the_steps():
+    keys = {"grid.*.cells": 12, "equation.parallel": 1, "time.steps": 2, "time.tolerance": 1e-5}
+    last = apfem.solve(case(keys, "spitzer"))
+    assert last.steps_taken < 400
+    free = apfem.solve(case(keys | {"solver.lower_bound": None}, "spitzer"))
+    assert last.bound_moved > 0 and last.min == 1
+    assert last.integral == pytest.approx(free.integral, rel=1e-4)
 
 
 def test_a_step_whose_iteration_fails_is_tried_shorter(known):

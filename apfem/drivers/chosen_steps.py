@@ -155,6 +155,8 @@ class ChosenSteps(Stepper):
         scale = np.maximum(np.maximum(self._range(phi), coming), FADED * peak)
         known_to = np.maximum(self._spreads(phi), 1e-3 * self._sizes(phi))
         noise = NOISE * self.run.settings.tolerance * known_to
+        # What a lower bound repairs is the mesh's error, which no shorter step would lessen.
+        noise += NOISE * np.max([[x.raised for x in stage.states] for stage in stages], axis=0)
         allowed = self._tolerance * scale + noise + 1e-300
         worst = 0.0
         for error in errors:
