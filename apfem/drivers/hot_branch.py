@@ -211,10 +211,15 @@ class HotBranch:
         return power
 
 
+def _around_peak(stages: list[Stage]) -> list[Stage]:
+    """That of the greatest ramp, and its neighbours."""
+    best = max(range(len(stages)), key=lambda i: stages[i].ramp)
+    return stages[max(best - 1, 0) : best + 2]
+
+
 def _next_look(stages: list[Stage]) -> float | None:
     """The share that halves the wider gap beside the greatest ramp. None if both are narrow."""
-    best = max(range(len(stages)), key=lambda i: stages[i].ramp)
-    shares = [stage.share for stage in stages[max(best - 1, 0) : best + 2]]
+    shares = [stage.share for stage in _around_peak(stages)]
     if shares[-1] - shares[0] < LOCATED:
         return None
     wider = np.argmax(np.diff(shares))
@@ -223,10 +228,11 @@ def _next_look(stages: list[Stage]) -> float | None:
 
 def _peak_of(stages: list[Stage]) -> tuple[float, float]:
     """The share and the ramp where that is greatest, by a parabola if it has two neighbours."""
-    best = max(range(len(stages)), key=lambda i: stages[i].ramp)
-    if not 0 < best < len(stages) - 1:
-        return stages[best].share, stages[best].ramp
-    shares, ramps = np.array([(x.share, x.ramp) for x in stages[best - 1 : best + 2]]).T
+    around = _around_peak(stages)
+    if len(around) < 3:
+        best = max(around, key=lambda stage: stage.ramp)
+        return best.share, best.ramp
+    shares, ramps = np.array([(x.share, x.ramp) for x in around]).T
     parabola = np.polynomial.Polynomial.fit(shares, ramps, 2)
     (share,) = parabola.deriv().roots()
     return float(share), float(parabola(share))

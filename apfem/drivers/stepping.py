@@ -153,7 +153,8 @@ class PulseAwareSteps(Stepper):
     ) -> None:
         super().__init__(run, phi)
         self._allowed = allowed
-        self._forcing = forcing or self._forcing
+        if forcing:
+            self._forcing = forcing
 
     def _advance(self, step: int) -> States:
         return self.cross(self.time.at(step - 1), self.time.end / self.time.steps)

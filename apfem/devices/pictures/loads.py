@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
@@ -19,6 +18,7 @@ from apfem.devices.device_load import (
     normals_of,
 )
 from apfem.devices.targets import Columns, Target
+from apfem.post.pictures.panels import add_patches
 from apfem.post.pictures.style import Style, label_axis, plain
 from apfem.post.pictures.targets import add_fit, draw_load
 from apfem.tracing.faces import Wall
@@ -172,11 +172,7 @@ def _view(panel: Any, corners: np.ndarray, fills: np.ndarray, elevation: float) 
     seen = seen[np.argsort(corners[seen].mean(axis=1) @ eye)]
     shaded = fills[seen] * (0.62 + 0.38 * facing[seen, None])
     outlines = np.dstack([corners[seen, :, :2], sign * heights[seen].clip(max=0)]) @ screen.T
-    look = {"linewidths": 0, "antialiased": False, "rasterized": True}
-    patches = PolyCollection(outlines, facecolors=shaded, **look)
-    patches.set_in_layout(False)  # which would visit each patch
-    panel.add_collection(patches, autolim=False)
-    panel.update_datalim(outlines.reshape(-1, 2))
+    add_patches(panel, outlines, shaded)
     panel.margins(0.01)
     panel.set_aspect("equal")
     panel.set_axis_off()

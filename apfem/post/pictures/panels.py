@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -76,6 +77,15 @@ def set_scale(panel: Any, style: Style) -> None:
 def add_legend(panel: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
     if any(names):
         panel.legend(lines[:MOST_NAMED], map(plain, names[:MOST_NAMED]), fontsize="small")
+
+
+def add_patches(panel: Any, corners: np.ndarray, fills: np.ndarray) -> None:
+    """Many flat polygons, with no seams between them."""
+    look = {"linewidths": 0, "antialiased": False, "rasterized": True}
+    patches = PolyCollection(corners, facecolors=fills, **look)
+    patches.set_in_layout(False)  # which would visit each patch
+    panel.add_collection(patches, autolim=False)
+    panel.update_datalim(corners.reshape(-1, 2))
 
 
 def add_key(figure: Figure, key: Key) -> None:

@@ -7,13 +7,12 @@ import basix
 import numpy as np
 import scipy
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from apfem.geometry.domain import Domain
 from apfem.post.pictures.colours import add_bar, colours_of, lit
 from apfem.post.pictures.curves import measured_labels, place_label
-from apfem.post.pictures.panels import page, save
+from apfem.post.pictures.panels import add_patches, page, save
 from apfem.post.pictures.style import Style, without_offset
 from apfem.post.profiles import Profile, side_facets
 from apfem.runtime.parallel import gathered
@@ -89,11 +88,7 @@ def _paint_flat(
     panel: Any, corners: np.ndarray, values: np.ndarray, colours: ScalarMappable
 ) -> None:
     fills = colours.to_rgba(values.clip(colours.norm.vmin, colours.norm.vmax))
-    look = {"linewidths": 0, "antialiased": False, "rasterized": True}
-    facets = PolyCollection(corners, facecolors=fills, **look)
-    facets.set_in_layout(False)  # which would visit each facet
-    panel.add_collection(facets, autolim=False)
-    panel.update_datalim(corners.reshape(-1, 2))
+    add_patches(panel, corners, fills)
     panel.margins(0)
     without_offset(panel.xaxis)
     without_offset(panel.yaxis)
