@@ -6,12 +6,14 @@ import compileall
 import gc
 import os
 import sys
+from unittest.mock import patch
 
 from mpi4py import MPI
 
 import pytest
 import quick
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 WORLD = MPI.COMM_WORLD
 
@@ -26,6 +28,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the constants of each module that is loaded. The first rank loads more of
+# them, so the ranks would draw different examples, and then wait for each other for ever.
+patch.object(providers, "_get_local_constants", lambda: providers._local_constants).start()
 
 
 def pytest_addoption(parser):
