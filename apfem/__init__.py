@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: F405
     "AccuracyWarning",
+    "Apex",
     "Axis",
     "Cap",
     "Coupled",
@@ -66,6 +67,7 @@ __all__ = [  # noqa: F405
     "gridded",
     "integral",
     "load",
+    "magnetic_field",
     "open",
     "read_mesh",
     "run",

@@ -4,9 +4,11 @@ from apfem import examples as examples
 from apfem import gallery as gallery
 from apfem.case.case import load as load
 from apfem.case.tables import table as table
+from apfem.devices.apex import Apex as Apex
 from apfem.devices.device import Device as Device
 from apfem.devices.dipole import Dipole as Dipole
-from apfem.devices.ionosphere import Ionosphere as Ionosphere
+from apfem.devices.earth.ionosphere import Ionosphere as Ionosphere
+from apfem.devices.earth.magnetometers import magnetic_field as magnetic_field
 from apfem.devices.polar import Cap as Cap
 from apfem.devices.polar import Shell as Shell
 from apfem.devices.stellarator import Stellarator as Stellarator
@@ -46,4 +48,5 @@ gridded = suggests_keywords(gridded)
 read_mesh = suggests_keywords(read_mesh)
 for _class in Axis, Cap, Dipole, Equilibrium, Grid, Ionosphere, Mesh, Shell, Time, Torus, Transfer:
     suggests_keywords(_class)
+suggests_keywords(Apex)
 suggests_keywords(Device)

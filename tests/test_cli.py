@@ -158,6 +158,8 @@ def test_a_plain_case_loads_only_what_it_uses(tmp_path):
     run = python("-c", LOADED, "solve", PAPER, "-q", "-o", tmp_path, *SMALL)
     unused = {"xarray", "netCDF4", "matplotlib.pyplot", "rich.progress"}
     unused |= {f"scipy.{name}" for name in ("interpolate", "ndimage", "spatial")}
-    unused |= {f"apfem.{name}" for name in ("devices.tokamak", "devices.ionosphere", "io.msh")}
+    unused |= {
+        f"apfem.{name}" for name in ("devices.tokamak", "devices.earth.ionosphere", "io.msh")
+    }
     assert run.returncode == 0 and "matplotlib" in run.stdout
     assert not unused & set(run.stdout.split())

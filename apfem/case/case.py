@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
+from apfem.case.columns import Columns, define_columns
 from apfem.case.document import Document, changed, check_parameters, read_document, without_none
 from apfem.case.equations import Equations
 from apfem.case.outputs import Outputs
@@ -15,7 +16,7 @@ from apfem.case.place import Place
 from apfem.case.schema import validate
 from apfem.case.scope import Quantity, Scope
 from apfem.case.sources import Sources
-from apfem.case.tables import Columns, define_columns
+from apfem.case.table_dates import Clock
 from apfem.errors import InputError, suggests_keywords
 from apfem.geometry.domain import Expr
 from apfem.io.format import read_table
@@ -94,11 +95,13 @@ class Setting:
         place.define()
         for name, formula in keys.parameters.items():
             scope.define(name, f"parameters.{name}", [formula], lambda value: value)
+        clock = Clock(keys.date, keys.time.end if keys.time else None)
         for i, table in enumerate(keys.table):
             key = f"table[{i}]"
             reader = partial(read_table, coordinates=[*table.at])
             data = sources.read(f"{key}.file", table.file, reader)
-            define_columns(Columns(key, table, data, scope, self.comm), lambda: place.domain)
+            columns = Columns(key, table, data, scope, self.comm, clock)
+            define_columns(columns, lambda: place.domain)
         place.define_conveniences()
         scope.check()
 
@@ -126,6 +129,7 @@ class Case(Setting):
         for name in self.keys.unknown:
             self.scope.bind(name, self.domain.unknown_named(name))
         self.scope.domain = self.domain
+        self.place.bind_earth()
         equations = Equations(self.keys, self.scope, self.place, folder)
         self.problem = equations.problem()
         self.starts = equations.starts

@@ -4,6 +4,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from apfem.case.earth_keys import IonosphereKeys
 from apfem.case.formula import Formula
 from apfem.case.place import Place
 from apfem.case.regions import with_regions
@@ -57,7 +58,7 @@ class Equations:
         """An unknown's own keys take the place of those for all."""
         keys = self._keys
         if keys.ionosphere and keys.ionosphere.wind:
-            terms["drive"] = self._with_dynamo(terms, keys.ionosphere.wind)
+            terms["drive"] = self._with_dynamo(terms, keys.ionosphere)
         boundary = {}
         for prefix, sides in ("", keys.boundary), (f"unknown.{name}.", own.boundary):
             for side, given in sides.items():
@@ -67,7 +68,7 @@ class Equations:
             settings["guess"] = self._start(name, "guess", own.guess, keys.solver.guess)
         time = self._time(name, own)
         parts = {"direction": self._direction, "boundary": boundary, "settings": settings}
-        return Problem(self._domain, **terms, **parts, time=time)
+        return Problem(self._domain, **terms, **parts, time=time, date=keys.date)
 
     def _stated_direction(self) -> Any:
         if self._keys.field.direction is not None:
@@ -76,14 +77,14 @@ class Equations:
             return self._place.equilibrium.direction(self._domain)
         return None
 
-    def _with_dynamo(self, terms: dict[str, Any], wind: list[Formula]) -> list[Expr]:
-        assert self._place.ionosphere
+    def _with_dynamo(self, terms: dict[str, Any], keys: IonosphereKeys) -> list[Expr]:
+        ionosphere = self._place.earth.ionosphere
+        assert ionosphere and keys.wind
         conductivities = terms.get("perpendicular", 1), terms.get("hall", 0)
         if isinstance(conductivities[0], list):
             raise InputError("ionosphere.wind: it needs a scalar equation.perpendicular")
-        dynamo = self._place.ionosphere.dynamo(
-            self._components("ionosphere.wind", wind), *conductivities
-        )
+        wind = self._components("ionosphere.wind", keys.wind)
+        dynamo = ionosphere.dynamo(wind, *conductivities, keys.wind_frame)
         drive = terms.get("drive", [0, 0, 0])
         if isinstance(drive, dict):
             drive = in_order(self._domain, "equation.drive", drive)
@@ -129,6 +130,7 @@ class Equations:
             self._start(name, "initial", own.initial, keys.initial),
             scope.count("time.save_every", keys.save_every),
             scope.number("time.tolerance", keys.tolerance) if keys.tolerance else None,
+            keys.steady,
         )
 
     def _start(

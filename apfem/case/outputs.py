@@ -1,10 +1,8 @@
 """What `[output]` asks of a solution: numbers, and profiles along lines and sides."""
 
 import math
-import re
-import unicodedata
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +10,10 @@ import numpy as np
 
 from apfem.case.field_lines import FieldLines
 from apfem.case.formula import Formula
+from apfem.case.magnetic import Magnetic
 from apfem.case.schema import LineKeys, OutputKeys, PlotKeys
 from apfem.case.scope import Scope
+from apfem.case.stems import stem, stems
 from apfem.case.wall_targets import (
     device_of,
     has_targets,
@@ -22,6 +22,7 @@ from apfem.case.wall_targets import (
     target_names,
 )
 from apfem.devices.cross_section import SEPARATRIX_PHI, TokamakSection, own_section
+from apfem.devices.earth.observables import GEOGRAPHIC_FIELDS
 from apfem.devices.surface_averages import Functions
 from apfem.devices.targets import Columns, Target, figures_of
 from apfem.errors import InputError, OptionWarning, suggestion, under
@@ -41,7 +42,6 @@ if TYPE_CHECKING:
 
 MINOR = 0.01  # of the power on a device's targets
 MOST_POINTS = 100_000
-LONGEST_NAME = 50
 MIDPLANE = "midplane.csv"
 SURFACES = "surfaces.csv"
 
@@ -73,6 +73,7 @@ class Outputs:
         self.title = ""
         self.inputs: list[Path] = []
         self.plot = plot
+        self.features = domain.features
         self.netcdf = keys.netcdf
         self.unknowns = list(filter(None, problem.members))
         self._load = _loading(problem, keys.load)
@@ -96,9 +97,12 @@ class Outputs:
         for name in self._sides:
             with under("output.sides"):
                 side_facets(domain, name)
-        self.stems = _stems("line", self._lines) + _stems("side", self._sides)
+        self.stems = stems("line", self._lines) + stems("side", self._sides)
+        self.magnetic = Magnetic(problem, keys, scope)
+        self.stems += stems("magnetic_map", self.magnetic.maps)
+        self.fields: Sequence[str] = GEOGRAPHIC_FIELDS if keys.geographic else ()
         self.section = equilibrium.section(domain) if equilibrium else own_section(domain)
-        self._is_vmec = domain.placement.chart is not None
+        self._is_vmec = domain.placement.chart is not None and not domain.placement.shape
         self.table_names = [MIDPLANE] if self.section else []
         if isinstance(self.section, TokamakSection) or self._is_vmec:
             self.table_names.append(SURFACES)
@@ -123,8 +127,17 @@ class Outputs:
             names = ", ".join(self._domain.position_names)
             raise InputError(f"{key}: it lies outside the domain; points are physical, [{names}]")
 
-    def numbers(self, solution: Solution) -> dict[str, dict[str, float]]:
-        """The integrals and the probes, each by its name. An integral with no value is NaN."""
+    def numbers(self, solution: Solution) -> dict[str, dict[str, Any]]:
+        """The integrals, the probes and the magnetometers, each by its name."""
+        found: dict[str, dict[str, Any]] = {
+            "integrals": self._integrals(solution),
+            "probes": {name: figure.value for name, figure in self._at_probes(solution).items()},
+            "magnetometers": self.magnetic.readings(solution),
+        }
+        return {kind: numbers for kind, numbers in found.items() if numbers}
+
+    def _integrals(self, solution: Solution) -> dict[str, float]:
+        """One with no value is NaN."""
         integrals = {}
         for name, integrand in self._integrands_for(solution).items():
             try:
@@ -132,9 +145,7 @@ class Outputs:
             except InputError as error:
                 warnings.warn(f"output.integrals.{name}: {error}", OptionWarning, stacklevel=2)
                 integrals[name] = math.nan
-        probes = {name: figure.value for name, figure in self._at_probes(solution).items()}
-        found = {"integrals": integrals, "probes": probes}
-        return {kind: numbers for kind, numbers in found.items() if numbers}
+        return integrals
 
     def of_unknowns(self, solution: Solution, with_targets: bool = True) -> dict[str, Any]:
         """The summary's entries for each of several."""
@@ -150,6 +161,8 @@ class Outputs:
         """For a row of a table, without the targets."""
         unknowns = {UNKNOWNS: self.of_unknowns(solution, with_targets=False)}
         found = self.numbers(solution) | self.on_separatrix(solution) | unknowns
+        if solution.has_fluxes and solution.domain.features.is_electric:
+            found["joule_heating"] = solution.joule_heating
         return dotted(found | results.of_the_whole(solution))
 
     def in_history(self, solution: Solution) -> dict[str, float]:
@@ -165,18 +178,20 @@ class Outputs:
 
     def __call__(self, solution: Solution) -> dict[str, Any]:
         """The figures whose errors are estimated, besides those that every solution has."""
-        shape = solution.domain.placement.shape
         totals = {q.key: getattr(solution, q.name) for q in solution.stored("whole")}
-        totals |= shape.figures(solution) if shape else {}
+        totals |= solution.domain.features.figures(solution)
         totals["radiated_share"] = solution.radiated_share
         found: dict[str, Any] = {
             name: Figure(x, False) for name, x in totals.items() if isinstance(x, float)
         }
-        for name, value in self.numbers(solution).get("integrals", {}).items():
+        if self.features.is_electric:  # a wind's is a small difference, where E cancels u × B
+            found["joule_heating"] = Figure(solution.joule_heating)
+        for name, value in self._integrals(solution).items():
             if not math.isnan(value):
                 integrand = self._integrands_for(solution)[name]
                 found[f"integrals.{name}"] = of_integral(solution, integrand, value)
         found |= self._at_points(solution) | target_figures(solution.domain, self.targets(solution))
+        found["magnetometers"] = self.magnetic.figures(solution)
         found[UNKNOWNS] = {}
         for name, part in solution.unknowns.items():
             own = target_figures(part.domain, self.targets(part, is_alone=True))
@@ -236,9 +251,9 @@ class Outputs:
             functions = _functions(solution)
             rows = solution.workspace().domain.evaluate([*functions.values()], points)
             values = dict(zip(functions, rows, strict=True))
-            yield _stem("line", name), name, line_profile(self._domain, points, values)
+            yield stem("line", name), name, line_profile(self._domain, points, values)
         for name in self._sides if solution.has_fluxes else ():
-            yield _stem("side", name), name, self._side(solution, name)
+            yield stem("side", name), name, self._side(solution, name)
 
     def _integrands_for(self, solution: Solution) -> dict[str, Expr]:
         """It may be on another domain than the case's, or have been given another epsilon."""
@@ -277,22 +292,3 @@ def _loading(problem: Problem, stated: list[str] | None) -> list[str]:
                 f"output.load: there is no unknown '{name}'; {suggestion(name, names)}"
             )
     return list(dict.fromkeys(stated or names))
-
-
-def _stems(kind: str, names: Collection[str]) -> list[str]:
-    """Some file systems tell neither letter case nor the forms of Unicode apart."""
-    owners: dict[str, str] = {}
-    for name in names:
-        folded = unicodedata.normalize("NFD", _stem(kind, name)).casefold()
-        other = owners.setdefault(folded, name)
-        if other != name:
-            raise InputError(
-                f"output.{kind}s: {other!r} and {name!r} would both be saved as "
-                f"{_stem(kind, name)}.csv; rename one"
-            )
-    return [_stem(kind, name) for name in names]
-
-
-def _stem(kind: str, name: str) -> str:
-    """A name that any file system takes, and that names no other folder."""
-    return f"{kind}_{re.sub(r'[^\w +.-]|\.(?=\.)', '_', name)[:LONGEST_NAME]}"

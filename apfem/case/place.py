@@ -1,15 +1,17 @@
 """Where a case is set: its grid or mesh, its equilibrium, and the names that these bring."""
 
+import warnings
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from apfem.case.earth import EarthNames
 from apfem.case.schema import AxisKeys, CaseKeys
 from apfem.case.scope import Scope
 from apfem.case.sources import Sources
-from apfem.errors import under
+from apfem.errors import OptionWarning, under
 from apfem.geometry.axis import Axis
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
@@ -20,7 +22,6 @@ from apfem.geometry.traced_mesh import TracedMesh
 # Each device and reader is imported where it is used, so that no case waits for another's.
 if TYPE_CHECKING:
     from apfem.devices.device import Device
-    from apfem.devices.ionosphere import Ionosphere
     from apfem.devices.stellarator import Stellarator
     from apfem.devices.tokamak import Equilibrium
 
@@ -38,7 +39,7 @@ class Place:
             self._axes = "R", "angle", "Z"
         self._kind = keys.geometry.kind or ""
         self._shape = keys.geometry.shape
-        self.ionosphere: Ionosphere | None = None
+        self.earth = EarthNames(keys, scope)
         self._file_key = next((k for k in ("geqdsk", "vmec") if getattr(keys.field, k)), "")
         self._conveniences: list[str] = []
         self.domain: Domain | None = None
@@ -59,10 +60,11 @@ class Place:
         names = [*"XYZ"[:dim], "incidence", *["plasma", "field_strength"] * bool(self._file_key)]
         if keys.is_device:
             names += ["X", "Y", "axis_distance", "connection_length", "field_strength"]
-        names += [*(self._shape.offers if self._shape else ()), *self._model_names]
+        names += self._shape.offers if self._shape else ()
         self._conveniences = [name for name in dict.fromkeys(names) if name not in scope]
         for name in self._conveniences:
             scope.define(name, "apfem")
+        self.earth.define()
         if self._imported and "z" not in scope:
             scope.define("z", "the mesh", make=lambda: np.float64(0))
 
@@ -79,29 +81,28 @@ class Place:
             cast("Equilibrium", equilibrium).notes += [note] * (not domain.axisymmetric)
         if isinstance(domain, TracedMesh):
             values |= domain.data
-        if shape := domain.placement.shape:
-            values |= {
-                x: getattr(shape, x)(*domain.coordinates) for x in shape.defines + shape.offers
-            }
-        if (keys := self._keys.ionosphere) and isinstance(domain, Grid):
-            from apfem.devices.ionosphere import Ionosphere
-
-            activity = (
-                self._scope.number(f"ionosphere.{x}", getattr(keys, x)) for x in ("f107", "ap")
-            )
-            self.ionosphere = Ionosphere(domain, keys.time, *activity)
-            values |= {name: getattr(self.ionosphere, name) for name in self._model_names}
-        for name in [*self._conveniences, *(shape.defines if shape else ())]:
+        defined: tuple[str, ...] = ()
+        if self._shape:
+            values |= domain.placement.shape.names(domain)
+            defined = self._shape.defines
+        for name in [*self._conveniences, *defined]:
             self._scope.bind(name, values[name])
+        self._warn_if_turning(domain)
         return domain
 
-    @property
-    def _model_names(self) -> list[str]:
-        if not self._keys.ionosphere:
-            return []
-        from apfem.devices.ionosphere import INTEGRATED, LOCAL
+    def bind_earth(self) -> None:
+        """Last, since a plasma of the user's may depend on all other names."""
+        assert self.domain
+        self.earth.bind(self.domain, has_altitude="altitude" in self._conveniences)
 
-        return [*LOCAL, *(INTEGRATED if self._kind == "shell" else ())]
+    def _warn_if_turning(self, domain: Domain) -> None:
+        if self._keys.time and self._shape and self._shape.is_dated:
+            name = domain.names[-1]
+            message = (
+                f"grid.{name}: with geometry.{self._kind} it turns with the Earth, and is from "
+                "noon only at t = 0. For what stays with the sun, use mlt or slt"
+            )
+            self._scope.warn_on_use[name] = partial(warnings.warn, message, OptionWarning)
 
     @cached_property
     def equilibrium(self) -> "Equilibrium | Stellarator | None":
@@ -181,7 +182,8 @@ class Place:
             (lambda *x: scope.in_ufl(scope.number(*x))) if self._shape.has_field else scope.scalar
         )
         sizes = {n: size(f"geometry.{kind}.{n}", x) for n, x in getattr(geometry, kind)}
-        return self._shape(**sizes).placement(grid.axes, grid.coordinates)
+        date = {"time": self._keys.date} if self._shape.is_dated else {}
+        return self._shape(**sizes, **date).placement(grid)
 
     def _bind_axes(self, domain: Domain) -> None:
         self._scope.mesh = domain.ufl_domain

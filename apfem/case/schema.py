@@ -2,7 +2,6 @@
 
 # ruff: noqa: RUF012 - pydantic copies a mutable default
 
-from contextlib import suppress
 from dataclasses import fields
 from datetime import datetime
 from functools import cache
@@ -10,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, create_model, model_validator
 
+from apfem.case.earth_keys import IonosphereKeys, MagneticMapKeys, StationKeys
 from apfem.case.formula import Formula
 from apfem.case.plot_keys import PlotKeys
 from apfem.case.solve_keys import EquationKeys, SideKeys, SolverKeys, TimeKeys, UnknownKeys
@@ -37,14 +37,6 @@ AS_GRID = (
 
 def _word_or_formula(value: object) -> str | Formula:
     return str(value) if value in ("error", "edge") else as_formula(value)
-
-
-def _moment(value: object) -> datetime:
-    with suppress(ValueError):
-        value = datetime.fromisoformat(value) if isinstance(value, str) and ":" in value else value
-    if not isinstance(value, datetime):
-        raise InputError(f"expected a date and time, as in 2020-03-21T12:00:00, not {value!s:.60}")
-    return value
 
 
 def _geometry(value: object) -> "MapKeys":
@@ -144,13 +136,6 @@ class FieldKeys(Section):
         return self
 
 
-class IonosphereKeys(Section):
-    time: Annotated[datetime, PlainValidator(_moment)]
-    f107: Expression
-    ap: Expression
-    wind: Annotated[list[Expression], Field(min_length=2, max_length=2)] | None = None
-
-
 class TableKeys(Section):
     file: str
     group: str | None = None
@@ -173,6 +158,9 @@ class OutputKeys(Section):
     lines: dict[str, LineKeys] = {}
     field_lines: dict[str, Vector] = {}
     sides: list[str | int] = []
+    magnetometers: dict[str, StationKeys] = {}
+    magnetic_maps: dict[str, MagneticMapKeys] = {}
+    geographic: bool = False
     netcdf: bool = False
     load: list[str] | None = None
 
@@ -195,6 +183,12 @@ class CaseKeys(Section):
     plot: PlotKeys = PlotKeys.model_construct()
 
     @property
+    def date(self) -> datetime | None:
+        """That at t = 0."""
+        start = self.time.start if self.time else None
+        return start or (self.ionosphere.time if self.ionosphere else None)
+
+    @property
     def is_device(self) -> bool:
         """Whether it is one in 3D, whose mesh is traced."""
         is_traced = self.mesh and self.field.geqdsk and self.solver.scheme == "traced"
@@ -214,7 +208,11 @@ class CaseKeys(Section):
         elif not self.field.model_fields_set:
             raise InputError("field: it is missing. It takes one of along, direction, geqdsk, vmec")
         if self.ionosphere and not (shape and issubclass(shape, Planetary)):
-            raise InputError("[ionosphere] needs geometry.shell, geometry.cap or geometry.dipole")
+            raise InputError("[ionosphere] needs geometry.shell, cap, dipole or apex")
+        if not self.date and (self.ionosphere or (shape and shape.is_dated)):
+            raise InputError(
+                "ionosphere.time: it is missing. Give the date there, or as time.start"
+            )
         if self.mesh and (self.field.along or self.geometry.kind):
             key = "field.along" if self.field.along else f"geometry.{self.geometry.kind}"
             raise InputError(f"{key} needs a [grid], and cannot go with a [mesh]. {AS_GRID}")

@@ -187,9 +187,10 @@ class Scope:
             "psi_norm": "it needs field.geqdsk or field.vmec",
         }
         hints |= dict.fromkeys(["plasma", "field_strength"], hints["psi_norm"])
-        hints |= dict.fromkeys(
-            ["sigma_parallel", "sigma_pedersen", "sigma_hall"], "it needs [ionosphere]"
-        )
+        of_models = ["sigma_parallel", "sigma_pedersen", "sigma_hall", "model_density"]
+        hints |= dict.fromkeys(of_models, "it needs [ionosphere]")
+        on_earth = ["glat", "glon", "slt", "zenith_angle"]
+        hints |= dict.fromkeys(on_earth, "it needs a geometry round the Earth, and a date")
         hints |= dict.fromkeys(
             ["conductance_pedersen", "conductance_hall"], "it needs [ionosphere] on a shell"
         )

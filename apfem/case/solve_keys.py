@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import PlainValidator, create_model, model_validator
 
 from apfem.case.formula import Formula
-from apfem.case.validation import Components, Expression, ScalarOrTensor, Section, as_formula
+from apfem.case.validation import Components, Date, Expression, ScalarOrTensor, Section, as_formula
 from apfem.errors import InputError
 from apfem.model.terms import TERMS, Term
 
@@ -73,6 +73,8 @@ class TimeKeys(Section):
     initial: Start | None = None
     save_every: Expression = Formula(1.0)
     tolerance: Expression | None = None
+    steady: bool = False
+    start: Date | None = None
 
 
 class SolverKeys(Section):

@@ -1,5 +1,7 @@
 """How the keys of any section of a case file are checked, and how a fault is worded."""
 
+from contextlib import suppress
+from datetime import datetime
 from typing import Annotated, Any
 
 from pydantic import (
@@ -15,6 +17,7 @@ from pydantic import (
 
 from apfem.case.formula import Formula, parse
 from apfem.errors import InputError, suggestion
+from apfem.model.tagged import in_ut
 
 
 def as_formula(value: object) -> Formula:
@@ -25,6 +28,15 @@ def as_formula(value: object) -> Formula:
     return Formula(float(str(value)))  # which makes a huge integer infinite, and raises nothing
 
 
+def as_date(value: object) -> datetime:
+    with suppress(ValueError):
+        value = datetime.fromisoformat(value) if isinstance(value, str) and ":" in value else value
+    if not isinstance(value, datetime):
+        raise InputError(f"expected a date and time, as in 2020-03-21T12:00:00, not {value!s:.60}")
+    return in_ut("", value)
+
+
+Date = Annotated[datetime, PlainValidator(as_date)]
 Expression = Annotated[Formula, PlainValidator(as_formula)]
 Vector = Annotated[list[Expression], Field(min_length=2, max_length=3)]
 IN_ORDER = "<in order>"

@@ -25,6 +25,7 @@ OF_A_FIT = {
     "lambda_q": "decay length at the midplane, Eich's lambda_q",
     "S": "spreading at the midplane, Eich's S",
 }
+MOST_STATIONS = 8
 OF_A_SWEEP = ("status", "iterations", "max", "estimate_phi", "l2", "order_l2")
 
 type Summary = dict[str, Any]
@@ -110,7 +111,19 @@ def _figures(summary: Summary) -> Lines:
         yield "other targets", f"{len(minor)} with under {MINOR:.0%} of the power: see summary.json"
     if "cross_polar_potential" in summary:
         yield "cross-polar potential", figure("cross_polar_potential")
-    yield "dissipation", figure("dissipation")
+    if "joule_heating" in summary:
+        yield "Joule heating", figure("joule_heating")
+    if summary.get("joule_heating") != summary["dissipation"]:
+        yield "dissipation", figure("dissipation")
+    stations = summary.get("magnetometers", {})
+    rows = [
+        f"{name}: " + ", ".join(f"{x} {figure('magnetometers', name, x)}" for x in field)
+        for name, field in list(stations.items())[:MOST_STATIONS]
+    ]
+    if len(stations) > MOST_STATIONS:
+        rows.append(f"and {len(stations) - MOST_STATIONS} more in summary.json")
+    if rows:
+        yield "magnetometers (nT)", "\n".join(rows)
     if "integrals" in summary:
         yield "integrals", "\n".join(f"{x} {figure('integrals', x)}" for x in summary["integrals"])
     for name, path in unknowns.items() if "probes" in summary else ():

@@ -20,7 +20,7 @@ from apfem.devices.vessel import read_vessel, vessel, with_plates
 from apfem.errors import InputError, under
 from apfem.geometry.contour_mesh import SIDE
 from apfem.geometry.domain import Domain
-from apfem.geometry.shape import revolved
+from apfem.geometry.shape import Features, revolved
 from apfem.geometry.traced_mesh import Recipe, TracedMesh
 from apfem.io.kisslinger import Kisslinger, read_kisslinger
 from apfem.post.solution import Solution
@@ -39,7 +39,7 @@ PLANES_APART = 120  # times the spacing
 LEAST_PLANES = 6
 
 
-class Device:
+class Device(Features):
     """A [device in 3D](devices.md). The arguments are the keys of `[field]` and `[mesh]`.
 
     Args:
@@ -181,9 +181,6 @@ class Device:
         # Its plates, and a tokamak's targets that have a strike point.
         struck = on_root(self._comm, lambda: list(self._outline.struck if self._outline else ()))
         return [*self.wall.names[1:], *struck]
-
-    def figures(self, solution: Solution) -> dict[str, float]:
-        return {}
 
     def painter(self, solution: Solution) -> Callable[..., Any]:
         from apfem.devices.pictures.sections import painter  # Matplotlib is slow to load

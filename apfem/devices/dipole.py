@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 
-from apfem.devices.planet import EARTH_RADIUS, Planetary
+from apfem.devices.earth.sphere import EARTH_RADIUS
+from apfem.devices.planet import Planetary
 from apfem.errors import InputError
 from apfem.geometry.domain import Expr
 from apfem.geometry.grid import Grid
@@ -33,6 +35,8 @@ class Dipole(Planetary):
 
     name = "dipole"
     defines = "altitude", "latitude"
+    longitude_axis = 2
+    angles = 0, 2
     radius: Size = EARTH_RADIUS
     base: Size = 80e3
     stretch: Size = 2.0
@@ -57,6 +61,11 @@ class Dipole(Planetary):
         longitude = coordinates[2] if len(coordinates) > 2 else ufl.as_ufl(0.0)
         return self.latitude(*coordinates), longitude, self.altitude(*coordinates)
 
+    def footprint(self, grid: Grid, count: int) -> np.ndarray:
+        foot = next(iter(grid.axes.values()))
+        feet = np.linspace(foot.start, foot.end, count // 2)
+        return np.union1d(-feet, feet)
+
     def require_own_field(self, grid: Grid) -> None:
         (foot, feet), (s, _), *_ = grid.axes.items()
         if grid.along != s or feet.start <= 0:
@@ -68,4 +77,8 @@ class Dipole(Planetary):
     def painter(self, solution: Solution) -> Callable[..., Any] | None:
         from apfem.devices.pictures import chart  # Matplotlib is slow to load
 
-        return chart.painter(solution, self.radius)
+        return chart.painter(solution, self.radius, self.noon_at(solution.time))
+
+    def noon_at(self, t: float) -> float:
+        """The longitude at which the sun is."""
+        return 0.0

@@ -1,7 +1,7 @@
 """The ionosphere of one hemisphere: as a thin shell, and as a cap of dipole lines."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,9 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from apfem.devices.planet import EARTH_RADIUS, Planetary, dipole_field, frame, require_polar
+from apfem.devices.earth.sphere import EARTH_RADIUS
+from apfem.devices.planet import Planetary, dipole_field, frame, require_polar
 from apfem.errors import InputError, OptionWarning
 from apfem.geometry.axis import Axis
+from apfem.geometry.grid import Grid
 from apfem.geometry.metric import Expr, Placement
 from apfem.geometry.shape import Size, revolved
 from apfem.post.solution import Solution
@@ -21,6 +23,12 @@ from apfem.runtime.parallel import spread
 class Polar(Planetary):
     has_field = True
     offers = ("dip", "mlt", "latitude", "altitude")
+    longitude_axis = 1
+    angles = 0, 1
+
+    def footprint(self, grid: Grid, count: int) -> np.ndarray:
+        latitude = next(iter(grid.axes.values()))
+        return np.linspace(latitude.start, latitude.end, count)
 
     def latitude(self, *coordinates: Expr) -> Expr:
         """In radians."""
@@ -87,8 +95,9 @@ class Shell(Polar):
         if given:
             raise InputError("field.along: a shell has its own field")
 
-    def placement(self, axes: Mapping[str, Axis], coordinates: Sequence[Expr]) -> Placement:
+    def placement(self, grid: Grid) -> Placement:
         self._checked_radius()
+        coordinates = grid.coordinates
         B = dipole_field(*coordinates)
         _, _, up = frame(*coordinates)
         return Placement(self(*coordinates), depth=list(B / abs(ufl.dot(B, up))), shape=self)
@@ -138,8 +147,8 @@ class Cap(Polar):
             raise InputError(f"grid.{name}: a cap's field runs along this axis, from end to end")
         return name
 
-    def placement(self, axes: Mapping[str, Axis], coordinates: Sequence[Expr]) -> Placement:
-        (name, foot), _, (height, altitude) = axes.items()
+    def placement(self, grid: Grid) -> Placement:
+        (name, foot), _, (height, altitude) = grid.axes.items()
         radius = self._checked_radius()
         least = min(abs(foot.start), abs(foot.end))
         if radius > 1e6 and altitude.start >= 50 and altitude.end <= 3000:
@@ -150,9 +159,8 @@ class Cap(Polar):
                 f"grid.{name}: the line from {np.degrees(least):.3g}° reaches the equator at "
                 f"{apex / 1e3:.0f} km, below the cap's top. Lower that, or use geometry.dipole"
             )
-        mesh = ufl.domain.extract_unique_domain(coordinates[0])
-        placed = replace(self, _base=fem.Constant(mesh, float(altitude.start)))
-        return Placement(placed(*coordinates), sense=-int(np.sign(foot.start)), shape=placed)
+        placed = replace(self, _base=fem.Constant(grid.ufl_domain, float(altitude.start)))
+        return Placement(placed(*grid.coordinates), sense=-int(np.sign(foot.start)), shape=placed)
 
 
 def _warn_of_kilometres(key: str) -> None:

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from apfem.drivers.run import Run
-from apfem.drivers.stepping import EqualSteps, PulseAwareSteps, Resumption, Stepper
+from apfem.drivers.stepping import EqualSteps, PulseAwareSteps, Resumption, SteadyStates, Stepper
 from apfem.drivers.tableau import GAMMA, SDIRK2, Stage
 from apfem.drivers.tally import Tally
 from apfem.errors import InputError, OptionWarning, SolveError
@@ -199,7 +199,7 @@ class ChosenSteps(Stepper):
 
 def warn_if_too_tight(time: Time | None, solver_tolerance: float) -> None:
     floor = NOISE * solver_tolerance
-    if time and (time.tolerance or 1) < floor / 10:
+    if time and not time.steady and (time.tolerance or 1) < floor / 10:
         message = (
             f"time.tolerance: the steps are chosen for about {floor:g} at best, which is "
             f"{NOISE} times solver.tolerance; lower that too"
@@ -210,8 +210,11 @@ def warn_if_too_tight(time: Time | None, solver_tolerance: float) -> None:
 def stepper_for(
     run: Run, phi: np.ndarray, control: StepControl | None = None, tally: Tally | None = None
 ) -> Stepper:
-    is_chosen = run.problem.time and run.problem.time.tolerance
-    return (ChosenSteps if is_chosen else EqualSteps)(run, phi, control, tally)
+    time = run.problem.time
+    assert time
+    if time.steady:
+        return SteadyStates(run, phi)
+    return (ChosenSteps if time.tolerance else EqualSteps)(run, phi, control, tally)
 
 
 def stepper_from(run: Run, start: Resumption | None) -> Stepper:

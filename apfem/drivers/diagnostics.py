@@ -36,7 +36,11 @@ STRONG_PLANES = 100  # perpendicular over parallel, from which on degree 1 locks
 
 
 def warn_if_zero(solution: Solution, discrete: Discretization) -> None:
-    if solution.min == solution.max == 0 and anywhere(discrete.comm, ~discrete.given.fixed):
+    """A drive may leave φ at 0, and still carry a flux. Data may end at 0 in a steady series."""
+    problem = discrete.problem
+    is_meant = problem.drive is not None or (problem.time and problem.time.steady)
+    is_zero = solution.min == solution.max == 0 and anywhere(discrete.comm, ~discrete.given.fixed)
+    if is_zero and not is_meant:
         message = "φ is 0 everywhere: the problem has no source, and no boundary data other than 0"
         warnings.warn(message, OptionWarning, stacklevel=4)
 
@@ -69,7 +73,7 @@ def may_be_silently_wrong(linear: LinearSolver, state: State) -> bool:
     or hide from its Gauss points."""
     problem = linear.discrete.problem
     data = {name: x for name, x in problem.data.items() if name != Name("exact")}
-    if problem.time and problem.initial is not problem.exact:
+    if problem.is_transient and problem.initial is not problem.exact:
         data[Name("initial")] = problem.initial
     rough = [has_rough_function(x, name.side is not None) for name, x in data.items()]
     if any(rough) or state.moved or state.raised:
@@ -139,7 +143,7 @@ class GrowthCheck:
         return least_reaction + point.rate * least_capacity < 0
 
     def _message(self) -> str:
-        if self._discrete.problem.time:
+        if self._discrete.problem.is_transient:
             return "time.steps: the negative reaction makes φ grow too fast for steps this long"
         return (
             f"{Name('reaction')}: it is so negative that the problem is indefinite. This steady "

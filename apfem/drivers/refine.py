@@ -95,7 +95,8 @@ class Refinement:
         own = solution.assessment.others
         worst = solution[max(own, key=lambda name: own[name].share)] if own else solution
         checks = Checks(worst, FurtherSolves(solution, self._settings))
-        if time := problem.time:
+        time = problem.time
+        if time and not time.steady:
             same_mesh = _compared(checks, Reference(degree))
             if checks.criteria.share(same_mesh.estimate) > error / 2:
                 problem = copy(problem)

@@ -69,9 +69,11 @@ class Run:
     def set_ups(self) -> int:
         return sum(linear.set_ups for linear in self.linears) + self._coupling.set_ups
 
-    def steady(self, guess: np.ndarray | None = None, near: Near | None = None) -> States:
+    def steady(
+        self, guess: np.ndarray | None = None, near: Near | None = None, time: float = 0.0
+    ) -> States:
         """A guess decides the branch. What is `near` only saves work, and yields to the user's."""
-        points = [Point()] * len(self.linears)
+        points = [Point(time)] * len(self.linears)
         if not self._newton:
             return self._solve(points, None)
         guess = self._stated_guess() if guess is None else guess

@@ -9,22 +9,13 @@ from typing import Any
 from petsc4py import PETSc
 
 from apfem.drivers.checks.estimate import Estimator
-from apfem.drivers.checks.exact_sides import warn_if_violated
-from apfem.drivers.checks.undershoot import warn_if_forced
+from apfem.drivers.checks.when import Steepest, check
 from apfem.drivers.chosen_steps import stepper_for, stepper_from, warn_if_too_tight
-from apfem.drivers.diagnostics import may_be_silently_wrong, warn_if_aperiodic, warn_if_zero
 from apfem.drivers.refine import Refinement
 from apfem.drivers.run import Run
 from apfem.drivers.solutions import Solutions, as_start, last_of
 from apfem.drivers.stepping import Progress, Resumption, Start, at_start
-from apfem.errors import (
-    OWN_WARNINGS,
-    AccuracyWarning,
-    InputError,
-    OptionWarning,
-    held_warnings,
-    naming,
-)
+from apfem.errors import OWN_WARNINGS, AccuracyWarning, InputError, OptionWarning, held_warnings
 from apfem.fem.functions import Snapshot
 from apfem.fem.state import States
 from apfem.fem.traced_grid import TracedGrid
@@ -115,8 +106,11 @@ class Solver:
         """The state of a transient problem at time 0. If it was given, it has no fluxes."""
         stopwatch = clock.Stopwatch()
         self._time()
+        set_ups = self.set_ups
         states = at_start(self._run)
-        return self._solution(states, stopwatch, 0, "the initial state is not checked by itself")
+        initial = self._solution(states, stopwatch, 0, "the initial state is not checked by itself")
+        initial.counts["set_ups"] = self.set_ups - set_ups
+        return initial
 
     def steps(self, start: tuple[int, Start] | None = None) -> Iterator[Solution]:
         """The solution after each time step.
@@ -143,6 +137,7 @@ class Solver:
         run = self._run
         stopwatch = clock.Stopwatch()
         stepper = stepper_from(run, start)
+        self._steepest = Steepest()
         as_begun = Snapshot(settable(run.problem.expressions()))
         for step in range(start.step + 1 if start else 1, time.steps + 1):
             now = self._time()
@@ -216,7 +211,9 @@ class Solver:
             message = "solver.max_nodes: it has no effect without solver.accuracy"
             warnings.warn(message, OptionWarning, stacklevel=3)
         warn_if_too_tight(problem.time, self._settings.tolerance)
-        self._run = Run(problem, self._scheme or default, self._settings)
+        problem.domain.features.check(problem)
+        self._steepest = Steepest()
+        self._run: Run = Run(problem, self._scheme or default, self._settings)
         self._may_choose = (self._scheme or default) == "auto" and not self._settings.degree
         self._solutions = Solutions(self._run)
 
@@ -247,35 +244,21 @@ class Solver:
         problem = run.problem if self._copied_at else self.problem
         solution = self._solutions.of(problem, states, watch.read(), step, estimator)
         solution.counts.update(watch.counts())
-        last_step = self.problem.time.steps if self.problem.time else None
-        if step == last_step:
+        time = self.problem.time
+        if time and time.steady and step:
+            self._steepest.consider(solution)
+        if step == (time.steps if time else None):
             run.linear.options.view_log(run.comm)
-            self._check(solution, obstacle)
+            check(run, solution, obstacle)
+            if not obstacle:
+                self._steepest.check_beside(solution)
+            self._steepest = Steepest()
+            self._count_estimate(solution)
         return solution
 
-    def _check(self, solution: Solution, obstacle: str) -> None:
-        """Estimate the error if that is asked for, or if the answer may be wrong unnoticed."""
-        is_suspect = False
-        for linear, part in zip(self._run.linears, solution.parts, strict=True):
-            with naming(part.name):
-                linear.require_above_rounding()
-                warn_if_aperiodic(part)
-                warn_if_forced(part)
-                warn_if_zero(part, linear.discrete)
-                if self._settings.estimate is not False or part.problem.is_manufactured:
-                    warn_if_violated(part, linear.discrete)
-            is_suspect |= not obstacle and may_be_silently_wrong(linear, part.state)
-        caveat = next(filter(None, (part.state.caveat for part in solution.parts)), "")
-        is_wanted = self._settings.estimate
-        if is_wanted is None:
-            is_wanted = bool(caveat or is_suspect or self._settings.accuracy)
-        if is_wanted:
-            _ = solution.estimate
-            counts = solution.counts.items()
-            self._estimates.update({name: n for name, n in counts if name.startswith(OF_ESTIMATE)})
-        elif caveat and solution.scheme != Galerkin.name:  # which has said so itself
-            message = f"{caveat}. Use the scheme 'auto'"
-            warnings.warn(message, AccuracyWarning, stacklevel=5)
+    def _count_estimate(self, solution: Solution) -> None:
+        counts = solution.counts.items()
+        self._estimates.update({name: n for name, n in counts if name.startswith(OF_ESTIMATE)})
 
     def __repr__(self) -> str:
         discrete = self._run.discrete

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from apfem.drivers.forcing import Forcing
-from apfem.drivers.run import Run
+from apfem.drivers.run import Near, Run
 from apfem.drivers.tableau import SDIRK2, TWO_EULER_STEPS, Stage, Tableau
 from apfem.drivers.tally import Tally
 from apfem.errors import AccuracyWarning, InputError, SolveError
@@ -42,6 +42,8 @@ class Resumption(NamedTuple):
 
 
 def at_start(run: Run) -> States:
+    if not run.problem.is_transient:
+        return run.initial()
     return Tally.empty([linear.discrete for linear in run.linears]).put_on(run.initial())
 
 
@@ -78,16 +80,22 @@ class Stepper(ABC):
         try:
             states = self._advance(step)
         except (InputError, SolveError) as error:
-            if isinstance(error, InputError) and step == 1 and not self.run.history:
+            if (
+                isinstance(error, InputError)
+                and step == 1
+                and not (self.run.history or time.steady)
+            ):
                 raise
             raise SolveError(
                 f"step {step} of {time.steps}, t = {time.at(step):g}: {error}"
             ) from error
         log(self.run.comm, "Step %d of %d: t = %g", step, time.steps, time.at(step))
+        return self._reported(states)
+
+    def _reported(self, states: States) -> States:
         history = tuple(self.run.history)
-        return [
-            replace(x, history=history, control=self.control) for x in self.tally.put_on(states)
-        ]
+        states = self.tally.put_on(states)
+        return [replace(state, history=history, control=self.control) for state in states]
 
     @abstractmethod
     def _advance(self, step: int) -> States: ...
@@ -142,6 +150,22 @@ class EqualSteps(Stepper):
                 AccuracyWarning,
                 stacklevel=3,
             )
+        return states
+
+
+class SteadyStates(Stepper):
+    """Each is that of the data at its time. The one before is only a start for Newton's method."""
+
+    _radiated: float | None = None
+
+    def _advance(self, step: int) -> States:
+        states = self.run.steady(near=Near(self.phi, self._radiated), time=self.time.at(step))
+        if not states[0].is_past_fold:
+            self.phi = stacked(states)
+            self._radiated = states[0].radiated
+        return states
+
+    def _reported(self, states: States) -> States:
         return states
 
 

@@ -65,6 +65,7 @@ class Discretization:
         self._stage = self._newton = None
         if problem.time:
             self.time = self._constant()
+        if problem.time and problem.is_transient:
             self._stage = Stage(self._constant(), native.function(self.V), problem.time.end)
         symbols = {domain.time: self.time}
         self._epsilon = None
@@ -150,8 +151,9 @@ class Discretization:
         for name, symbol in self.domain.named_unknowns.items():
             if symbol in self.others:
                 _assign_or_clear(self.others[symbol], point.named.get(name))
-        if self._stage:
+        if self.stated.time:
             self.time.value = point.time
+        if self._stage:
             self._stage.rate.value = point.rate
             _assign_or_clear(self._stage.base, point.base)
         if self._newton:

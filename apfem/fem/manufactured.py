@@ -31,7 +31,7 @@ def _source_row(problem: Problem, rows: Sequence[Row], measure: Measure, is_main
         if psi not in known:
             own = (row for row in rows if row.measure == measure and row.term.in_matrix)
             integrand = sum((row.integrand(field, exact, psi) for row in own), ufl.zero())
-            if problem.time and is_main:
+            if problem.is_transient and is_main:
                 integrand += problem.capacity * derivative(exact, problem.domain.time) * psi
             known[psi] = at_exact(problem, integrand)
         return known[psi]

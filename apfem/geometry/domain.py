@@ -24,6 +24,7 @@ from apfem.geometry.metric import vector as vector
 from apfem.geometry.periodic import Paired
 from apfem.geometry.pieces import Pieces
 from apfem.geometry.remeshing import Goal, Indicator, MeshPlan
+from apfem.geometry.shape import Features
 from apfem.geometry.symbols import Symbols
 from apfem.runtime import native
 
@@ -94,6 +95,10 @@ class Domain(Metric, Symbols, ABC):
     def is_like(self, other: "Domain") -> bool:
         """Whether another mesh has the same map, and has placed itself by that."""
         return False
+
+    @property
+    def features(self) -> Features:
+        return self.placement.shape or Features()
 
     @property
     def labels(self) -> dict[str, Expr]:

@@ -78,7 +78,7 @@ class Grid(Domain):
         self._mesh()
         self.sides = self._find_sides()
         if isinstance(map, Shape):
-            placement = map.placement(self.axes, self.coordinates)
+            placement = map.placement(self)
         else:
             placement = Placement(None if map is None else list(map(*self.coordinates)))
         self.place(replace(placement, axisymmetric=axisymmetric))

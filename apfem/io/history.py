@@ -16,7 +16,8 @@ from apfem.io.hdf5 import checksum
 from apfem.io.ownership import HEADING
 from apfem.post.solution import Solution
 
-ADDED = "targets.", "separatrix_phi"  # columns that earlier releases did not write
+# Columns that earlier releases did not write.
+ADDED = "targets.", "separatrix_phi", "cross_polar_potential", "joule_heating"
 
 type Row = dict[str, float]
 type MoreColumns = Callable[[Solution], Row]

@@ -3,7 +3,7 @@
 from contextlib import chdir
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -11,28 +11,53 @@ import netCDF4
 import numpy as np
 
 from apfem.io.folder import opened_on_root
+from apfem.io.saved_steps import SavedSteps
 from apfem.post.dataset import Contents, Variable
 from apfem.post.layout import OnAxes, Spread
 from apfem.post.names import Names, for_netcdf
 from apfem.runtime.parallel import on_root
 
 
-def write_netcdf(comm: MPI.Comm, path: Path, contents: Contents) -> None:
-    def put(name: str, span: slice, piece: np.ndarray) -> None:
-        file[name][span] = piece
+class Series(NamedTuple):
+    """The saved times of a run, and what is known of its time coordinate."""
 
-    def put_vectors(name: str, span: slice, piece: np.ndarray) -> None:
-        file[name][:, span] = np.moveaxis(piece, -1, 0)
+    steps: SavedSteps
+    attrs: dict[str, Any]
 
-    contents = _with_legal_names(_with_components(contents))
+
+def write_netcdf(
+    comm: MPI.Comm, path: Path, contents: Contents, series: Series | None = None
+) -> None:
+    """With a `series`, each field that it has gets a first dimension, the time."""
+
+    def put(name: str, when: tuple[int, ...], span: slice, piece: np.ndarray) -> None:
+        file[name][*when, span] = piece
+
+    def put_vectors(name: str, when: tuple[int, ...], span: slice, piece: np.ndarray) -> None:
+        file[name][*when, :, span] = np.moveaxis(piece, -1, 0)
+
+    def stream(name: str, values: Spread, *when: int) -> None:
+        if isinstance(values.layout, OnAxes):
+            take = put_vectors if _is_vector(values) else put
+            Spread(values.layout.transposed, values.rows).stream(partial(take, name, when))
+        else:
+            values.stream(partial(put, name, when))
+
+    contents = _with_legal_names(contents if series else _with_components(contents))
+    leading: dict[str, list[str]] = {}
+    if series:
+        time = Names(contents.names).claim("time")
+        contents.coords[time] = Variable([time], series.steps.times, series.attrs)
+        leading = {name: [time] for name, x in contents.fields.items() if x in series.steps}
     with opened_on_root(comm, partial(_create, path)) as file:
-        on_root(comm, lambda: _lay_out(file, contents))
+        on_root(comm, lambda: _lay_out(file, contents, leading))
         for name, (_, values, _) in (contents.variables | contents.coords).items():
-            if isinstance(values, Spread) and isinstance(values.layout, OnAxes):
-                take = put_vectors if _is_vector(values) else put
-                Spread(values.layout.transposed, values.rows).stream(partial(take, name))
+            if isinstance(values, Spread) and series and name in leading:
+                for slot in range(len(series.steps.times)):
+                    rows = series.steps.read(contents.fields[name], slot)
+                    stream(name, values._replace(rows=rows), slot)
             elif isinstance(values, Spread):
-                values.stream(partial(put, name))
+                stream(name, values)
 
 
 def _create(path: Path) -> netCDF4.Dataset:
@@ -63,21 +88,24 @@ def _with_legal_names(contents: Contents) -> Contents:
         for group in (contents.variables, contents.coords)
     )
     attrs = zip(for_netcdf(list(contents.attrs)), contents.attrs.values(), strict=True)
-    return Contents(variables, coords, dict(attrs))
+    fields = {spelt[name]: field for name, field in contents.fields.items()}
+    return Contents(variables, coords, dict(attrs), fields)
 
 
-def _lay_out(file: netCDF4.Dataset, contents: Contents) -> None:
+def _lay_out(file: netCDF4.Dataset, contents: Contents, leading: dict[str, list[str]]) -> None:
+    """`leading` has the dimensions that some variables have before their own."""
     for key, value in contents.attrs.items():
         file.setncattr(key, _as_characters(value))
     positions = {name: set(x.dims) for name, x in contents.coords.items() if x.dims != [name]}
-    for name, (dims, values, attrs) in (contents.variables | contents.coords).items():
+    for dims, values, _ in (contents.variables | contents.coords).values():
         for dim, size in zip(dims, values.shape, strict=True):
             if dim not in file.dimensions:
                 file.createDimension(dim, size)
+    for name, (dims, values, attrs) in (contents.variables | contents.coords).items():
         is_field = name not in contents.coords and dims != [name]
         is_on_grid = isinstance(values, Spread) and isinstance(values.layout, OnAxes)
         # VTK takes the last dimension for x.
-        order = dims[::-1] if is_on_grid else dims
+        order = leading.get(name, []) + (dims[::-1] if is_on_grid else dims)
         fill = _fill_value(values, attrs) if is_field else None
         variable = file.createVariable(name, values.dtype, order, fill_value=fill)
         for key, value in attrs.items():

@@ -32,6 +32,8 @@ def summary(solution: Solution) -> dict[str, Any]:
     found |= {name: solution.counts[name] for name in COUNTED}
     if solution.step is not None:
         found |= {"steps": solution.step, "time": solution.time}
+    if solution.problem.date:
+        found["start"] = solution.problem.date.isoformat()
     if solution.steps_taken:
         found["steps_taken"] = solution.steps_taken
     found |= {"min": solution.min, "max": solution.max}
@@ -43,9 +45,6 @@ def summary(solution: Solution) -> dict[str, Any]:
         found["estimate"] = estimate._asdict() | counts | {"figures": estimate.figures}
     found |= {q.key: getattr(solution, q.name) for q in solution.stored("whole")}
     found |= of_the_whole(solution)
-    shape = solution.domain.placement.shape
-    if shape:
-        found |= shape.figures(solution)
     memory = machine.peak_memory_mb()
     return found | {
         "seconds": solution.seconds,
@@ -57,7 +56,7 @@ def summary(solution: Solution) -> dict[str, Any]:
 
 def of_the_whole(solution: Solution) -> dict[str, float]:
     """Those that only some problems have."""
-    found = {}
+    found = solution.domain.features.figures(solution)
     if solution.bound_moved is not None:
         found["bound_moved"] = sum(part.bound_moved or 0 for part in solution.parts)
     if solution.radiated_share is not None:

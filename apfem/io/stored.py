@@ -19,6 +19,7 @@ from apfem.geometry.grid import Grid
 from apfem.io.formats.paraview import CELL_TYPES
 from apfem.io.ownership import HISTORY, LINES, SERIES, SUMMARY
 from apfem.io.results import FORMAT_VERSION
+from apfem.io.saved_steps import saved_steps
 from apfem.model.units import is_allowed_by_cf
 from apfem.post.dataset import Contents, Variable, of_solution, on_grid, on_mesh, oriented
 from apfem.post.names import Names, plain
@@ -113,8 +114,11 @@ def _from_case(folder: Path, has_axes: bool) -> dict[str, Any]:
 
 
 def write_dataset(path: Path, solution: Solution, summary: Mapping, label: str) -> None:
-    """What `open` gives, as a NetCDF file, with the history beside it. All ranks call this."""
-    from apfem.io.netcdf import write_netcdf  # its library is slow to load
+    """What `open` gives, as a NetCDF file, with the history beside it. All ranks call this.
+
+    An event, which is a run that is steady or dated, has its fields at every saved time.
+    """
+    from apfem.io.netcdf import Series, write_netcdf  # its library is slow to load
 
     comm = solution.domain.comm
     contents = of_solution(solution.domain, solution.fields(with_error=True), solution.degree)
@@ -122,7 +126,14 @@ def write_dataset(path: Path, solution: Solution, summary: Mapping, label: str) 
     columns = on_root(comm, lambda: history(folder) if (folder / HISTORY).exists() else {})
     _describe(contents, summary, label, columns)
     _state_units(contents, label, solution.domain.is_mapped)
-    write_netcdf(comm, path, contents)
+    time, date = solution.problem.time, solution.problem.date
+    if not (columns and time and (time.steady or date)):
+        return write_netcdf(comm, path, contents)
+    attrs = {"long_name": "time"}
+    if date:
+        attrs |= {"units": f"seconds since {date}", "calendar": "proleptic_gregorian"}
+    with saved_steps(folder / SERIES, solution) as steps:
+        write_netcdf(comm, path, contents, Series(steps, attrs))
 
 
 def history(folder: Path) -> dict[str, np.ndarray]:

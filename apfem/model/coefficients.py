@@ -15,12 +15,15 @@ from apfem.geometry.symbols import Unknown
 from apfem.model.callables import Function, from_function, is_function
 from apfem.model.gridded import gridded
 from apfem.model.sampled import Sampled, sampled_in, with_chain_rule
+from apfem.model.tagged import DEFAULT, Default, Tagged
 
 type Coefficient = float | Expr  # or an array or a function, until `as_expression` has seen it
 
 
 def as_expression(domain: Domain, key: str, value: Coefficient) -> Expr:
     """Numbers become constants, so that changing one compiles nothing."""
+    if isinstance(value, Default):
+        return Tagged(domain, value, DEFAULT)
     if isinstance(value, Real | ufl.classes.ScalarValue | ufl.classes.Zero):
         return fem.Constant(domain.ufl_domain, float(value))
     if hasattr(value, "__array__") and hasattr(value, "ndim"):

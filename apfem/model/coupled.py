@@ -126,6 +126,8 @@ class Coupled(Problem):
             raise InputError(f"unknown.{name}: the results have an array of that name already")
         if not isinstance(problem, Problem) or isinstance(problem, Coupled):
             raise InputError(f"unknown.{name}: expected a Problem, not {problem!r:.60}")
+        if name in (quantity.name for quantity in problem.domain.features.quantities):
+            raise InputError(f"unknown.{name}: the results have an array of that name already")
         if problem.domain.ufl_domain is not self.domain.ufl_domain:
             raise InputError(f"unknown.{name}: it is on another grid or mesh than the first")
         if problem.domain.sides.keys() != self.domain.sides.keys():
@@ -133,4 +135,6 @@ class Coupled(Problem):
 
 
 def _steps(time: Time | None) -> tuple | None:
-    return (time.end, time.steps, time.tolerance, time.starts_steady) if time else None
+    if time is None:
+        return None
+    return (time.end, time.steps, time.tolerance, time.steady, time.starts_steady)

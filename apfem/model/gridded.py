@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from apfem.geometry.grid import Grid
 from apfem.model.extent import Rules
 from apfem.model.lattice import Lattice
 from apfem.model.sampled import Sampled
+from apfem.model.tagged import Tagged, in_ut
 from apfem.model.units import Kind, warn_unless_si
 from apfem.runtime import native
 
@@ -73,6 +75,7 @@ def gridded(
     outside: str | float = "error",
     interpolation: str = "linear",
     per: str | None = None,
+    date: datetime | None = None,
 ) -> Expr:
     """An array as a UFL coefficient. Each solve takes the values that the array then has.
 
@@ -87,6 +90,7 @@ def gridded(
         outside: Beyond the data: `"error"`, `"edge"` for the nearest value, or a number.
         interpolation: `"linear"`, or `"log"` for positive values that span decades.
         per: `"vertex"` or `"cell"`, for a plain array without `axes`. By default its shape tells.
+        date: That at t = 0, from which a coordinate of dates then counts seconds.
 
     Examples:
         >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
@@ -133,6 +137,11 @@ def gridded(
         )
     if hasattr(data, "coords") and not axes:
         _check_units(domain, label, data, places)
+    for name, given in coordinates.items():
+        if np.asarray(given).dtype.kind == "M":
+            start = in_ut(f"{label} has dates, so apfem.gridded needs `date`, that at t = 0", date)
+            coordinates[name] = (np.asarray(given) - np.datetime64(start)) / np.timedelta64(1, "s")
+            places[name] = places[name] + Tagged(domain, 0, start)
     lattice = Lattice(label, coordinates, Rules(interpolation, period, outside))
     if lattice.shape != values.value.shape:
         raise InputError(f"{label}: its shape is {values.value.shape}, and not {lattice.shape}")

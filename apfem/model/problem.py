@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
@@ -20,11 +21,15 @@ from apfem.model.components import Components
 from apfem.model.field import field_on
 from apfem.model.mirror import mirrored
 from apfem.model.own_terms import TERMS_NAME, OwnTerms, as_own, own_terms, require_linear
+from apfem.model.reported import Reported
 from apfem.model.restate import Translation, mapped, translation
+from apfem.model.tagged import Default, common_date
 from apfem.model.terms import TERMS, Term
 from apfem.model.time import Time
 
 CONDUCTIVITY = Name("conductivity")  # parallel / epsilon
+UNSTATED = Default(1)
+OTHER_ARGUMENTS = "boundary", "terms", "time", "date", "settings"
 
 
 class Problem:
@@ -62,6 +67,8 @@ class Problem:
             [add to the left side](extending.md#terms-of-your-own).
         time: Makes the problem transient. Assigning one without `initial` keeps the initial state
             that the problem had, unless it has `exact`.
+        date: That at t = 0, in UT. By default it is that of the `Ionosphere` or the dated tables
+            which the coefficients use, if they have just one.
         settings: Defaults for the arguments of `Solver`.
         **added: The coefficients of terms that were [added to the table](architecture.md#a-term).
 
@@ -95,7 +102,7 @@ class Problem:
         perpendicular: Coefficient | Sequence[Components] = 1.0,
         hall: Coefficient | None = 0.0,
         reaction: Coefficient | None = 0.0,
-        capacity: Coefficient = 1.0,
+        capacity: Coefficient = UNSTATED,
         source: Coefficient | Literal["manufactured"] = 0.0,
         drive: Components | None = None,
         direction: Components | None = None,
@@ -103,15 +110,16 @@ class Problem:
         boundary: Mapping[str, Condition] | None = None,
         terms: OwnTerms | None = None,
         time: Time | None = None,
+        date: datetime | None = None,
         settings: Mapping[str, Any] | None = None,
         **added: Any,
     ) -> None:
-        require_keywords("Problem()", added, [*TERMS, "boundary", "terms", "time", "settings"])
+        require_keywords("Problem()", added, [*TERMS, *OTHER_ARGUMENTS])
         if not isinstance(domain, Domain):
             raise InputError(f"expected a Grid or a Mesh, not {domain!r:.60}")
         self.domain = domain = joined(domain, boundary or {})
         self.settings = dict(settings or {})
-        self.reported: Callable[[Any], Mapping[str, Any]] | None = None  # a case's own figures
+        self.reported: Reported | None = None
         self.data: dict[Name, Expr] = {}  # every scalar that was given
 
         self.is_manufactured = is_manufactured(source)
@@ -157,7 +165,8 @@ class Problem:
         self.is_nonlinear = bool(self._nonlinear) or self.flux_limit is not None
         if self.depends_on_phi(Name("exact")):
             raise InputError(f"{Name('exact')}: it cannot depend on phi")
-        self.arguments = arguments | {"time": time, "settings": self.settings}
+        self.date = common_date(date, inputs(self.expressions()))
+        self.arguments = arguments | {"time": time, "date": date, "settings": self.settings}
 
     def __setattr__(self, name: str, value: Any) -> None:
         """All that follows from an argument is worked out anew, and `arguments` shows that."""
@@ -200,6 +209,11 @@ class Problem:
         """The data without the boundary conditions, and without the exact solution."""
         in_cells = {name: x for name, x in self.data.items() if name.side is None}
         return {name: x for name, x in in_cells.items() if name.argument != "exact"}
+
+    @property
+    def is_transient(self) -> bool:
+        """Whether it has the term ∂φ/∂t, which a series of steady states has not."""
+        return self.time is not None and not self.time.steady
 
     @property
     def is_symmetric(self) -> bool:

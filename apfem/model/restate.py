@@ -15,6 +15,7 @@ from apfem.geometry.grid import Grid
 from apfem.geometry.transfer import interpolate_across
 from apfem.model.coefficients import Integral, as_expression, inputs, integrals_in, substituted
 from apfem.model.sampled import with_chain_rule
+from apfem.model.tagged import Tagged
 from apfem.runtime.parallel import anywhere
 
 GEOMETRY = ufl.classes.GeometricQuantity
@@ -93,6 +94,8 @@ class Translation:
 
     def _copy(self, term: Expr) -> Expr:
         domain = self.domain
+        if isinstance(term, Tagged):
+            return Tagged(domain, float(term), term.tag)
         if isinstance(term, fem.Constant):
             return fem.Constant(domain.ufl_domain, term.value.copy())
         if term.function_space.mesh is domain.mesh:

@@ -26,9 +26,10 @@ class Columnwise:
     """Data that take an array for each argument, and are quicker where those only broadcast."""
 
     rule: Data
+    by: tuple[int, ...] = ()  # the arguments by which it is differentiated
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return self.rule(*rows.T)
+    def __call__(self, rows: np.ndarray, *by: int) -> np.ndarray:
+        return self.rule(*rows.T, *self.by, *by)
 
 
 class Sampled(native.LateCoefficient):
@@ -69,7 +70,7 @@ class Sampled(native.LateCoefficient):
     def over(self, columns: Sequence[np.ndarray], is_repeated: bool) -> Callable[[], np.ndarray]:
         """The same for arguments that broadcast to one shape."""
         if isinstance(self.rule, Columnwise):
-            return partial(self.rule.rule, *columns)
+            return partial(self.rule.rule, *columns, *self.rule.by)
         whole = np.broadcast_arrays(*columns)
         rows = np.stack(whole, axis=-1).reshape(-1, len(columns))
         look_up = self.prepared(rows) if is_repeated else partial(self.data, rows)
@@ -86,12 +87,14 @@ class Sampled(native.LateCoefficient):
         """The derivative by each argument."""
         if isinstance(self.rule, partial) and self.rule.func is _difference:
             raise InputError("a table has first derivatives, but no second ones")
-        rule = _derivative if self.is_smooth else _difference
         given = list(self.arguments_at)
-        return [
-            Sampled(self.domain, given, partial(rule, self.rule, i), self.is_smooth, self.values)
-            for i in range(len(given))
-        ]
+        rules = map(self._rule_of_slope, range(len(given)))
+        return [Sampled(self.domain, given, rule, self.is_smooth, self.values) for rule in rules]
+
+    def _rule_of_slope(self, column: int) -> Data:
+        if self.is_smooth and isinstance(self.rule, Columnwise):
+            return Columnwise(self.rule.rule, (*self.rule.by, column))
+        return partial(_derivative if self.is_smooth else _difference, self.rule, column)
 
     def as_function(self) -> fem.Function:
         """For a form of the user's own: polynomials through the data in each cell."""

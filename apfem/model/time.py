@@ -23,6 +23,8 @@ class Time:
             the problem's `exact`, or else 0.
         save_every: The steps from one field that the command line saves to the next.
         tolerance: Choose the steps, for an error of about this share of the range of φ.
+        steady: Solve the steady problem at each time, t = 0 included. The capacity, `initial` and
+            `tolerance` are then not used.
 
     Examples:
         >>> grid = apfem.Grid({"x": apfem.Axis(0, 1, 8), "z": apfem.Axis(0, 1, 8)}, along="z")
@@ -36,6 +38,7 @@ class Time:
     initial: Coefficient | Literal["steady"] | None = None
     save_every: int = 1
     tolerance: float | None = None
+    steady: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.end, Real) and 0 < self.end < math.inf):
@@ -43,6 +46,8 @@ class Time:
         for key, count in ("steps", self.steps), ("save_every", self.save_every):
             if not (isinstance(count, Integral) and 1 <= count <= MOST_STEPS):
                 raise InputError(f"time.{key}: it must be a whole number from 1 to {MOST_STEPS:,}")
+        if self.steady not in (True, False):
+            raise InputError(f"time.steady: it is true or false, not {self.steady!r}")
         is_share = isinstance(self.tolerance, Real) and LEAST_TOLERANCE <= self.tolerance < 1
         if self.tolerance is not None and not is_share:
             raise InputError(
@@ -52,7 +57,11 @@ class Time:
 
     @property
     def starts_steady(self) -> bool:
-        return isinstance(self.initial, str) and self.initial == "steady"
+        return self.steady or (isinstance(self.initial, str) and self.initial == "steady")
+
+    @property
+    def has_chosen_steps(self) -> bool:
+        return bool(self.tolerance) and not self.steady
 
     @property
     def has_given_start(self) -> bool:

@@ -35,6 +35,12 @@ IN_CELLS = {
     "dissipation": "the dissipation per volume",
     "cell_volume": "the volume of the cell",
 }
+# Vectors by east, north and up. An unknown, which is a scalar, may have one of these names.
+LOCAL = {
+    "drift": "the E x B drift",
+    "electric_field": "the electric field",
+    "current": "the current",
+}
 PLACES = ("coordinates", "points", "cell_coordinates")
 
 type Arrays = Mapping[str, np.ndarray]
@@ -47,11 +53,15 @@ class Variable(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """A dataset whose large arrays are still on the ranks that own their rows."""
+    """A dataset whose large arrays are still on the ranks that own their rows.
+
+    `fields` has the solution's own name for each variable that is one of its fields.
+    """
 
     variables: dict[str, Variable]
     coords: dict[str, Variable]
     attrs: dict[str, Any]
+    fields: dict[str, str]
 
     @property
     def names(self) -> list[str]:
@@ -110,11 +120,12 @@ def on_grid(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str]) -> Contents:
         position = [names.claim(name) for name in "XYZ"]
         coords = _columns(position, dims["node"], layouts["node"], arrays["points"]) | coords
     component = names.claim("component")
-    variables = {
-        names.claim(name): _field(name, [*dims[place], component], layouts[place], rows)
-        for name, place, rows in _fields(comm, arrays)
-    }
-    return Contents(variables, coords, {"Conventions": "CF-1.11"})
+    variables, fields = {}, {}
+    for name, place, rows in _fields(comm, arrays):
+        key = names.claim(name)
+        variables[key] = _field(name, [*dims[place], component], layouts[place], rows)
+        fields[key] = name
+    return Contents(variables, coords, {"Conventions": "CF-1.11"}, fields)
 
 
 def on_mesh(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str], corners: np.ndarray) -> Contents:
@@ -148,7 +159,8 @@ def on_mesh(comm: MPI.Comm, arrays: Arrays, axes: Sequence[str], corners: np.nda
         layout = nodes if place == "node" else cells
         variables[name] = _field(name, [dims[place], "component"], layout, rows)
         variables[name].attrs.update(mesh="mesh", location=dims[place])
-    return Contents(variables, coords, {"Conventions": "CF-1.11 UGRID-1.0"})
+    fields = {name: name for name in arrays if name not in PLACES}
+    return Contents(variables, coords, {"Conventions": "CF-1.11 UGRID-1.0"}, fields)
 
 
 def _columns(
@@ -169,6 +181,8 @@ def _fields(comm: MPI.Comm, arrays: Arrays) -> list[tuple[str, str, np.ndarray]]
 def _field(name: str, dims: list[str], layout: Layout, rows: np.ndarray) -> Variable:
     """The last of `dims` is for a vector's components."""
     attributes = {"long_name": (ON_NODES | IN_CELLS).get(name, name)}
+    if rows.ndim > 1 and name in LOCAL:
+        attributes["long_name"] = f"{LOCAL[name]}: east, north and up"
     return Variable(dims if rows.ndim > 1 else dims[:-1], Spread(layout, rows), attributes)
 
 

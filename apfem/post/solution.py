@@ -92,7 +92,7 @@ class Solution:
         self.step = step
         with discrete.at(state.point or Point()):
             self.time = float(discrete.time)
-        is_adaptive = problem.time and problem.time.tolerance
+        is_adaptive = problem.time and problem.time.has_chosen_steps
         self.steps_taken = state.control.taken if state.control and is_adaptive else None
 
         self.history = list(state.history)
@@ -257,15 +257,17 @@ class Solution:
         """
         from apfem.post.pictures import Style, draw_solution  # Matplotlib is slow to load
 
-        style = Style(title, label, scale, self.time if self.step else None)
+        style = Style(title, label, scale)
         return draw_solution(self, beside, style, path)
 
     def stored(self, *places: Place) -> list[Quantity]:
         """The quantities at these places that go into result files."""
-        found = [q for place in places for q in QUANTITIES.values() if q.place == place]
+        known = *QUANTITIES.values(), *self.domain.features.quantities
+        found = [q for place in places for q in known if q.place == place]
         if not self.has_fluxes:
             found = [q for q in found if not q.needs_flux]
-        return [q for q in found if q.is_stored(self._replica.problem)]
+        asked = self.problem.reported.fields if self.problem.reported else ()
+        return [q for q in found if q.name in asked or q.is_stored(self._replica.problem)]
 
     def workspace(self) -> Workspace:
         at = self._replica.at(self.state, self._values)
@@ -293,9 +295,12 @@ class Solution:
             message = "forms: fluxes are those of the problem's own equation, without your changes"
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
-    if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any: ...
+    def __getattr__(self, name: str) -> Any:
+        """The quantities that only its kind of domain has."""
+        for quantity in self.domain.features.quantities if "domain" in vars(self) else ():
+            if quantity.name == name:
+                return self._derived(quantity)
+        return super().__getattribute__(name)
 
 
 for _quantity in QUANTITIES.values():

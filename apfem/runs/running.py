@@ -119,7 +119,7 @@ class Job:
         solver = self._solver()
         rows: list[Row] = []
         if self._case.problem.time:
-            initial = solver.initial()
+            initial = self._initial(solver)
             for solution in self._steps(solver, None):
                 if not rows:
                     rows.append(initial_row(initial, solution, outputs.in_history))
@@ -148,7 +148,7 @@ class Job:
             solver = self._solver()
             series = None
             if is_transient:
-                initial = solver.initial()
+                initial = self._initial(solver)
                 series = Series(
                     output, initial, fingerprint(case, initial), case.outputs.in_history
                 )
@@ -183,6 +183,12 @@ class Job:
         solution = solver.solve()
         self._add(solution, solution.seconds)
         return solution
+
+    def _initial(self, solver: Solver) -> Solution:
+        initial = solver.initial()
+        if initial.has_fluxes:  # and so was solved for
+            self._add(initial, initial.seconds)
+        return initial
 
     def _steps(self, solver: Solver, start: Resumption | None) -> Iterator[Solution]:
         time = solver.problem.time

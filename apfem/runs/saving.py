@@ -19,6 +19,7 @@ from apfem.io.folder import ResultsFolder, write_columns
 from apfem.io.format import Output, formats
 from apfem.io.ownership import HISTORY, SERIES, SUMMARY
 from apfem.post.solution import Solution
+from apfem.runs.earth_files import EarthFiles, pictures_of_series
 from apfem.runs.reporting import WarningLog
 from apfem.runs.styling import edge_of, style_of
 from apfem.runs.wall_files import IN_SPACE, SURFACE, WallFiles
@@ -93,7 +94,7 @@ def file_names(outputs: Outputs, plot: bool, has_series: bool) -> list[str]:
     pictures += [f"{Path(name).stem}.png" for name in outputs.table_names]
     if has_series:
         names += [HISTORY, LAST_STATE]
-        pictures.append(HISTORY_PLOT)
+        pictures += [HISTORY_PLOT, *pictures_of_series(outputs)]
     if outputs.device:
         names.append(SURFACE)
         pictures.append(IN_SPACE)
@@ -134,6 +135,7 @@ class Report:
             self.summary["field_lines"] = field_lines
         self.summary["dataset"] = stored.description(solution, outputs.plot.label)
         self._profiles = list(outputs.profiles(solution))
+        self._earth = EarthFiles(solution, outputs, has_series)
         self._wall = None
         for stem, _, columns in self._profiles:
             if outputs.device and stem == WALL:
@@ -153,6 +155,7 @@ class Report:
             on_root(self._comm, partial(write_columns, folder / name, table))
         if self._wall:
             on_root(self._comm, partial(self._wall.write, folder))
+        self._earth.write(folder)
         if self._outputs.netcdf:
             about = dict(self.summary, warnings=warnings, title=self._outputs.title)
             stored.write_dataset(folder / NETCDF, solution, about, self._outputs.plot.label)
@@ -162,8 +165,8 @@ class Report:
 
         solution = self._solution
         domain = solution.domain
-        style = style_of(self._outputs, domain)
-        style = style._replace(time=solution.time if solution.step else None)
+        style = pictures.at_time_of(solution, style_of(self._outputs, domain))
+        self._earth.draw(folder, style)
         pictures.draw_solution(solution, beside, style, folder / PICTURE)
         for part in solution.parts[1:]:
             own = style._replace(label=style.labels.get(part.name, part.name))

@@ -1,6 +1,6 @@
-"""Polar dials of potential, current and Joule heating, with noon at the top."""
+"""Maps of one hemisphere: polar dials with noon at the top, or a region in degrees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from apfem.devices.pictures.parts import (
     add_bar,
     closed,
+    in_kilovolts,
     layouts,
-    local_components,
     profiles,
     shown,
     signed_map,
@@ -24,30 +24,91 @@ from apfem.post.solution import Solution
 from apfem.runtime.parallel import smallest
 
 LEAST_SPANS = np.radians([5, 90])  # of latitude and longitude, for a dial to show anything
+IN_A_ROW = 4  # of a strip
+
+
+class View(NamedTuple):
+    """How a part of a hemisphere is shown. Its range of latitudes is in radians."""
+
+    latitudes: tuple[float, float]
+    is_dial: bool
+    is_round: bool
+
+    @classmethod
+    def of(cls, grid: Grid) -> "View":
+        latitude, longitude, *_ = grid.axes.values()
+        spans = np.array([np.ptp(latitude.points), np.ptp(longitude.points)])
+        is_dial = (spans >= LEAST_SPANS).all()
+        is_round = longitude.periodic and longitude.end - longitude.start > 6.28
+        return cls((latitude.start, latitude.end), bool(is_dial), is_round)
+
+    @property
+    def hemisphere(self) -> str:
+        return "northern hemisphere" if self.latitudes[0] > 0 else "southern hemisphere"
+
+    def panel(self, figure: Figure, *place: int) -> Any:
+        return figure.add_subplot(*place, projection="polar" if self.is_dial else None)
+
+    def places(self, latitudes: np.ndarray, longitudes: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The x and y of a panel."""
+        if self.is_dial:
+            return longitudes, 90 - np.degrees(np.abs(latitudes))
+        return np.degrees(longitudes), np.degrees(latitudes)
+
+    def of_nodes(
+        self, latitudes: np.ndarray, longitudes: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        longitudes, values = closed(longitudes, values, self.is_round)
+        return *self.places(latitudes, longitudes), values
+
+    def label(self, panel: Any, title: str) -> None:
+        panel.set_title(title)
+        if not self.is_dial:
+            panel.set(xlabel="longitude east of noon (°)", ylabel="magnetic latitude (°)")
+            panel.ticklabel_format(useOffset=False)
+            panel.locator_params(axis="x", nbins=5)
+            return
+        rim = 90 - np.degrees(np.abs(self.latitudes)).min()
+        rings = [x for x in MaxNLocator(5, steps=[1, 2, 5]).tick_values(0, rim) if 0 < x < rim]
+        names = [f"{np.sign(self.latitudes[0]) * (90 - x):g}°" for x in rings]
+        panel.set(theta_offset=np.pi / 2, rlim=(0, rim), rlabel_position=135)
+        panel.set_xticks(np.radians([0, 90, 180, 270]), ["12", "18", "00", "06"])
+        panel.set_yticks(rings, names, fontsize="small")
+        panel.grid(True, color="0.6", linewidth=0.4)
+
+
+class Potential(NamedTuple):
+    """φ at these latitudes and longitudes, and for a cap at its top."""
+
+    latitudes: np.ndarray
+    longitudes: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, nodes: OnAxes, phi: np.ndarray) -> "Potential":
+        kept = [shown(count) for count in nodes.shape[:2]]
+        at_top = [[-1]] if len(nodes.shape) == 3 else []
+        values = Spread(nodes, phi).part(*kept, *at_top)
+        levels = nodes.levels[0][kept[0]], nodes.levels[1][kept[1]]
+        return cls(*levels, values.reshape(values.shape[:2]))
 
 
 class Maps(NamedTuple):
-    """φ is at the latitudes and longitudes of `nodes`, and the others lie between `edges`."""
+    """The last two lie between these `edges` of latitude and longitude."""
 
-    nodes: list[np.ndarray]
+    potential: Potential
     edges: list[np.ndarray]
-    phi: np.ndarray
     upward: np.ndarray
     heating: np.ndarray
 
 
-def painter(solution: Solution) -> Callable[[Style], Figure] | None:
+def painter(solution: Solution) -> Callable[[Style], Figure]:
     grid = solution.domain
     assert isinstance(grid, Grid)
     latitude, longitude, *_ = grid.axes.values()
-    if (np.array([np.ptp(latitude.points), np.ptp(longitude.points)]) < LEAST_SPANS).any():
-        return None
     nodes, cells, points = layouts(solution)
-    at_nodes = [shown(count) for count in nodes.shape[:2]]
     edges = [shown(count + 1) for count in cells.shape[:2]]
     at_cells = [(x[:-1] + x[1:]) // 2 for x in edges]
-    at_top = [[-1]] if grid.dim == 3 else []
-    phi = Spread(nodes, rows_of(solution.phi)).part(*at_nodes, *at_top)
     column = None
     if grid.dim == 3:
         upward = _through_top(solution, grid)[np.ix_(*at_cells)]
@@ -58,15 +119,38 @@ def painter(solution: Solution) -> Callable[[Style], Figure] | None:
         at = solution.workspace()
         upward = Spread(cells, -at.fluxes.cell_means(at.problem.source)).part(*at_cells)
         upward = _along_field(upward, np.sin(cells.levels[0][at_cells[0], None]))
-        heating = Spread(cells, rows_of(solution.dissipation)).part(*at_cells)
-    maps = Maps(
-        [levels[kept] for levels, kept in zip(nodes.levels, at_nodes, strict=False)],
-        [latitude.points[edges[0]], longitude.points[edges[1]]],
-        phi.reshape(phi.shape[:2]),
-        upward,
-        heating,
-    )
-    return lambda style: _figure(maps, longitude.periodic, column, style)
+        heating = Spread(cells, rows_of(solution.joule_heating_density)).part(*at_cells)
+    places = [latitude.points[edges[0]], longitude.points[edges[1]]]
+    maps = Maps(Potential.of(nodes, rows_of(solution.phi)), places, upward, heating)
+    return lambda style: _figure(maps, View.of(grid), column, style)
+
+
+def strip(last: Solution, states: Sequence[tuple[float, np.ndarray]]) -> Callable[[Style], Figure]:
+    """The potential at several times, in one scale. A state is a time and this rank's φ."""
+    assert isinstance(last.domain, Grid)
+    view = View.of(last.domain)
+    nodes, _, _ = layouts(last)
+    potentials = [Potential.of(nodes, phi) for _, phi in states]
+
+    def figure(style: Style) -> Figure:
+        rows = -(-len(states) // IN_A_ROW)
+        columns = -(-len(states) // rows)
+        figure = Figure(figsize=(3.3 * columns, 1.4 + 3.4 * rows), layout="constrained", dpi=130)
+        label, unit = in_kilovolts(style.label)
+        peak = max(np.abs(x.values).max() for x in potentials) / unit
+        for i, ((t, _), potential) in enumerate(zip(states, potentials, strict=True)):
+            panel = view.panel(figure, rows, columns, i + 1)
+            x, y, values = view.of_nodes(*potential)
+            image = signed_map(panel, x, y, values / unit, peak)
+            span = f"{np.ptp(values) / unit:.3g}" + (" kV" if label.endswith("(kV)") else "")
+            view.label(panel, f"{style._replace(time=t).moment}\n{span} across")
+        bar = figure.colorbar(image, ax=figure.axes, location="bottom", shrink=0.5, label=label)
+        bar.locator = MaxNLocator(4, symmetric=True)
+        heading = style._replace(time=None).heading(f"potential, {view.hemisphere}")
+        figure.suptitle(heading, fontsize="x-large")
+        return figure
+
+    return figure
 
 
 def _along_field(upward: np.ndarray, sine: np.ndarray) -> np.ndarray:
@@ -94,7 +178,7 @@ def _heating_of_lines(
     radius = smallest(grid.comm, np.linalg.norm(points, axis=1))
     areas = radius**2 * np.outer(np.diff(np.sin(latitude.points)), np.diff(longitude.points))
     power = np.zeros_like(areas)
-    in_cells = rows_of(solution.dissipation)
+    in_cells = rows_of(solution.joule_heating_density)
     np.add.at(power, cells.indices[:2], in_cells * rows_of(solution.cell_volume))
     return grid.comm.allreduce(power) / areas
 
@@ -103,48 +187,32 @@ def _column(solution: Solution, cells: OnAxes, heating: np.ndarray) -> Callable[
     """What draws the currents along the line that is heated most."""
     i, j = map(int, np.unravel_index(heating.argmax(), heating.shape))
     latitude, longitude, altitude = cells.levels
-    flux = Spread(cells, rows_of(solution.flux)).part([i], [j], slice(None))[0, 0]
-    currents = local_components(flux, latitude[i], longitude[j])
+    currents = Spread(cells, rows_of(solution.current)).part([i], [j], slice(None))[0, 0]
     hours = (12 + np.degrees(longitude[j]) / 15) % 24
     title = f"At {np.degrees(latitude[i]):.0f}°, {hours:.1f} MLT"
     return lambda panel: profiles(panel, altitude, currents, title)
 
 
-def _figure(
-    maps: Maps, is_round: bool, column: Callable[[Any], None] | None, style: Style
-) -> Figure:
+def _figure(maps: Maps, view: View, column: Callable[[Any], None] | None, style: Style) -> Figure:
     count, where = (4, " at the top") if column else (3, "")
     figure = Figure(figsize=(4.4 * count, 5.9), layout="constrained", dpi=150)
     figure.get_layout_engine().set(wspace=0.06)
-    dials = [figure.add_subplot(1, count, i + 1, projection="polar") for i in range(3)]
+    panels = [view.panel(figure, 1, count, i + 1) for i in range(3)]
     if column:
         column(figure.add_subplot(1, 4, 4))
 
-    angles, phi = closed(maps.nodes[1], maps.phi, is_round)
-    signed_map(dials[0], angles, _from_pole(maps.nodes[0]), phi, style.label)
-    edges = maps.edges[1], _from_pole(maps.edges[0])
+    label, unit = in_kilovolts(style.label)
+    x, y, phi = view.of_nodes(*maps.potential)
+    add_bar(panels[0], signed_map(panels[0], x, y, phi / unit), label)
+    edges = view.places(*maps.edges)
     upward = 1e6 * maps.upward
     peak = np.abs(upward).max() or 1
-    image = dials[1].pcolormesh(*edges, upward, cmap="RdBu_r", vmin=-peak, vmax=peak)
-    add_bar(dials[1], image, "µA/m², upwards")
-    image = dials[2].pcolormesh(*edges, 1e3 * maps.heating, cmap="Oranges", vmin=0)
-    add_bar(dials[2], image, "mW/m²")
+    image = panels[1].pcolormesh(*edges, upward, cmap="RdBu_r", vmin=-peak, vmax=peak)
+    add_bar(panels[1], image, "µA/m², upwards")
+    image = panels[2].pcolormesh(*edges, 1e3 * maps.heating, cmap="Oranges", vmin=0)
+    add_bar(panels[2], image, "mW/m²")
     titles = f"Potential{where}", f"Field-aligned current{where}", "Joule heating"
-    for dial, title in zip(dials, titles, strict=True):
-        _label(dial, title, maps.edges[0])
+    for panel, title in zip(panels, titles, strict=True):
+        view.label(panel, title)
+    figure.suptitle(style.heading(view.hemisphere), fontsize="x-large")
     return figure
-
-
-def _from_pole(latitudes: np.ndarray) -> np.ndarray:
-    return 90 - np.degrees(np.abs(latitudes))
-
-
-def _label(dial: Any, title: str, latitudes: np.ndarray) -> None:
-    rim = _from_pole(latitudes).max()
-    rings = [x for x in MaxNLocator(5, steps=[1, 2, 5]).tick_values(0, rim) if 0 < x < rim]
-    dial.set(theta_offset=np.pi / 2, title=title, rlim=(0, rim), rlabel_position=135)
-    dial.set_xticks(np.radians([0, 90, 180, 270]), ["12", "18", "00", "06"])
-    dial.set_yticks(
-        rings, [f"{np.sign(latitudes[0]) * (90 - x):g}°" for x in rings], fontsize="small"
-    )
-    dial.grid(True, color="0.6", linewidth=0.4)

@@ -10,6 +10,7 @@ from apfem.fem.nodes import Nodes, cell_centres
 from apfem.post.layout import OnAxes
 from apfem.post.pictures.sheets import MOST_ON_AN_AXIS
 from apfem.post.pictures.style import plain, without_offset
+from apfem.post.pictures.units import split
 from apfem.post.solution import Solution
 
 
@@ -34,34 +35,35 @@ def closed(
     return np.r_[longitudes, longitudes[0] + 2 * np.pi], np.c_[values, values[:, :1]]
 
 
-def local_components(
-    vectors: np.ndarray, latitude: np.ndarray, longitude: np.ndarray
-) -> dict[str, np.ndarray]:
-    outward = (vectors[..., 0] + 1j * vectors[..., 1]) * np.exp(-1j * longitude)
-    upward = (outward.real + 1j * vectors[..., 2]) * np.exp(-1j * latitude)
-    return {"eastward": outward.imag, "northward": upward.imag, "upward": upward.real}
+def in_kilovolts(label: str) -> tuple[str, float]:
+    """The label of the potential, and its unit in that of φ. With no unit, φ is in V."""
+    name, unit = split("potential" if label == "φ" else label)
+    return (f"{name} (kV)", 1e3) if unit in ("", "V") else (label, 1)
 
 
-def signed_map(panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str) -> None:
+def signed_map(
+    panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, peak: float = 0.0
+) -> Any:
     """Red and blue, with contours that are dashed below zero."""
-    peak = np.abs(values).max() or 1
+    peak = peak or np.abs(values).max() or 1
     levels = np.linspace(-peak, peak, 22)
     image = panel.contourf(x, y, values, levels, cmap="RdBu_r", norm=CenteredNorm())
     panel.contour(x, y, values, levels[1:-1:2], colors="0.2", linewidths=0.5)
-    add_bar(panel, image, label).locator = MaxNLocator(4, symmetric=True)
+    return image
 
 
-def add_bar(panel: Any, image: Any, label: str) -> Any:
+def add_bar(panel: Any, image: Any, label: str) -> None:
     bar = panel.figure.colorbar(image, ax=panel, label=plain(label), location="bottom", shrink=0.85)
     without_offset(bar.ax.xaxis)
-    return bar
+    if isinstance(image.norm, CenteredNorm):
+        bar.locator = MaxNLocator(4, symmetric=True)
 
 
-def profiles(panel: Any, altitude: np.ndarray, currents: dict[str, np.ndarray], title: str) -> None:
-    """Up to where the currents across the field have died away."""
-    for name, current in currents.items():
+def profiles(panel: Any, altitude: np.ndarray, currents: np.ndarray, title: str) -> None:
+    """Up to where the currents across the field have died away. They are east, north and up."""
+    for name, current in zip(("eastward", "northward", "upward"), currents.T, strict=True):
         panel.plot(1e6 * current, altitude / 1e3, label=name)
-    horizontal = np.abs(currents["eastward"]) + np.abs(currents["northward"])
+    horizontal = np.abs(currents[:, :2]).sum(axis=1)
     top = altitude[horizontal >= 0.05 * horizontal.max()].max()
     top = min(altitude.max(), top + max(top - altitude.min(), 50e3) / 2)
     panel.set(xlabel="current density (µA/m²)", ylabel="altitude (km)", title=title)

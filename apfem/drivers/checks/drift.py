@@ -137,7 +137,7 @@ def _contradicted(solution: Solution, tracer: Tracer, loops: Loops, extent: floa
     others = on_paths(at.discrete.terms.least_across * ufl.dot(slope, slope))
     if problem.reaction is not None:
         others += on_paths(magnitude(problem.reaction)) * (extent / np.pi) ** 2
-    if problem.time:
+    if problem.is_transient:
         others += on_paths(problem.capacity) / solution.time * (extent / np.pi) ** 2
     matters = flux * rise > MATTERS * (ds * others).sum(axis=1)
     return is_real & matters & (flux > 3 * on_paths(abs(at.fluxes.conduction)).mean(axis=1))

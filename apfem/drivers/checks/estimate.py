@@ -199,7 +199,8 @@ class Checks:
         if figure:  # whose error need not come from where that of φ is largest
             return f'refine, or set solver.accuracy with solver.accuracy_of = ["{figure}"]'
         solution = self._solution
-        time = self.references.problem.time
+        problem = self.references.problem
+        time = problem.time if problem.is_transient else None
         least = UNEXPLAINED * min(max(comparison.estimate), 1)
         advice = f"refine {solution.domain.where_to_refine(comparison, least)}"
         if time and self._is_mostly_time(comparison):

@@ -59,7 +59,7 @@ class FurtherSolves:
             tolerance=self.tolerance,
             max_iterations=reference.max_iterations,
             forms=self.settings.forms,
-            guess=problem.settings.get("guess") if problem.time else None,
+            guess=problem.settings.get("guess") if problem.is_transient else None,
             lower_bound=self.settings.lower_bound,
         )
         return solve_again(solution, problem, scheme, settings, reference.resolves_pulses)

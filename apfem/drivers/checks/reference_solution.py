@@ -36,7 +36,9 @@ def solve_again(
     """A nonlinear iteration starts from the solution that is to be checked."""
     with warnings.catch_warnings(action="ignore"):
         run = Run(problem, scheme, settings)
-        states = _last_states(run, resolves_pulses) if problem.time else _steady(run, solution)
+        states = (
+            _last_states(run, resolves_pulses) if problem.is_transient else _steady(run, solution)
+        )
     step = problem.time.steps if problem.time else None
     return Solutions(run, is_spent=True).of(problem, states, {}, step, lambda _: Assessment())
 
@@ -63,5 +65,5 @@ def _steady(run: Run, near: Solution) -> States:
     if run.problem.is_nonlinear:
         # This keeps to the same branch, unless an undershoot has made it a bad start.
         with suppress(SolveError):
-            return run.steady(on_nodes(run, near))
-    return run.steady()
+            return run.steady(on_nodes(run, near), time=near.time)
+    return run.steady(time=near.time)

@@ -160,7 +160,7 @@ class References:
         for option in options:
             if self.work(option) <= NEGLIGIBLE * self._effort:
                 break
-        return replace(option, ratio=2) if self.problem.time else option
+        return replace(option, ratio=2) if self.problem.is_transient else option
 
     def _coarser(self) -> Reference | None:
         degree = self._locking_free_degree
@@ -194,7 +194,8 @@ class References:
             work += 2.5 * nodes + 3e-4 * cut**3
         if scheme == Galerkin.name:  # a cell's matrix is dense, and large
             work += 2e-3 * nodes / reference.degree**dim * (reference.degree + 1) ** (3 * dim)
-        if time := self.problem.time:
+        time = self.problem.time
+        if time and not time.steady:
             steps = time.steps + (ADAPTIVE_STEPS if time.tolerance else 0)
             work *= reference.step_ratio * steps
         return 3 * len(self.problem.members) * work if self.problem.is_nonlinear else work
@@ -204,7 +205,8 @@ class References:
         problem = self.problem
         if reference.mesh:
             problem = problem.restated(reference.mesh.build(self.jumps))
-        if time := problem.time:
+        time = problem.time
+        if time and not time.steady:
             problem = copy(problem)
             problem.time = _with_shorter_steps(time, reference.step_ratio)
         return problem

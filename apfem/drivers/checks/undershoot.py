@@ -65,7 +65,7 @@ def warn_if_forced(solution: Solution) -> None:
     assert bound is not None
     scale = max(map(abs, solution.boundary_flux.values()))
     scale = max(scale, at.integral(at.own(magnitude(problem.source))))
-    if problem.time:
+    if problem.is_transient:
         stored = at.integral(at.own(problem.capacity * (at.domain.unknown - bound)))
         scale = max(scale * solution.time, stored)
     is_slight = moved <= MOST_MOVED * scale and raised <= MOST_RAISED * (solution.max - bound)

@@ -80,7 +80,8 @@ def _suspects(at: Workspace, in_cells_too: bool) -> Iterator[Suspect]:
             peak = fem.Constant(domain.ufl_domain, largest(domain.comm, at.fluxes.state.phi))
             resistivity = 1 / substituted(datum, domain, {domain.unknown: peak})
             yield Suspect(name, resistivity, domain.cells)
-    if problem.time and may_be_rough(problem.initial) and problem.initial is not problem.exact:
+    has_start = problem.is_transient and problem.initial is not problem.exact
+    if has_start and may_be_rough(problem.initial):
         yield Suspect(Name("initial"), problem.initial, domain.cells, is_nodal=True)
 
 
@@ -105,7 +106,7 @@ def _missed(at: Workspace, suspect: Suspect) -> tuple[float, str]:
     time = fem.Constant(domain.ufl_domain, end)
     entities = Entities(domain, suspect.entities)
     values = Pointwise(domain, {domain.time: time}, datum)
-    is_changing = at.problem.time and domain.time in inputs([datum])
+    is_changing = at.problem.is_transient and domain.time in inputs([datum])
     times = np.linspace(end / TIMES, end, TIMES) if is_changing else [end]
     level = largest(comm, np.abs(at.fluxes.state.phi))
     sizes = entities.sizes()

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from apfem.errors import InputError, OptionWarning, suggestion
+from apfem.errors import InputError, OptionWarning, suggestion, under
 from apfem.io import numerals
+from apfem.io.dates import ISO, Dates, from_text
 from apfem.io.format import TableFormat
 from apfem.io.text import identifier, read_text
 
@@ -46,6 +47,7 @@ class TextTable:
         self.names = [name for name in dict.fromkeys(self._header) if name]
         # One string a column pickles far faster than one a cell.
         self._columns = ["\n".join([row[i] for row in rows]) for i in range(len(header))]
+        self._dated: dict[str, tuple[Dates, np.ndarray]] = {}
 
     def find(self, name: str) -> str | None:
         """The entry of `names` that a user's spelling means."""
@@ -61,6 +63,8 @@ class TextTable:
                 "punctuation do not count; rename one"
             )
         text = self._columns[self._header.index(found)]
+        if found in self._dated:
+            return self._dated[found][1]
         cells, roles = text.split("\n"), self._roles | (own := numerals.roles_shown([text]))
         if self._delimiter == ";" and roles.get(".") == "decimal" and "." not in own:
             roles["."] = self._role_of_point(found, cells)
@@ -76,6 +80,17 @@ class TextTable:
                 place = f"{self.path}, line {self.lines[row]}"
                 raise InputError(f"{place}: column '{found}' {fault}") from None
         return values
+
+    def dates(self, name: str) -> Dates | None:
+        return self._dated[name][0] if name in self._dated else None
+
+    def read_dates(self, coordinates: Sequence[str]) -> None:
+        """Those of these columns that hold dates become numbers."""
+        for name in filter(None, map(self.find, coordinates)):
+            text = self._columns[self._header.index(name)]
+            if ISO.match(text):
+                with under(f"{self.path}, column '{name}'"):
+                    self._dated[name] = from_text(text.split("\n"), self.lines.tolist())
 
     def _role_of_point(self, name: str, cells: list[str]) -> str:
         """Where only other columns speak for decimals. No format writes both 500 and 1.000."""
@@ -199,7 +214,9 @@ def _parse(path: Path, lines: list[Line], delimiter: str, coordinates: Sequence[
             )
         rows.append(row if len(row) >= named else row + [""] * (named - len(row)))
         numbers.append(number)
-    return TextTable(path, header, rows, numbers, delimiter)
+    table = TextTable(path, header, rows, numbers, delimiter)
+    table.read_dates(coordinates)
+    return table
 
 
 def _first_row(body: list[Line], delimiter: str, numeric: frozenset[int]) -> int:

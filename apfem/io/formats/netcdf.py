@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apfem.errors import InputError, OptionWarning, suggestion, under
+from apfem.io.dates import Dates, from_cf, has_cf_dates
 from apfem.io.decoding import decoded, has_unsigned_view
 from apfem.io.format import TableFormat
 from apfem.io.groups import CDF5, CLASSIC, HDF5, Variable, opened
@@ -36,12 +37,14 @@ class Entry(NamedTuple):
     shape: tuple[int, ...]
     kind: str
     units: str
+    calendar: str
 
     @classmethod
     def of(cls, group: str, name: str, x: Variable) -> "Entry":
         given = [x.attribute(key) for key in ("units", "Units", "UNITS", "unit")]
         units = next((str(text) for text in given if text is not None), "")
-        return cls(group, name, x.dims, x.shape, x.dtype.kind, units)
+        calendar = str(x.attribute("calendar") or "standard")
+        return cls(group, name, x.dims, x.shape, x.dtype.kind, units, calendar)
 
 
 class NetCDF:
@@ -134,6 +137,12 @@ class NetCDF:
 
     def units(self, name: str) -> dict[str, str]:
         return {c: self._own(c).units for c in self._used(name)}
+
+    def dates(self, name: str) -> Dates | None:
+        entry = self._own(name)
+        if not has_cf_dates(entry.units):
+            return None
+        return from_cf(entry.units, entry.calendar, self._read([name])[0])
 
     def interpolant(self, name: str, rules: Rules) -> Callable[[np.ndarray], np.ndarray]:
         label, dims, used = self._label(name), self._left(name), self._used(name)

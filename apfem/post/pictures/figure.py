@@ -76,7 +76,8 @@ def draw_own(
         if comm.rank > 0:
             return None
         figure = painter(style)
-        figure.suptitle(style.heading(), fontsize="x-large")
+        if not figure.get_suptitle():
+            figure.suptitle(style.heading(), fontsize="x-large")
         if path is not None:
             is_png = str(path).endswith(".png")
             figure.savefig(path, bbox_inches="tight", **(QUICK_PNG if is_png else {}))

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from itertools import cycle
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from apfem.post.names import Names
 from apfem.post.pictures.labels import (
+    ELECTRIC,
     OF_AN_UNKNOWN,
     figure_label,
     main_targets,
@@ -36,17 +38,32 @@ class Group(NamedTuple):
 def draw_history(path: Path, columns: Columns, style: Style) -> None:
     """A panel to each unknown, to each main figure of the targets, and to some integrals."""
     groups = _unknowns(columns, style) + (_targets(columns, style) or _sides(columns, style))
+    groups += [Group(figure_label(x, style), {"": columns[x]}) for x in ELECTRIC if x in columns]
     integrals = [name for name in columns if name.startswith("integrals.")][:MOST_INTEGRALS]
     groups += [Group(figure_label(name, style), {"": columns[name]}) for name in integrals]
     figure, panels = tiled(len(groups), style.heading(f"{style.quantity} in time"))
     for panel, group in zip(panels, groups, strict=True):
-        dashes = cycle(["-", "--", "-.", ":"])  # curves often coincide
-        lines = [panel.plot(columns["time"], x, next(dashes))[0] for x in group.curves.values()]
+        lines = against_time(panel, columns["time"], group.curves, style)
         add_legend(panel, lines, list(group.curves))
         if group.is_unknown:
             set_scale(panel, style)
-        label_panel(panel, with_unit("t", style.time_unit), group.label)
+        label_panel(panel, "", group.label)
     save(figure, path)
+
+
+def against_time(panel: Any, times: np.ndarray, curves: Columns, style: Style) -> list[Any]:
+    """With the time axis labelled, by the date if there is one."""
+    dashes = cycle(["-", "--", "-.", ":"])  # curves often coincide
+    if style.date:
+        times = np.datetime64(style.date) + (1e6 * times).astype("timedelta64[us]")
+    lines = [panel.plot(times, x, next(dashes))[0] for x in curves.values()]
+    if style.date:
+        locator = AutoDateLocator(minticks=2, maxticks=6)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+        panel.set_xlabel(f"UT, from {style.date:%Y-%m-%d %H:%M}")
+    label_panel(panel, "" if style.date else with_unit("t", style.time_unit), "")
+    return lines
 
 
 def _under(prefix: str, columns: Columns) -> dict[str, np.ndarray]:

@@ -22,6 +22,10 @@ SIZES = {
     "peak_distance": "peak's distance from the strike point (m)",
     "wetted_area": "wetted area (m²)",
 }
+ELECTRIC = {
+    "cross_polar_potential": ("cross-polar potential", "V"),
+    "joule_heating": ("Joule heating", "W"),
+}
 
 
 def figure_label(name: str, style: Style) -> str:
@@ -33,6 +37,9 @@ def figure_label(name: str, style: Style) -> str:
     if found := OF_AN_UNKNOWN.fullmatch(name):
         label = unknown_label(found[1], False, style)
         return _value_label(found[2], label) or name
+    if name in ELECTRIC:
+        unit = "V" if style.label == "φ" else split(style.label)[1]
+        return with_unit(ELECTRIC[name][0], ELECTRIC[name][1] if unit == "V" else "")
     if name == "l2":
         return "root-mean-square error"
     return _value_label(name, style.label) or name.removeprefix("integrals.")

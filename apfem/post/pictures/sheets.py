@@ -118,6 +118,9 @@ def _grid_sheets(
     indices, dim = grid.unrolled_indices(degree), len(grid.position)
     last = degree * np.array([axis.cells for axis in grid.axes.values()])
     shown = (indices % (1 + last // MOST_ON_AN_AXIS) == 0) | (indices == last)
+    is_angle = [i in grid.features.angles for i in range(grid.dim)]
+    names = [f"{name} (°)" if x else name for name, x in zip(grid.names, is_angle, strict=True)]
+    units = np.where(is_angle, 180 / np.pi, 1)
 
     def sheet(axes: list[int], on_it: np.ndarray, title: str) -> Sheet:
         rows = on_it & shown[:, axes].all(axis=1)
@@ -125,7 +128,7 @@ def _grid_sheets(
         index, own, data = (gathered(grid.comm, part) for part in parts)
         own, data = (part[np.lexsort(index.T[::-1])] for part in (own, data))
         triangles = _lattice_triangles(*(len(np.unique(i)) for i in index.T))
-        by_name = {grid.names[axis]: x for axis, x in zip(axes, own.T, strict=True)}
+        by_name = {names[axis]: units[axis] * x for axis, x in zip(axes, own.T, strict=True)}
         return Sheet(title, data[:, :dim], triangles, list(data[:, dim:].T), by_name)
 
     if grid.dim == 2:
@@ -140,7 +143,9 @@ def _grid_sheets(
     for i, index in nearest or [(i, middle[i]) for i in (2, 1, 0)]:
         on_it = indices[:, i] == index
         position = largest(grid.comm, nodes.coordinates[on_it, i])
-        title = f"{grid.names[i]} = {round(position, 12):.4g}"
+        title = f"{grid.names[i]} = {round(units[i] * position, 12):.4g}" + (
+            "°" if is_angle[i] else ""
+        )
         result.append(sheet([j for j in range(3) if j != i], on_it, title))
     return result
 

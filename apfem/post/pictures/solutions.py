@@ -20,10 +20,10 @@ def draw_solution(
 ) -> Figure | None:
     at = solution.workspace()
     domain = at.domain
+    style = at_time_of(solution, style)
     style = style._replace(length_unit=length_unit_of(domain) or style.length_unit)
-    has_own = not beside and (solution.step != 0 or isinstance(domain, TracedMesh))
-    shape = solution.domain.placement.shape if has_own else None
-    painter = shape.painter(solution) if shape else None
+    has_own = not beside and (solution.has_fluxes or isinstance(domain, TracedMesh))
+    painter = solution.domain.features.painter(solution) if has_own else None
     if painter:
         return draw_own(domain.comm, painter, style, path)
     functions = [
@@ -35,6 +35,11 @@ def draw_solution(
     if not field.is_aligned and len(domain.position) == 2:
         b = at.discrete.assembler.evaluate.at_nodes(field.b, domain.unrolled_space(solution.degree))
     return draw(domain, functions, style, b, path)
+
+
+def at_time_of(solution: Solution, style: Style) -> Style:
+    date = solution.problem.date
+    return style._replace(date=date, time=solution.time if solution.step or date else None)
 
 
 def _phi_of(other: Solution, first: Solution) -> fem.Function:

@@ -1,6 +1,7 @@
 """What all pictures of a case share."""
 
 from collections.abc import Mapping
+from datetime import datetime, timedelta
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ class Style(NamedTuple):
     """`labels` are the user's, by the names of unknowns, figures and keys.
 
     `total_unit` is that of a flux through a whole side. A unit that is not known is empty.
+    `date` is that at t = 0.
     """
 
     title: str = ""
@@ -28,6 +30,7 @@ class Style(NamedTuple):
     time_unit: str = ""
     total_unit: str = ""
     labels: Mapping[str, str] = MappingProxyType({})
+    date: datetime | None = None
 
     @property
     def quantity(self) -> str:
@@ -38,8 +41,17 @@ class Style(NamedTuple):
         text = ": ".join(plain(part) for part in (self.title, subject or self.quantity) if part)
         if self.time is None:
             return text
+        return f"{text}, {self.moment}" if self.date else f"{text} at {self.moment}"
+
+    @property
+    def moment(self) -> str:
+        """The `time`, in words."""
+        assert self.time is not None
+        if self.date:
+            date = self.date + timedelta(seconds=round(self.time))
+            return f"{date:%Y-%m-%d %H:%M:%S} UT".replace(":00 UT", " UT")
         unit, factor = prefixed(self.time_unit, abs(self.time))
-        return f"{text} at t = {self.time / factor:g} {plain(unit)}".rstrip()
+        return f"t = {self.time / factor:g} {plain(unit)}".rstrip()
 
     def length(self, name: str) -> str:
         """The label of a position or a distance."""

@@ -49,7 +49,7 @@ def times_time(unit: str, time_unit: str) -> str:
 
 
 def length_unit_of(domain: Domain) -> str:
-    """Empty unless it was made from a file of an equilibrium or of coils, which are in m."""
+    """Empty unless it was made from a file of an equilibrium, coils or a field, which are in m."""
     is_device = isinstance(domain, TracedMesh) and domain.recipe.shape is not None
-    is_from_vmec = domain.placement.chart is not None and not isinstance(domain, TracedMesh)
-    return "m" if isinstance(domain, ContourMesh) or is_device or is_from_vmec else ""
+    is_sampled = domain.placement.chart is not None and not isinstance(domain, TracedMesh)
+    return "m" if isinstance(domain, ContourMesh) or is_device or is_sampled else ""

@@ -8,8 +8,12 @@ import ufl
 
 from apfem.fem.evaluator import blocks
 from apfem.fem.fluxes import Fluxes
+from apfem.geometry.domain import Expr
 from apfem.model.across import dissipation_across
+from apfem.model.coefficients import inputs, substituted
 from apfem.model.flux import conduction_across
+from apfem.model.problem import Problem
+from apfem.model.tagged import MOTIONAL, Tagged
 from apfem.post.quantity import quantity
 from apfem.post.replica import Workspace
 from apfem.runtime.parallel import sharing_errors, total
@@ -18,7 +22,7 @@ _integrals: WeakKeyDictionary[Fluxes, np.ndarray] = WeakKeyDictionary()
 
 
 def _in_cells(at: Workspace) -> np.ndarray:
-    """The integrals of 1, J·b, J·K⁻¹J, J and ∇φ over each cell, all in one pass."""
+    """The integrals of 1, J·b, J·K⁻¹J, J, ∇φ and the Joule heating over each cell, in one pass."""
     if at.fluxes not in _integrals:
         terms, domain = at.discrete.terms, at.domain
         points, weights = basix.make_quadrature(domain.mesh.basix_cell(), terms.quadrature)
@@ -30,22 +34,45 @@ def _in_cells(at: Workspace) -> np.ndarray:
     return _integrals[at.fluxes]
 
 
-def _densities(fluxes: Fluxes) -> ufl.core.expr.Expr:
+def _densities(fluxes: Fluxes) -> Expr:
     """The slope of φ along the field is lost to rounding, so the scheme's flux gives it."""
     terms, problem = fluxes.terms, fluxes.terms.problem
     b, slopes = terms.b, terms.domain.grad(fluxes.phi)
     parallel = fluxes.state.conductivity(fluxes.discrete) / terms.limiter.secant
     conduction = fluxes.state.conduction_in_cells(fluxes.discrete) + terms.limiter.offset
     along, across = -conduction, -conduction_across(problem, slopes)
-    if problem.drive is not None:
-        along, across = (
-            along + terms.field.along(problem.drive),
-            across + terms.field.across(problem.drive),
-        )
-    heating = along * (along / parallel)
-    heating += dissipation_across(terms.field, problem.perpendicular, problem.hall, across)
     gradient = terms.field.across(slopes) + conduction / parallel * b
-    return ufl.as_vector([1, along, heating, *terms.domain.within(along * b + across), *gradient])
+
+    def driven(drive: Expr | None) -> tuple[Expr, Expr, Expr]:
+        """J·b, the rest of J, and J·K⁻¹J."""
+        J_along = along if drive is None else along + terms.field.along(drive)
+        J_across = across if drive is None else across + terms.field.across(drive)
+        heat = dissipation_across(terms.field, problem.perpendicular, problem.hall, J_across)
+        return J_along, J_across, heat + J_along * (J_along / parallel)
+
+    J_along, J_across, dissipation = driven(problem.drive)
+    J = terms.domain.within(J_along * b + J_across)
+    heating = [] if problem.drive is None else [driven(_motional(problem))[2]]
+    return ufl.as_vector([1, J_along, dissipation, *J, *gradient, *heating])
+
+
+def _motional(problem: Problem) -> Expr | None:
+    """The part of the drive that is K (u × B)."""
+    tags = [x for x in inputs([problem.drive]) if isinstance(x, Tagged) and x.tag == MOTIONAL]
+    if not tags:
+        return None
+    at_rest = substituted(problem.drive, problem.domain, dict.fromkeys(tags, ufl.zero()))
+    return problem.drive - at_rest
+
+
+def _joule_heating(at: Workspace) -> np.ndarray:
+    return _in_cells(at)[:, 2 if at.problem.drive is None else 9]
+
+
+def _may_be_electric(problem: Problem) -> bool:
+    """The meshes that follow a field are those of fusion devices."""
+    domain = problem.domain
+    return domain.features.is_electric or (problem.drive is not None and not domain.follows_field)
 
 
 def _means(at: Workspace) -> np.ndarray:
@@ -67,12 +94,12 @@ def flux(at: Workspace) -> np.ndarray:
 @quantity("cells", needs_flux=True)
 def gradient(at: Workspace) -> np.ndarray:
     """The mean of ∇φ in each cell, likewise. The electric field is its negative."""
-    return _means(at)[:, 6:].copy()
+    return _means(at)[:, 6:9].copy()
 
 
 @quantity("cells", needs_flux=True)
 def dissipation(at: Workspace) -> np.ndarray:
-    """The mean of J·K⁻¹J in each cell, as a `fem.Function`: for a current, the Joule heating."""
+    """The mean of J·K⁻¹J in each cell, as a `fem.Function`."""
     return _means(at)[:, 2].copy()
 
 
@@ -80,6 +107,18 @@ def dissipation(at: Workspace) -> np.ndarray:
 def total_dissipation(at: Workspace) -> float:
     """∫ J·K⁻¹J over the domain."""
     return total(at.domain.comm, _in_cells(at)[:, 2])
+
+
+@quantity("whole", stored=_may_be_electric, needs_flux=True)
+def joule_heating(at: Workspace) -> float:
+    """∫ E′·KE′, where E′ = E + u × B has the wind of `Ionosphere.dynamo`, and no other drive."""
+    return total(at.domain.comm, _joule_heating(at))
+
+
+@quantity("cells", stored=False, needs_flux=True)
+def joule_heating_density(at: Workspace) -> np.ndarray:
+    """The mean of E′·KE′ in each cell, as a `fem.Function`."""
+    return _joule_heating(at) / _in_cells(at)[:, 0]
 
 
 @quantity("cells")

@@ -1,0 +1,1 @@
+"""The Earth at a date: its field, its ionosphere, and what instruments measure of that."""

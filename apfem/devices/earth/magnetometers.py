@@ -1,0 +1,225 @@
+"""The magnetic field of a solution's currents, and of the field-aligned ones that feed them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from apfem.devices.earth.elements import Boxes, Currents, Elements, Feeds
+from apfem.devices.earth.observables import frame_of, kept_for_map
+from apfem.devices.earth.sphere import EARTH_RADIUS, angles, local_axes, unit
+from apfem.devices.planet import Planetary
+from apfem.errors import InputError, suggests_keywords
+from apfem.fem.functions import rows_of
+from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
+from apfem.geometry.grid import Grid
+from apfem.model.problem import Problem
+from apfem.model.terms.equation import reaction, source
+from apfem.post.replica import Workspace
+from apfem.post.solution import Solution
+from apfem.runtime.parallel import sharing_errors
+
+COMPONENTS = "east", "north", "up"
+MOST_KEPT = 2**28  # bytes of weights
+RANGES = {
+    "latitude": (-90, 90),
+    "mlt": (0, 24),
+    "glat": (-90, 90),
+    "glon": (-360, 360),
+    "altitude": (-1e4, 1e9),
+}
+
+
+@suggests_keywords
+def magnetic_field(
+    solution: Solution,
+    *,
+    latitude: ArrayLike | None = None,
+    mlt: ArrayLike | None = None,
+    glat: ArrayLike | None = None,
+    glon: ArrayLike | None = None,
+    altitude: ArrayLike = 0.0,
+) -> np.ndarray:
+    """The perturbation in nT, with east, north and up on its last axis. All ranks call this.
+
+    It is that of the solved currents, and of the field-aligned currents above them. Give
+    `latitude` and `mlt`, or else `glat` and `glon`, which make the components geographic.
+
+    Args:
+        solution: One in SI units, on a `Shell`, a `Cap`, a `Dipole` or an `Apex`.
+        latitude: Magnetic, in degrees. Arrays broadcast.
+        mlt: The magnetic local time, in hours.
+        glat: The geographic latitude, in degrees. It needs the problem's `date`.
+        glon: The east longitude, in degrees.
+        altitude: In m, above a sphere of 6371.2 km.
+
+    Examples:
+        >>> turn = apfem.Axis(0, 2 * np.pi, 16, periodic=True)
+        >>> axes = {"latitude": apfem.Axis(np.radians(80), np.pi / 2, 20), "longitude": turn}
+        >>> grid, rim = apfem.Grid(axes, map=apfem.Shell()), {"latitude_min": apfem.Value(0)}
+        >>> problem = apfem.Problem(grid, perpendicular=5, hall=10, source=1e-7, boundary=rim)
+        >>> round(apfem.magnetic_field(apfem.solve(problem), latitude=90, mlt=0)[2])
+        -57
+    """
+    if not isinstance(solution, Solution):
+        raise InputError(f"magnetic_field: expected a Solution first, not {solution!r:.60}")
+    given = {"latitude": latitude, "mlt": mlt, "glat": glat, "glon": glon, "altitude": altitude}
+    place = {name: x for name, x in given.items() if x is not None}
+    stations = Stations.at(solution.problem, place, solution.time)
+    return stations.components(fields_at(solution, stations.points))
+
+
+class Stations(NamedTuple):
+    """Their places on the grid, and the directions that they measure in, as rows."""
+
+    points: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def at(cls, problem: Problem, place: Mapping[str, ArrayLike], t: float) -> "Stations":
+        """`place` has the arguments of `magnetic_field`."""
+        shape = cls.earthly_shape(problem.domain)
+        if place.keys() - {"altitude"} not in ({"latitude", "mlt"}, {"glat", "glon"}):
+            raise InputError("a place takes latitude and mlt, or else glat and glon")
+        arrays = np.broadcast_arrays(*(_within_range(*item) for item in place.items()))
+        x = dict(zip(place, arrays, strict=True))
+        if "mlt" in x:
+            up = shape.up_at(np.radians(x["latitude"]), x["mlt"], t)
+            axes = local_axes(*angles(up))
+        else:
+            axes = local_axes(*np.radians([x["glat"], x["glon"]])) @ frame_of(problem).axes(t).T
+        return cls((EARTH_RADIUS + x["altitude"][..., None]) * axes[..., 2, :], axes)
+
+    @staticmethod
+    def earthly_shape(domain: Domain) -> Planetary:
+        shape = domain.placement.shape
+        if not (isinstance(shape, Planetary) and shape.is_earth and len(domain.position) == 3):
+            raise InputError(
+                "it needs geometry.shell, cap, dipole or apex, with a longitude and the Earth's "
+                "radius in m"
+            )
+        return shape
+
+    def components(self, fields: np.ndarray) -> np.ndarray:
+        return np.einsum("...ij,...j->...i", self.axes, fields)
+
+
+def _within_range(name: str, given: ArrayLike) -> np.ndarray:
+    values = np.asarray(given, dtype=float)
+    low, high = RANGES[name]
+    for value in values[~((values >= low) & (values <= high))][:1]:
+        raise InputError(f"{name} runs from {low:g} to {high:g}, and is not {value:g}")
+    return values
+
+
+def fields_at(solution: Solution, points: np.ndarray) -> np.ndarray:
+    """In the grid's X, Y and Z. Each rank holds all the currents, and takes some of the points."""
+    currents = rows_of(solution.current)
+    at = solution.workspace()
+    grid = at.domain
+    assert isinstance(grid, Grid)
+    cells = tuple(axis.cells for axis in grid.axes.values())
+    indices = np.unravel_index(grid.mesh.topology.original_cell_index[grid.cells], cells)
+    everywhere = np.zeros((*cells, 3))
+    everywhere[indices] = currents
+    feeds, is_fed = _feeds(at, np.array(indices), cells)
+    sums = kept_for_map(grid, ("sums", is_fed.tobytes()), lambda: _Sums(grid, is_fed))
+    strengths = sums.strengths(grid.comm.allreduce(everywhere), grid.comm.allreduce(feeds))
+
+    rows = points.reshape(-1, 3)
+    fields = np.zeros(rows.shape)
+    with sharing_errors(grid.comm):
+        for i in np.array_split(np.arange(len(rows)), grid.comm.size)[grid.comm.rank]:
+            fields[i] = sums.field(strengths, rows[i])
+    return grid.comm.allreduce(fields).reshape(points.shape)
+
+
+def _feeds(
+    at: Workspace, indices: np.ndarray, cells: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The current into each of this rank's cells, and a mask of where there may be any.
+
+    Each axis has a further cell of no width at both ends, for what comes in through that side.
+    """
+    grid, fluxes = at.domain, at.fluxes
+    feeds = np.zeros(np.add(cells, 2))
+    is_fed = np.zeros(feeds.shape, dtype=bool)
+    inside: list[Any] = [slice(1, -1)] * grid.dim
+
+    w = ufl.TestFunction(grid.cell_constants)
+    terms = fluxes.terms.picard.only(lambda row: row.term in (source, reaction) and not row.side)
+    gain = fluxes.assembler.vector(terms.load(w), grid.cell_constants)
+    gain -= fluxes.assembler.vector(terms.non_parallel(fluxes.phi, w), grid.cell_constants)
+    feeds[*(indices + 1)] = gain
+    is_fed[*inside] = grid.dim == 2 or grid.comm.allreduce(gain.any())
+
+    has_all = WHOLE_BOUNDARY in at.problem.boundary or at.problem.terms
+    for side, facets in grid.sides.items():
+        if has_all or side in at.problem.boundary:
+            name, _, end = side.rpartition("_")
+            axis, index = grid.names.index(name), 0 if end == "min" else -1
+            places = indices[:, facets[:, 0]] + 1
+            places[axis] = index
+            feeds[*places] = -fluxes.through_facets(side, facets)[1]
+            is_fed[*inside[:axis], index, *inside[axis + 1 :]] = True
+    return feeds, is_fed
+
+
+class _Sums:
+    """Sources are in order of longitude. If every longitude is like the next, the weights for one
+    point serve its whole circle of latitude, by a shift of the sources."""
+
+    def __init__(self, grid: Grid, is_fed: np.ndarray) -> None:
+        shape = grid.placement.shape
+        axes = list(grid.axes.values())
+        longitude = axes[shape.longitude_axis]
+        edges = [axis.points for axis in axes]
+
+        def in_order(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+            indices = np.array(np.nonzero(mask))
+            return tuple(indices[:, np.argsort(indices[shape.longitude_axis], kind="stable")])
+
+        self._cells = in_order(np.ones([axis.cells for axis in axes]))
+        self._fed = in_order(is_fed)
+        self._elements: list[Elements] = [Currents(grid, Boxes.between(edges, self._cells))]
+        if is_fed.any():
+            padded = [np.r_[x[0], x, x[-1]] for x in edges]
+            self._elements.append(Feeds(grid, Boxes.between(padded, self._fed)))
+        self._step = 2 * np.pi / longitude.cells
+        is_even = np.allclose(np.diff(longitude.points), self._step, rtol=1e-6, atol=0)
+        self._is_round = is_even and longitude.periodic and shape.is_axisymmetric
+        self._columns = longitude.cells if self._is_round else 1
+        self._origin = longitude.start + self._step / 2
+        self._kept: dict[bytes, np.ndarray] = {}
+
+    def strengths(self, currents: np.ndarray, feeds: np.ndarray) -> np.ndarray:
+        """A row to each longitude, and then the same again, so that a shift is a slice."""
+        parts = currents[self._cells], feeds[self._fed]
+        rows = np.hstack([x.reshape(self._columns, -1) for x in parts])
+        return rows[np.arange(-1, 2 * len(rows) + 2) % len(rows)] if self._is_round else rows
+
+    def field(self, strengths: np.ndarray, point: np.ndarray) -> np.ndarray:
+        if not self._is_round:
+            return self._weights(point) @ strengths[0]
+        latitude, longitude = angles(point)
+        weights = self._weights(np.linalg.norm(point) * unit(latitude, self._origin))
+        # A cubic through the four nearest centres of cells.
+        column, x = divmod((longitude - self._origin) / self._step, 1)
+        cubic = np.linalg.solve(np.vander([-1.0, 0, 1, 2]).T, [x**3, x**2, x, 1])
+        shifted = np.lib.stride_tricks.sliding_window_view(strengths.ravel(), weights.shape[1])
+        four = shifted[:: strengths.shape[1]][int(column) % self._columns :][:4]
+        local = local_axes(latitude, self._origin) @ (weights @ np.einsum("k,ki", cubic, four))
+        return local @ local_axes(latitude, longitude)
+
+    def _weights(self, point: np.ndarray) -> np.ndarray:
+        point = point.round(3) + 0.0  # so that a station that only turns is known again
+        weights = self._kept.get(point.tobytes())
+        if weights is None:
+            parts = [x.weights(point).reshape(self._columns, -1, 3) for x in self._elements]
+            weights = np.ascontiguousarray(np.hstack(parts).reshape(-1, 3).T)
+            if len(self._kept) * weights.nbytes > MOST_KEPT:
+                self._kept.popitem()  # the latest, since stations come round in turn
+            self._kept[point.tobytes()] = weights
+        return weights
