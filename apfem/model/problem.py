@@ -215,6 +215,11 @@ class Problem:
         """Whether it has the term ∂φ/∂t, which a series of steady states has not."""
         return self.time is not None and not self.time.steady
 
+    def is_fixed(self, datum: Expr) -> bool:
+        """Whether it keeps its values throughout the solve for one state."""
+        changing = {*self.domain.unknowns, *([self.domain.time] if self.is_transient else [])}
+        return inputs([datum]).isdisjoint(changing)
+
     @property
     def is_symmetric(self) -> bool:
         """With its coefficients frozen, if they depend on φ."""

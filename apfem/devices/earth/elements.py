@@ -1,12 +1,12 @@
 """Biot and Savart's law for a grid: the field at a point, for a unit of each of its currents.
 
-A current is the same all over its cell, in east, north and up. What feeds a cell, or a facet of a
-side, comes down the field lines from the magnetic equator. Cells are cut into ever smaller boxes
-towards the point, so that it may lie among the currents.
+In a cell, the current's east, north and up have their means, and slope as those of its neighbours
+in latitude and longitude do. What feeds a cell, or a facet of a side, comes down the field lines
+from the magnetic equator. Cells are cut into ever smaller boxes towards the point, so that it may
+lie among the currents.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apfem.devices.earth.sphere import angles, local_axes
+from apfem.geometry.axis import Axis
 from apfem.geometry.grid import Grid
 from apfem.runtime.kernels import Kernels
 
@@ -32,12 +33,6 @@ class Boxes(NamedTuple):
     shares: np.ndarray
     centres: np.ndarray
     widths: np.ndarray
-
-    @classmethod
-    def between(cls, edges: Sequence[np.ndarray], indices: Sequence[np.ndarray]) -> "Boxes":
-        low = np.stack([x[i] for x, i in zip(edges, indices, strict=True)], axis=1)
-        high = np.stack([x[i + 1] for x, i in zip(edges, indices, strict=True)], axis=1)
-        return cls(np.arange(len(low)), np.ones(len(low)), (low + high) / 2, high - low)
 
     def halved(self, is_long: np.ndarray) -> "Boxes":
         """Those with a long axis, cut in two across each such axis."""
@@ -63,30 +58,72 @@ class Placed(NamedTuple):
     parts: np.ndarray
 
 
+class Neighbours(NamedTuple):
+    """Of each cell or facet on an axis, and how far apart the two are. At an end, one is itself."""
+
+    axis: int
+    before: np.ndarray
+    after: np.ndarray
+    gaps: np.ndarray
+
+
 class Elements(ABC):
-    def __init__(self, grid: Grid, boxes: Boxes) -> None:
+    """`mask` marks them among the cells, of which each axis has one more of no width at both ends:
+    a facet of that side. `indices` lists them in order of longitude."""
+
+    def __init__(self, grid: Grid, mask: np.ndarray) -> None:
         self._chart = grid.chart()
         self._shape = grid.placement.shape
         self._along = grid.line_index if grid.along else None
-        self._boxes = boxes
+        indices = np.array(np.nonzero(mask))
+        indices = indices[:, np.argsort(indices[self._shape.longitude_axis], kind="stable")]
+        self.indices = tuple(indices)
+        axes = list(grid.axes.values())
+        edges = [np.r_[axis.start, axis.points, axis.end] for axis in axes]
+        low = np.stack([x[i] for x, i in zip(edges, indices, strict=True)], axis=1)
+        high = np.stack([x[i + 1] for x, i in zip(edges, indices, strict=True)], axis=1)
+        self._boxes = Boxes(np.arange(len(low)), np.ones(len(low)), (low + high) / 2, high - low)
+        numbers = np.zeros(mask.shape, dtype=int)
+        numbers[self.indices] = self._boxes.numbers
+        self._neighbours = [self._beside(numbers, i, axes[i]) for i in self._shape.angles]
 
     def weights(self, point: np.ndarray) -> np.ndarray:
-        """The field in nT, by the box, the parts of its current, and X, Y and Z."""
-        boxes, placed = self._boxes, self._whole
-        total = None
-        while True:
-            with np.errstate(all="ignore"):
-                fields, distances = self._fields(point, boxes, placed)
-            is_long = placed.lengths > OPENING * distances.clip(NEAREST)
-            fields[is_long.any(axis=1) | (distances < NEAREST).any(axis=1)] = 0
-            if total is None:
-                total = fields
-            else:
-                np.add.at(total, boxes.numbers, fields)
-            if not is_long.any():
-                return NANOTESLA * total
+        """The field in nT, by the cell or facet, the parts of its current, and X, Y and Z."""
+        boxes = self._boxes
+        total, is_long = self._far_fields(point, boxes, self._whole)
+        while is_long.any():
             boxes = boxes.halved(is_long)
-            placed = self._placed(boxes)
+            fields, is_long = self._far_fields(point, boxes, self._placed(boxes))
+            np.add.at(total, boxes.numbers, fields)
+            offsets = boxes.centres - self._boxes.centres[boxes.numbers]
+            for axis, before, after, gaps in self._neighbours:
+                by_slope = fields * (offsets[:, axis] / gaps[boxes.numbers])[:, None, None]
+                np.add.at(total, after[boxes.numbers], by_slope)
+                np.add.at(total, before[boxes.numbers], -by_slope)
+        return NANOTESLA * total
+
+    def _far_fields(
+        self, point: np.ndarray, boxes: Boxes, placed: Placed
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the boxes that are small enough, and a mask of the others' long axes."""
+        with np.errstate(all="ignore"):
+            fields, distances = self._fields(point, boxes, placed)
+        is_long = placed.lengths > OPENING * distances.clip(NEAREST)
+        fields[is_long.any(axis=1) | (distances < NEAREST).any(axis=1)] = 0
+        return fields, is_long
+
+    def _beside(self, numbers: np.ndarray, index: int, axis: Axis) -> Neighbours:
+        own = self.indices[index]
+        is_facet = (own == 0) | (own > axis.cells)
+        sides = []
+        for cells in own - 2, own:  # counted from 0
+            cells = cells % axis.cells if axis.periodic else cells.clip(0, axis.cells - 1)
+            others = np.where(is_facet, own, cells + 1)
+            sides.append(numbers[*self.indices[:index], others, *self.indices[index + 1 :]])
+        centres = self._boxes.centres[:, index]
+        span = axis.end - axis.start
+        gaps = (centres - centres[sides[0]]) % span + (centres[sides[1]] - centres) % span
+        return Neighbours(index, sides[0], sides[1], np.where(gaps > 0, gaps, np.inf))
 
     @cached_property
     def _whole(self) -> Placed:
@@ -123,7 +160,12 @@ class Currents(Elements):
 
 
 class Feeds(Elements):
-    """For a unit current that comes down the field into each box."""
+    """For a unit current that comes down the field into each box, for each unit of its `sizes`."""
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """In the grid's coordinates."""
+        return np.where(self._boxes.widths > 0, self._boxes.widths, 1).prod(axis=1)
 
     def _parts(self, boxes: Boxes, points: np.ndarray, edges: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(self._shape.lines_from(boxes.centres, points, SHARES))
@@ -135,4 +177,5 @@ class Feeds(Elements):
         distances = np.repeat(to_lines[:, None], at.lengths.shape[1], axis=1)
         if self._along is not None:  # along the field, only a line's end moves
             distances[:, self._along] = np.linalg.norm(point - at.points, axis=1)
-        return -(boxes.shares[:, None] * upward)[:, None], distances
+        sizes = boxes.shares * self.sizes[boxes.numbers]
+        return -(sizes[:, None] * upward)[:, None], distances

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from apfem.devices.earth.elements import Boxes, Currents, Elements, Feeds
+from apfem.devices.earth.elements import Currents, Feeds
 from apfem.devices.earth.observables import frame_of, kept_for_map
 from apfem.devices.earth.sphere import EARTH_RADIUS, angles, local_axes, unit
 from apfem.devices.planet import Planetary
@@ -122,8 +122,8 @@ def fields_at(solution: Solution, points: np.ndarray) -> np.ndarray:
     assert isinstance(grid, Grid)
     cells = tuple(axis.cells for axis in grid.axes.values())
     indices = np.unravel_index(grid.mesh.topology.original_cell_index[grid.cells], cells)
-    everywhere = np.zeros((*cells, 3))
-    everywhere[indices] = currents
+    everywhere = np.zeros((*np.add(cells, 2), 3))
+    everywhere[*np.add(indices, 1)] = currents
     feeds, is_fed = _feeds(at, np.array(indices), cells)
     sums = kept_for_map(grid, ("sums", is_fed.tobytes()), lambda: _Sums(grid, is_fed))
     strengths = sums.strengths(grid.comm.allreduce(everywhere), grid.comm.allreduce(feeds))
@@ -173,20 +173,9 @@ class _Sums:
 
     def __init__(self, grid: Grid, is_fed: np.ndarray) -> None:
         shape = grid.placement.shape
-        axes = list(grid.axes.values())
-        longitude = axes[shape.longitude_axis]
-        edges = [axis.points for axis in axes]
-
-        def in_order(mask: np.ndarray) -> tuple[np.ndarray, ...]:
-            indices = np.array(np.nonzero(mask))
-            return tuple(indices[:, np.argsort(indices[shape.longitude_axis], kind="stable")])
-
-        self._cells = in_order(np.ones([axis.cells for axis in axes]))
-        self._fed = in_order(is_fed)
-        self._elements: list[Elements] = [Currents(grid, Boxes.between(edges, self._cells))]
-        if is_fed.any():
-            padded = [np.r_[x[0], x, x[-1]] for x in edges]
-            self._elements.append(Feeds(grid, Boxes.between(padded, self._fed)))
+        longitude = list(grid.axes.values())[shape.longitude_axis]
+        self._currents = Currents(grid, np.pad(np.ones(np.subtract(is_fed.shape, 2)), 1))
+        self._feeds = Feeds(grid, is_fed)
         self._step = 2 * np.pi / longitude.cells
         is_even = np.allclose(np.diff(longitude.points), self._step, rtol=1e-6, atol=0)
         self._is_round = is_even and longitude.periodic and shape.is_axisymmetric
@@ -196,7 +185,7 @@ class _Sums:
 
     def strengths(self, currents: np.ndarray, feeds: np.ndarray) -> np.ndarray:
         """A row to each longitude, and then the same again, so that a shift is a slice."""
-        parts = currents[self._cells], feeds[self._fed]
+        parts = currents[self._currents.indices], feeds[self._feeds.indices] / self._feeds.sizes
         rows = np.hstack([x.reshape(self._columns, -1) for x in parts])
         return rows[np.arange(-1, 2 * len(rows) + 2) % len(rows)] if self._is_round else rows
 
@@ -217,7 +206,8 @@ class _Sums:
         point = point.round(3) + 0.0  # so that a station that only turns is known again
         weights = self._kept.get(point.tobytes())
         if weights is None:
-            parts = [x.weights(point).reshape(self._columns, -1, 3) for x in self._elements]
+            kinds = [x for x in (self._currents, self._feeds) if len(x.indices[0])]
+            parts = [x.weights(point).reshape(self._columns, -1, 3) for x in kinds]
             weights = np.ascontiguousarray(np.hstack(parts).reshape(-1, 3).T)
             if len(self._kept) * weights.nbytes > MOST_KEPT:
                 self._kept.popitem()  # the latest, since stations come round in turn

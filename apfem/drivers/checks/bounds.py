@@ -15,7 +15,6 @@ from apfem.fem.subcell.adaptive import Entities, Integrator, lagrange_on
 from apfem.fem.subcell.barriers import PASSES, Barriers, CutCells, Layer, field_in_cells
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
 from apfem.geometry.domain import Expr
-from apfem.model.coefficients import inputs
 from apfem.model.problem import Problem
 from apfem.post.replica import Workspace
 from apfem.runtime import native
@@ -56,7 +55,7 @@ class Bounds:
         if stated.ufl_shape:  # whose means bound nothing
             return {}, {}
         barriers = self._at.discrete.data.barriers
-        if barriers and barriers.exist and self._is_fixed(stated):
+        if barriers and barriers.exist and self._problem.is_fixed(stated):
             wider = Barriers(self._problem, self._evaluate, 4 * PASSES)  # twice as wide
             wider.update()
             return {"perpendicular": wider.conductivity}, {}
@@ -87,7 +86,7 @@ class Bounds:
         found = {}
         for name in reversed(MEANS):
             stated = getattr(self._problem, name)
-            if stated is None or not (may_be_rough(stated) and self._is_fixed(stated)):
+            if stated is None or not (may_be_rough(stated) and self._problem.is_fixed(stated)):
                 continue
             cells = Entities(self._domain, self._domain.cells)
             integrator = Integrator(Pointwise(self._domain, self._evaluate.symbols, stated), cells)
@@ -101,7 +100,7 @@ class Bounds:
 
     def _cut(self, conductivity: Expr) -> CutCells | None:
         domain = self._domain
-        if not (may_be_rough(conductivity) and self._is_fixed(conductivity)):
+        if not (may_be_rough(conductivity) and self._problem.is_fixed(conductivity)):
             return None
         searches = [self._sample(), domain.cells] if self._is_large_grid else [domain.cells]
         for cells in searches:
@@ -114,9 +113,6 @@ class Bounds:
         domain = self._domain
         count = max(domain.comm.allreduce(len(domain.cells)) / SCREENED, 500)
         return domain.cells[scattered(domain, domain.cells, count)]
-
-    def _is_fixed(self, datum: Expr) -> bool:
-        return not inputs([datum]) & {self._domain.time, *self._domain.unknowns}
 
     def _to_space(self, cells: Entities, degree: int) -> np.ndarray:
         element = lagrange_on(cells, degree)

@@ -20,6 +20,7 @@ from apfem.runtime.parallel import largest, spread, total
 
 UNEXPLAINED = 1e-3  # of an error: less detail than this does not show where the error comes from
 IDLE = 1e-6  # of the φ that a drive would raise, below which it has raised none
+CANCELLED = 1e-5  # of the flow inside: what quadrature leaves of sources that add up to nothing
 FALLEN = 2 / 3  # halved cells leave half of an error of first order, and this has a margin
 
 
@@ -161,7 +162,7 @@ class Comparison:
             # Totals that fall with the cells' size may all be zero. Their scale is the flow inside.
             their_scale = max(map(abs, theirs.values()))
             finer, coarser = (their_scale, scale) if self._is_finer else (scale, their_scale)
-            may_be_zero = finer <= FALLEN * coarser
+            may_be_zero = finer <= FALLEN * coarser or max(finer, coarser) < CANCELLED * typical
             scale = max(scale, typical * (1 if may_be_zero else 1e-6), rounding)
         return min(self._weight * gap / (faded * scale + 1e-300), 1e300)
 

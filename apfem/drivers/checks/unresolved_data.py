@@ -68,8 +68,7 @@ def _suspects(at: Workspace, in_cells_too: bool) -> Iterator[Suspect]:
     if not in_cells_too:
         return
     for name, datum in problem.in_equation.items():
-        is_fixed = not inputs([datum]) & {domain.time, *domain.unknowns}
-        is_bounded = name.argument in BOUNDED and is_fixed
+        is_bounded = name.argument in BOUNDED and problem.is_fixed(datum)
         is_bounded = is_bounded and not getattr(problem, name.argument).ufl_shape
         is_the_mesh_s_own = name.argument == "direction" and domain.follows_field
         if is_bounded or is_the_mesh_s_own or not may_be_rough(datum):
