@@ -16,12 +16,14 @@ from petsc4py import PETSc
 
 import common
 import device_benchmark
+import event_benchmark
 from common import Row, select
 from matplotlib.figure import Figure
 
 from apfem import examples
 
-PARTS = ["amg", "direct", "scaling", "hall", "fields", "examples", "ionosphere", "waiting", "large"]
+PARTS = ["amg", "direct", "scaling", "hall", "fields", "examples", "ionosphere", "event"]
+PARTS += ["waiting", "large"]
 EPSILONS = [1, 1e-4, 1e-8, 1e-12]
 MUMPS = {"method": "petsc", "ksp_type": "preonly", "pc_type": "cholesky"} | {
     "pc_factor_mat_solver_type": "mumps"
@@ -154,6 +156,10 @@ class Benchmark:
         self.note("the models' time over that of its solve", models["seconds"] / run["seconds"])
         box = self.measure("apfem", BOX)
         self.note("its time per node over that of the box", per_node(run) / per_node(box))
+
+    def event(self) -> None:
+        self.rows.append(event_benchmark.measure(self.scale))
+        self.note("seconds for a day of records, with all its files", self.rows[-1]["seconds"])
 
     def waiting(self) -> None:
         """Whole processes, with a cache of compiled code that starts empty."""

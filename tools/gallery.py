@@ -15,6 +15,7 @@ SECOND = {
     "divertor": ("side_wall.png", "targets.png"),
     "elm": ("history.png", "elm-history.png"),
     "island-divertor": ("side_wall.png", "strike-lines.png"),
+    "storm": ("magnetogram.png", "magnetogram.png"),
     "perturbed-tokamak": ("side_wall.png", "split-strike-lines.png"),
 }
 

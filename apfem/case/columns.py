@@ -78,8 +78,9 @@ class Columns:
             self._check_units(self.data.units(column))
 
         def look_up(points: np.ndarray) -> np.ndarray:
+            points = points.copy() if by_date else points
             for i, numbers in by_date.items():
-                points = np.column_stack([*points.T[:i], numbers(points[:, i]), *points.T[i + 1 :]])
+                points[:, i] = numbers(points[:, i])
             with under(self.key):
                 return interpolant(points)
 

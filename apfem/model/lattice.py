@@ -2,15 +2,20 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
 from apfem.errors import InputError
 from apfem.model.extent import Extent, Rules
+from apfem.runtime.kernels import Kernels
 
 CHUNK = 2**16  # points at a time, which bounds the memory
 NEGLIGIBLE = 1e-6  # of a weight: a point on a node does not use the nodes beside it
+
+_kernels = Kernels(Path(__file__).parent)
 
 
 class Lattice:
@@ -32,8 +37,31 @@ class Lattice:
         return nodes, indices
 
     def __call__(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(points, len(points) // CHUNK + 1)
-        return np.concatenate([self._interpolate(chunk, values) for chunk in chunks])
+        points = np.ascontiguousarray(points, dtype=float)
+        values = np.ascontiguousarray(values, dtype=float)
+        axes = [_kernels.struct("LatticeAxis", *axis) for axis in self._in_c]
+        result = np.empty(len(points))
+        _kernels.call(
+            "interpolate", len(axes), axes, values, self._is_log, len(points), points, result
+        )
+        special = np.flatnonzero(np.isnan(result))
+        for start in range(0, len(special), CHUNK):
+            rows = special[start : start + CHUNK]
+            result[rows] = self._interpolate(points[rows], values)
+        return result
+
+    @cached_property
+    def _in_c(self) -> list[tuple]:
+        """The fields of a `LatticeAxis`, for each."""
+        extent = self.extent
+        starts = (extent.low + extent.high - extent.periods) / 2
+        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        fields = []
+        for i, (nodes, indices) in enumerate(self._axes):
+            offsets = (indices * strides[i]).astype(np.int32)
+            limits = extent.low[i], extent.high[i], extent.periods[i], starts[i]
+            fields.append((len(nodes), nodes, offsets, *limits))
+        return fields
 
     def prepared(self, given: np.ndarray, values: np.ndarray) -> Callable[[], np.ndarray]:
         """For points that stay, while the values change in place."""
@@ -63,6 +91,7 @@ class Lattice:
             yield index, np.prod(shares, axis=0)
 
     def _interpolate(self, given: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The same with the rules for the outside, and for missing values."""
         points, covered = self.extent.place(given)
         needed = covered | (self.extent.outside == "edge")
         result, weights = np.zeros((2, len(points)))

@@ -131,8 +131,8 @@ def fields_at(solution: Solution, points: np.ndarray) -> np.ndarray:
     rows = points.reshape(-1, 3)
     fields = np.zeros(rows.shape)
     with sharing_errors(grid.comm):
-        for i in np.array_split(np.arange(len(rows)), grid.comm.size)[grid.comm.rank]:
-            fields[i] = sums.field(strengths, rows[i])
+        own = np.array_split(np.arange(len(rows)), grid.comm.size)[grid.comm.rank]
+        fields[own] = sums.fields(strengths, rows[own])
     return grid.comm.allreduce(fields).reshape(points.shape)
 
 
@@ -189,18 +189,23 @@ class _Sums:
         rows = np.hstack([x.reshape(self._columns, -1) for x in parts])
         return rows[np.arange(-1, 2 * len(rows) + 2) % len(rows)] if self._is_round else rows
 
-    def field(self, strengths: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def fields(self, strengths: np.ndarray, points: np.ndarray) -> np.ndarray:
         if not self._is_round:
-            return self._weights(point) @ strengths[0]
-        latitude, longitude = angles(point)
-        weights = self._weights(np.linalg.norm(point) * unit(latitude, self._origin))
+            return np.reshape([self._weights(point) @ strengths[0] for point in points], (-1, 3))
+        latitudes, longitudes = angles(points)
+        origins = np.linalg.norm(points, axis=1, keepdims=True) * unit(latitudes, self._origin)
         # A cubic through the four nearest centres of cells.
-        column, x = divmod((longitude - self._origin) / self._step, 1)
-        cubic = np.linalg.solve(np.vander([-1.0, 0, 1, 2]).T, [x**3, x**2, x, 1])
-        shifted = np.lib.stride_tricks.sliding_window_view(strengths.ravel(), weights.shape[1])
-        four = shifted[:: strengths.shape[1]][int(column) % self._columns :][:4]
-        local = local_axes(latitude, self._origin) @ (weights @ np.einsum("k,ki", cubic, four))
-        return local @ local_axes(latitude, longitude)
+        columns, shares = np.divmod((longitudes - self._origin) / self._step, 1)
+        cubics = np.vander(shares, 4) @ np.linalg.inv(np.vander([-1.0, 0, 1, 2]))
+        size = self._columns * strengths.shape[1]
+        shifted = np.lib.stride_tricks.sliding_window_view(strengths.ravel(), size)
+        shifted = shifted[:: strengths.shape[1]]
+        fields = np.zeros(points.shape)
+        for i, column in enumerate(columns.astype(int) % self._columns):
+            between = np.einsum("k,ki", cubics[i], shifted[column : column + 4])
+            fields[i] = self._weights(origins[i]) @ between
+        local = np.einsum("pij,pj->pi", local_axes(latitudes, self._origin), fields)
+        return np.einsum("pi,pij->pj", local, local_axes(latitudes, longitudes))
 
     def _weights(self, point: np.ndarray) -> np.ndarray:
         point = point.round(3) + 0.0  # so that a station that only turns is known again

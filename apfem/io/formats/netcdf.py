@@ -165,7 +165,8 @@ class NetCDF:
         columns = [self._coordinates.index(c) for c in used]
         if len(used) == len(dims) and all(axis.ndim == 1 for axis in axes):
             lattice = Lattice(label, dict(zip(used, axes, strict=True)), rules)
-            return Column(columns, lattice, values.transpose([dims.index(x[0]) for x in spans]))
+            values = values.transpose([dims.index(x[0]) for x in spans])
+            return Column(columns, lattice, np.ascontiguousarray(values))
         rows = {name: values.ravel()}
         indices = dict(zip(dims, np.ix_(*map(np.arange, values.shape)), strict=True))
         for c, axis, span in zip(used, axes, spans, strict=True):

@@ -37,8 +37,9 @@ class Group(NamedTuple):
 
 def draw_history(path: Path, columns: Columns, style: Style) -> None:
     """A panel to each unknown, to each main figure of the targets, and to some integrals."""
-    groups = _unknowns(columns, style) + (_targets(columns, style) or _sides(columns, style))
-    groups += [Group(figure_label(x, style), {"": columns[x]}) for x in ELECTRIC if x in columns]
+    electric = [Group(figure_label(x, style), {"": columns[x]}) for x in ELECTRIC if x in columns]
+    totals = electric or _targets(columns, style) or _sides(columns, style)
+    groups = _unknowns(columns, style) + totals
     integrals = [name for name in columns if name.startswith("integrals.")][:MOST_INTEGRALS]
     groups += [Group(figure_label(name, style), {"": columns[name]}) for name in integrals]
     figure, panels = tiled(len(groups), style.heading(f"{style.quantity} in time"))
