@@ -158,8 +158,10 @@ class Benchmark:
         self.note("its time per node over that of the box", per_node(run) / per_node(box))
 
     def event(self) -> None:
-        self.rows.append(event_benchmark.measure(self.scale))
-        self.note("seconds for a day of records, with all its files", self.rows[-1]["seconds"])
+        for is_full in False, True:
+            row = event_benchmark.measure(self.scale, is_full)
+            self.rows.append(row)
+            self.note(f"seconds for {row['solver']}", row["seconds"])
 
     def waiting(self) -> None:
         """Whole processes, with a cache of compiled code that starts empty."""

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from apfem.fem.evaluator import CORNERS, Evaluator, Scan
+from apfem.fem.evaluator import CORNERS, MOST_KEPT, Evaluator, Sampler, Scan
 from apfem.fem.functions import Snapshot, side_nodes
 from apfem.fem.tensor.integrals import CellIntegral, LineElement
 from apfem.fem.tensor.scanner import Scanner
@@ -19,7 +19,7 @@ from apfem.geometry.grid import Grid
 from apfem.linalg import kernels
 from apfem.model.sampled import Sampled, sampled_in, with_chain_rule
 from apfem.runtime import clock, compiler, native
-from apfem.runtime.parallel import anywhere
+from apfem.runtime.parallel import anywhere, sharing_errors
 
 type SampleKey = tuple[Sampled, int | None]  # with a Gauss rule's degree, or None for facets
 
@@ -38,6 +38,7 @@ class Assembler:
         self.evaluate = Evaluator(domain, symbols)
         self._forms: dict[ufl.Form, tuple[fem.Form, list[SampleKey]]] = {}
         self._samples: dict[SampleKey, fem.Function] = {}
+        self._with_samples: dict[Expr, tuple[Expr, list[Sampled]]] = {}
         self._facets: dict[Sampled, np.ndarray] = {}
         self._sampled_at: dict[SampleKey, Snapshot] = {}
         self._scanners: dict[int, Scanner] = {}
@@ -57,6 +58,20 @@ class Assembler:
         shape = domain.mesh.basix_cell()
         points = domain.vertices if rule == CORNERS else basix.make_quadrature(shape, rule)[0]
         return self.evaluate.scan(expressions, points)
+
+    def at_gauss_points(self, expression: Expr) -> Sampler:
+        """On a small grid it takes the samples that forms have. It holds until the data change."""
+        domain = self.domain
+        points, _ = basix.make_quadrature(domain.mesh.basix_cell(), self.quadrature)
+        if isinstance(domain, Grid) and domain.count_nodes(1) * len(points) <= MOST_KEPT:
+            if expression not in self._with_samples:
+                whole = with_chain_rule(expression)
+                samples = {term: self._sample(term, self.quadrature) for term in sampled_in(whole)}
+                self._with_samples[expression] = ufl.replace(whole, samples), list(samples)
+            expression, terms = self._with_samples[expression]
+            for term in terms:
+                self._sample(term, self.quadrature)
+        return self.evaluate.sampler(expression, points)
 
     def factored(self, form: ufl.Form, element: LineElement) -> tuple[list[CellIntegral], ufl.Form]:
         """A form on a grid: its integrals over the cells, and the rest of it."""
@@ -210,6 +225,13 @@ class Assembler:
                 cells, on_side = side_nodes(space.ufl_element(), self._facets[term])
                 values = self.evaluate.on_side(term, points, cells, on_side)
                 sample.x.array[dofs[cells][on_side]] = values[on_side]
+            elif isinstance(domain, Grid):  # whose scanner may have the values already
+                scanner = self._scanner(rule)
+                order = np.abs(points[:, None] - scanner.boxes.points).sum(axis=2).argmin(axis=1)
+                scan = scanner.scan([term])
+                with sharing_errors(self.comm):
+                    for box, (values,) in scan:
+                        sample.x.array[dofs[box.cells]] = box.table(values)[:, order]
             else:
                 sample.x.array[dofs[domain.cells]] = self.evaluate(term, points)
             self._sampled_at[key] = self.snapshot([term])

@@ -1,9 +1,10 @@
 """A problem on its finite element space, and the linear problems that it gives."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -112,6 +113,7 @@ class Discretization:
         self._level: Level | None = None
         self._level_at: Snapshot | None = None
         self._functions: dict[Hashable, fem.Function] = {}
+        self._kept: dict[Hashable, Any] = {}
 
     @cached_property
     def whole_form(self) -> ufl.Form:
@@ -197,6 +199,13 @@ class Discretization:
             self._functions[name] = native.function(space)
         assign(self._functions[name], values)
         return self._functions[name]
+
+    def kept[T](self, key: Hashable, make: Callable[[], T]) -> T:
+        """A form or an expression. UFL would number the indices of a new one anew, and it would
+        then be analysed again for every state."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
     def _follow_epsilon(self) -> None:
         if self._epsilon is not None:

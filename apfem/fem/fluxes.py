@@ -1,7 +1,7 @@
 """The flux of a solution: its mean in each cell, and what passes through sides and facets."""
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -175,7 +175,8 @@ class Fluxes:
 
     @property
     def _outward(self) -> Expr:
-        return outflow(self.terms.problem, self.phi, self.conduction)
+        make = partial(outflow, self.terms.problem, self.phi, self.conduction)
+        return self.discrete.kept(("outflow", self.conduction), make)
 
     def _at_nodes(self, facets: np.ndarray) -> np.ndarray:
         """∮ J·n v, over some of the Dirichlet facets."""
@@ -196,8 +197,11 @@ class Fluxes:
         dirichlet = self._dirichlet_sides
         discrete, v = self.discrete, self.discrete.v
         terms = self.terms.picard.only(lambda row: row.side not in dirichlet)
-        residual = self.assembler.vector(terms.load(v), discrete.V)
-        residual -= self.assembler.vector(terms.non_parallel(self.phi, v), discrete.V)
+        load, loss = discrete.kept(
+            ("residual", dirichlet), lambda: (terms.load(v), terms.non_parallel(self.phi, v))
+        )
+        residual = self.assembler.vector(load, discrete.V)
+        residual -= self.assembler.vector(loss, discrete.V)
         residual -= self.state.further_loss
         # The parallel flux cancels over a whole line, and leaving it out keeps its rounding out.
         if discrete.field.may_end_on(dirichlet):

@@ -54,20 +54,21 @@ def write_checkpoint(
         values |= {_of_unknown(name, i): rows for name, rows in _by_cell(part, i).items()}
     count = domain.comm.allreduce(len(domain.cells))
 
-    def lay_out(file: h5py.File) -> None:
+    def lay_out(file: h5py.File) -> hdf5.Places:
         file.attrs.update(format_version=FORMAT_VERSION, case=fingerprint)
         file.attrs.update(step=solution.step, time=solution.time, work=json.dumps(asdict(work)))
         file.attrs.update(checksums=json.dumps(checksums))
-        hdf5.reserve(file, "cells", (count,), np.int64)
+        places = hdf5.reserve(file, "cells", (count,), np.int64)
         for name, rows in values.items():
-            hdf5.reserve(file, name, (count, rows.shape[1]), np.float64)
+            places |= hdf5.reserve(file, name, (count, rows.shape[1]), np.float64)
         if control and "slope" in values:
             peak = control.peak.squeeze()
             file["slope"].attrs.update(peak=peak, taken=control.taken, level=control.level)
         file.attrs.update(moved=[part.state.moved for part in solution.parts])
+        return places
 
-    hdf5.edit(domain.comm, draft, "w", lay_out)
-    hdf5.fill(domain.comm, draft, {"cells": _cell_numbers(domain), **values})
+    places = hdf5.edit(domain.comm, draft, "w", lay_out)
+    hdf5.fill(domain.comm, draft, places, {"cells": _cell_numbers(domain), **values})
     domain.comm.Barrier()
     on_root(domain.comm, lambda: draft.replace(path))
 

@@ -23,11 +23,15 @@ CHECKSUMS = 2**64
 LARGEST_WRITE = 2**30  # bytes; counts end at 2³¹ before MPI 4
 
 
-def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: type) -> None:
+type Places = dict[str, tuple[int, np.dtype]]  # where in its file each array begins, and its type
+
+
+def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: type) -> Places:
     """Room for an array, in one piece and not yet written."""
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    file.create_dataset(name, shape, dtype, dcpl=layout, fill_time="never")
+    stored = group.create_dataset(name, shape, dtype, dcpl=layout, fill_time="never")
+    return {name: (stored.id.get_offset(), stored.dtype)}
 
 
 def edit[T](comm: MPI.Comm, path: Path, mode: str, work: Callable[[h5py.File], T]) -> T:
@@ -71,11 +75,10 @@ def _write(file: MPI.File, offset: int, data: np.ndarray) -> None:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def fill(comm: MPI.Comm, path: Path, arrays: Mapping[str, np.ndarray], slot: int = 0) -> None:
+def fill(
+    comm: MPI.Comm, path: Path, places: Places, arrays: Mapping[str, np.ndarray], slot: int = 0
+) -> None:
     """Write each rank's rows, in order of rank, as the `slot`-th copy in each reserved array."""
-    places = edit(
-        comm, path, "r", lambda f: {n: (f[n].id.get_offset(), f[n].dtype) for n in arrays}
-    )
     counts = np.array(comm.allgather([len(rows) for rows in arrays.values()]))
     firsts = slot * counts.sum(axis=0) + counts[: comm.rank].sum(axis=0)
     # MPI-IO would take anything before a colon in a path for the name of a file system.

@@ -12,50 +12,45 @@ typedef struct {
     double low, high, period, start;
 } LatticeAxis;
 
-/* The last node at or below x, but not the very last. Neighbouring points mostly share it. */
-static inline int64_t node_below(const LatticeAxis *axis, double x, int64_t guess) {
-    const double *nodes = axis->nodes;
-    if (nodes[guess] <= x && x <= nodes[guess + 1]) return guess;
-    int64_t low = 0, high = axis->count - 1;
-    while (high - low > 1) {
-        const int64_t middle = (low + high) / 2;
-        if (nodes[middle] <= x) low = middle;
-        else high = middle;
+/* Where a coordinate lies: the offsets of the nodes beside it, and the share of the second. */
+typedef struct {
+    double x, share;
+    int64_t before, after;
+} Interval;
+
+/* The share is NaN for an x that is outside, or on the seam of a period. */
+static Interval interval_of(const LatticeAxis *axis, double given) {
+    double x = given;
+    if (axis->period && (x < axis->start || x > axis->start + axis->period)) {
+        const double turns = (x - axis->start) / axis->period;
+        x = fabs(turns - 0.5) < 0.5 + 2e-9 ? NAN : x - axis->period * floor(turns);
     }
-    return low;
+    int64_t low = 0;
+    for (int64_t left = axis->count - 1; left > 1; left -= left / 2)
+        low += axis->nodes[low + left / 2] <= x ? left / 2 : 0;
+    const double share = (x - axis->nodes[low]) / (axis->nodes[low + 1] - axis->nodes[low]);
+    const int is_inside = x >= axis->low && x <= axis->high;
+    return (Interval){given, is_inside ? share : NAN, axis->offsets[low], axis->offsets[low + 1]};
 }
 
-/* NaN for a point that is outside, on the seam of a period, or beside a value that is missing. */
+static inline double blended(int dim, const Interval *at, const double *values, int is_log) {
+    if (dim == 0) return is_log ? log(*values) : *values;
+    const double before = blended(dim - 1, at + 1, values + at->before, is_log);
+    const double after = blended(dim - 1, at + 1, values + at->after, is_log);
+    return (1 - at->share) * before + at->share * after;
+}
+
+/* NaN for a point that is outside, on a seam, or beside a value that is missing. */
 void interpolate(int64_t dim, LatticeAxis **axes, const double *values, int64_t is_log,
                  int64_t count, const double *points, double *result) {
-    int64_t below[dim], places[1 << dim];
-    double shares[dim], corners[1 << dim];
-    for (int d = 0; d < dim; d++) below[d] = 0;
+    Interval at[dim];
     for (int64_t p = 0; p < count; p++) {
-        int is_inside = 1;
-        places[0] = 0;
-        for (int d = 0; d < dim && is_inside; d++) {
-            const LatticeAxis *axis = axes[d];
-            double x = points[dim * p + d];
-            if (axis->period && (x < axis->start || x > axis->start + axis->period)) {
-                const double turns = (x - axis->start) / axis->period;
-                x = fabs(turns - 0.5) < 0.5 + 2e-9 ? NAN : x - axis->period * floor(turns);
-            }
-            is_inside = x >= axis->low && x <= axis->high;
-            const int64_t i = below[d] = node_below(axis, x, below[d]);
-            shares[d] = (x - axis->nodes[i]) / (axis->nodes[i + 1] - axis->nodes[i]);
-            for (int c = 0; c < 1 << d; c++) {
-                places[c + (1 << d)] = places[c] + axis->offsets[i + 1];
-                places[c] += axis->offsets[i];
-            }
-        }
-        result[p] = NAN;
-        if (!is_inside) continue;
-        for (int c = 0; c < 1 << dim; c++)
-            corners[c] = is_log ? log(values[places[c]]) : values[places[c]];
-        for (int d = dim - 1; d >= 0; d--)
-            for (int c = 0; c < 1 << d; c++)
-                corners[c] = (1 - shares[d]) * corners[c] + shares[d] * corners[c + (1 << d)];
-        if (isfinite(corners[0])) result[p] = is_log ? exp(corners[0]) : corners[0];
+        for (int d = 0; d < dim; d++) /* on a grid, most coordinates are the last point's */
+            if (p == 0 || at[d].x != points[dim * p + d])
+                at[d] = interval_of(axes[d], points[dim * p + d]);
+        /* With a constant depth, the compiler unrolls the recursion. */
+        const double value = dim == 3 && !is_log ? blended(3, at, values, 0)
+                                                 : blended(dim, at, values, is_log);
+        result[p] = !isfinite(value) ? NAN : is_log ? exp(value) : value;
     }
 }

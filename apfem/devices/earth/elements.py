@@ -23,7 +23,7 @@ OPENING = 0.2  # the most that a box may measure, over its distance
 NEAREST = 100.0  # in m. What is nearer is left out, since it cancels on opposite sides.
 SHARES = 1 - np.linspace(0, 1, 25) ** 2  # of a line's corners, which crowd towards its foot
 
-_kernels = Kernels(Path(__file__).parent)
+kernels = Kernels(Path(__file__).parent)
 
 
 class Boxes(NamedTuple):
@@ -173,7 +173,7 @@ class Feeds(Elements):
     def _fields(self, point: np.ndarray, boxes: Boxes, at: Placed) -> tuple[np.ndarray, np.ndarray]:
         upward = np.empty_like(at.points, order="C")
         to_lines = np.empty(len(upward))
-        _kernels.call("fields_of_lines", point, *at.parts.shape[:2], at.parts, upward, to_lines)
+        kernels.call("fields_of_lines", point, *at.parts.shape[:2], at.parts, upward, to_lines)
         distances = np.repeat(to_lines[:, None], at.lengths.shape[1], axis=1)
         if self._along is not None:  # along the field, only a line's end moves
             distances[:, self._along] = np.linalg.norm(point - at.points, axis=1)

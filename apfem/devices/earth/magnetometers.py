@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from apfem.devices.earth.elements import Currents, Feeds
+from apfem.devices.earth.elements import Currents, Feeds, kernels
 from apfem.devices.earth.observables import frame_of, kept_for_map
 from apfem.devices.earth.sphere import EARTH_RADIUS, angles, local_axes, unit
 from apfem.devices.planet import Planetary
@@ -197,13 +197,11 @@ class _Sums:
         # A cubic through the four nearest centres of cells.
         columns, shares = np.divmod((longitudes - self._origin) / self._step, 1)
         cubics = np.vander(shares, 4) @ np.linalg.inv(np.vander([-1.0, 0, 1, 2]))
-        size = self._columns * strengths.shape[1]
-        shifted = np.lib.stride_tricks.sliding_window_view(strengths.ravel(), size)
-        shifted = shifted[:: strengths.shape[1]]
         fields = np.zeros(points.shape)
         for i, column in enumerate(columns.astype(int) % self._columns):
-            between = np.einsum("k,ki", cubics[i], shifted[column : column + 4])
-            fields[i] = self._weights(origins[i]) @ between
+            weights = self._weights(origins[i])
+            shifted = strengths[column:], strengths.shape[1], cubics[i]
+            kernels.call("sum_between", weights.shape[1], weights, *shifted, fields[i])
         local = np.einsum("pij,pj->pi", local_axes(latitudes, self._origin), fields)
         return np.einsum("pi,pij->pj", local, local_axes(latitudes, longitudes))
 

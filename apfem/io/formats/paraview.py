@@ -72,19 +72,21 @@ class ParaViewFile:
         data = self._arrays(fields)
         rows = {name: comm.allreduce(len(array)) for name, array in (mesh | data).items()}
 
-        def lay_out(file: h5py.File) -> None:
+        def lay_out(file: h5py.File) -> hdf5.Places:
             root = file.create_group("VTKHDF")
             root.attrs["Version"] = (2, 2)
             root.attrs["Type"] = np.bytes_("UnstructuredGrid")
             root["NumberOfPoints"] = [rows["Points"]]
             root["NumberOfCells"] = [rows["Types"]]
             root["NumberOfConnectivityIds"] = [rows["Connectivity"]]
+            places: hdf5.Places = {}
             for name, array in (mesh | data).items():
-                copies = max(steps, 1) if name in data else 1
-                hdf5.reserve(root, name, (copies * rows[name], *array.shape[1:]), array.dtype.type)
+                count = rows[name] * (max(steps, 1) if name in data else 1)
+                places |= hdf5.reserve(root, name, (count, *array.shape[1:]), array.dtype.type)
+            return places
 
-        hdf5.edit(comm, self.path, "w", lay_out)
-        hdf5.fill(comm, self.path, {f"VTKHDF/{name}": array for name, array in mesh.items()})
+        self._places = hdf5.edit(comm, self.path, "w", lay_out)
+        hdf5.fill(comm, self.path, self._places, mesh)
 
     def write(self, fields: Fields, slot: int = 0, time: float | None = None) -> None:
         """A step is listed only once it is whole, so a run that is killed leaves a valid file."""
@@ -125,7 +127,7 @@ class ParaViewFile:
         return self._checksums[last]
 
     def _write(self, data: dict[str, np.ndarray], slot: int, time: float | None) -> None:
-        hdf5.fill(self.comm, self.path, {f"VTKHDF/{name}": a for name, a in data.items()}, slot)
+        hdf5.fill(self.comm, self.path, self._places, data, slot)
         if time is not None:
             added = self.comm.allreduce(sum(map(hdf5.checksum, data.values())))
             self._checksums[slot] = (self._checksums.get(slot - 1, 0) + added) % hdf5.CHECKSUMS
@@ -189,10 +191,11 @@ def _list_step(file: h5py.File, slot: int, time: float, rows: Mapping[str, int])
     entries |= {name.replace("Data/", "DataOffsets/"): slot * n for name, n in rows.items()}
     steps = file.require_group("VTKHDF/Steps")
     for name, value in entries.items():
-        if name not in steps:
-            steps.create_dataset(name, (0,), type(value), maxshape=(None,))
-        steps[name].resize((slot + 1,))
-        steps[name][slot] = value
+        column = steps.get(name)
+        if column is None:
+            column = steps.create_dataset(name, (0,), type(value), maxshape=(None,))
+        column.resize((slot + 1,))
+        column[slot] = value
     steps.attrs.modify("NSteps", slot + 1)
 
 

@@ -1,5 +1,6 @@
 """Fluxes, in W/m² for heat and A/m² for a current."""
 
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import basix
@@ -25,21 +26,23 @@ def _in_cells(at: Workspace) -> np.ndarray:
     """The integrals of 1, J·b, J·K⁻¹J, J, ∇φ and the Joule heating over each cell, in one pass."""
     if at.fluxes not in _integrals:
         terms, domain = at.discrete.terms, at.domain
-        points, weights = basix.make_quadrature(domain.mesh.basix_cell(), terms.quadrature)
-        volume = abs(ufl.JacobianDeterminant(domain.mesh)) * domain.volume
-        sample = at.discrete.assembler.evaluate.sampler(volume * _densities(at.fluxes), points)
+        _, weights = basix.make_quadrature(domain.mesh.basix_cell(), terms.quadrature)
+        state = at.fluxes.state
+        parallel = state.conductivity(at.discrete) / terms.limiter.secant
+        conduction = state.conduction_in_cells(at.discrete) + terms.limiter.offset
+        make = partial(_densities, at.fluxes, parallel, conduction)
+        densities = at.discrete.kept(("densities", parallel, conduction), make)
+        sample = at.discrete.assembler.at_gauss_points(densities)
         with sharing_errors(domain.comm):
             parts = [weights @ sample(run) for run in blocks(domain.cells)]
         _integrals[at.fluxes] = np.concatenate(parts)
     return _integrals[at.fluxes]
 
 
-def _densities(fluxes: Fluxes) -> Expr:
+def _densities(fluxes: Fluxes, parallel: Expr, conduction: Expr) -> Expr:
     """The slope of φ along the field is lost to rounding, so the scheme's flux gives it."""
     terms, problem = fluxes.terms, fluxes.terms.problem
     b, slopes = terms.b, terms.domain.grad(fluxes.phi)
-    parallel = fluxes.state.conductivity(fluxes.discrete) / terms.limiter.secant
-    conduction = fluxes.state.conduction_in_cells(fluxes.discrete) + terms.limiter.offset
     along, across = -conduction, -conduction_across(problem, slopes)
     gradient = terms.field.across(slopes) + conduction / parallel * b
 
@@ -53,7 +56,8 @@ def _densities(fluxes: Fluxes) -> Expr:
     J_along, J_across, dissipation = driven(problem.drive)
     J = terms.domain.within(J_along * b + J_across)
     heating = [] if problem.drive is None else [driven(_motional(problem))[2]]
-    return ufl.as_vector([1, J_along, dissipation, *J, *gradient, *heating])
+    volume = abs(ufl.JacobianDeterminant(terms.domain.ufl_domain)) * terms.domain.volume
+    return volume * ufl.as_vector([1, J_along, dissipation, *J, *gradient, *heating])
 
 
 def _motional(problem: Problem) -> Expr | None:
@@ -75,32 +79,33 @@ def _may_be_electric(problem: Problem) -> bool:
     return domain.features.is_electric or (problem.drive is not None and not domain.follows_field)
 
 
-def _means(at: Workspace) -> np.ndarray:
-    return (integrals := _in_cells(at)) / integrals[:, :1]
+def _means(at: Workspace, columns: slice) -> np.ndarray:
+    integrals = _in_cells(at)
+    return integrals[:, columns] / integrals[:, :1]
 
 
 @quantity("cells", needs_flux=True)
 def parallel_flux(at: Workspace) -> np.ndarray:
     """The mean of J·b in each cell, as a `fem.Function`."""
-    return _means(at)[:, 1].copy()
+    return _means(at, slice(1, 2)).ravel()
 
 
 @quantity("cells", needs_flux=True)
 def flux(at: Workspace) -> np.ndarray:
     """The mean of J in each cell, as a `fem.Function` with three physical components."""
-    return _means(at)[:, 3:6].copy()
+    return _means(at, slice(3, 6))
 
 
 @quantity("cells", needs_flux=True)
 def gradient(at: Workspace) -> np.ndarray:
     """The mean of ∇φ in each cell, likewise. The electric field is its negative."""
-    return _means(at)[:, 6:9].copy()
+    return _means(at, slice(6, 9))
 
 
 @quantity("cells", needs_flux=True)
 def dissipation(at: Workspace) -> np.ndarray:
     """The mean of J·K⁻¹J in each cell, as a `fem.Function`."""
-    return _means(at)[:, 2].copy()
+    return _means(at, slice(2, 3)).ravel()
 
 
 @quantity("whole", needs_flux=True, key="dissipation")
