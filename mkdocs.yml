@@ -26,6 +26,7 @@ nav:
   - Devices in 3D: devices.md
   - The physics of the edge: edge.md
   - The ionosphere: ionosphere.md
+  - Events and magnetometers: events.md
   - Time: time.md
   - The method: method.md
   - Extending the method: extending.md

@@ -131,7 +131,7 @@ def unchecked(request, monkeypatch):
     """The checks cost several solves, and a test of convergence needs its coarse meshes. So they
     run where a test asks for the estimate, or is marked `checked`."""
     if not request.node.get_closest_marker("checked"):
-        monkeypatch.setattr("apfem.drivers.solver.may_be_silently_wrong", lambda *_: False)
+        monkeypatch.setattr("apfem.drivers.checks.when.may_be_silently_wrong", lambda *_: False)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ from helpers import (
 
 import apfem
 from apfem.case.case import Case
-from apfem.devices.climatology import ALTITUDES, climatology
+from apfem.devices.earth.climatology import ALTITUDES, GLOBE, Conditions, models
 from apfem.errors import OptionWarning
 
 EQUINOX, RADIUS, EARTH = datetime(2020, 3, 21, 12), 6.5e6, 6.3712e6
@@ -163,7 +163,7 @@ def test_the_two_polar_examples_agree():
 def test_conductances_are_those_of_other_collision_frequencies():
     """Kelley's formulas give these at 45° N, 0° E, which is at 47° of the dipole's latitude."""
     for hour, column, expected, within in (12, 0, [12.7, 14], 0.1), (0, 36, [0.3, 0.46], 0.25):
-        tables = climatology(EQUINOX.replace(hour=hour), 120, 4)
+        tables = models(Conditions(EQUINOX.replace(hour=hour), 120, 4), GLOBE, 0)
         is_layer = (ALTITUDES >= 80e3) & (ALTITUDES <= 1001e3)
         found = [
             np.trapezoid(tables[x][55, column, is_layer], ALTITUDES[is_layer])
@@ -192,7 +192,8 @@ def test_the_season_and_the_dipole_s_tilt_place_the_grid_on_the_earth():
 def test_the_field_strength_has_the_south_atlantic_anomaly():
     import ppigrf
 
-    B = climatology(EQUINOX, 120, 4)["field_strength"][..., np.searchsorted(ALTITUDES, 100e3)]
+    B = models(Conditions(EQUINOX, 120, 4), GLOBE, 0)["field_strength"]
+    B = B[..., np.searchsorted(ALTITUDES, 100e3)]
     row, column = np.unravel_index(B.argmin(), B.shape)
     least = 1e-9 * np.linalg.norm(ppigrf.igrf(-58, -26, 100, EQUINOX))
     assert B.min() == pytest.approx(least, rel=0.01)
