@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 import xarray
+from earth import EARTH, EQUINOX, RADIUS, polar_axes
 from helpers import (
     PUBLIC,
     ROOT,
@@ -27,17 +28,8 @@ from apfem.case.case import Case
 from apfem.devices.earth.climatology import ALTITUDES, GLOBE, Conditions, models
 from apfem.errors import OptionWarning
 
-EQUINOX, RADIUS, EARTH = datetime(2020, 3, 21, 12), 6.5e6, 6.3712e6
 SECTOR = {"range": [0.5, 1], "cells": 4}
 SMALL = {"grid.latitude.cells": 8, "grid.longitude.cells": 12}
-
-
-def polar_axes(cells, north=1, rim=45):
-    ends = sorted(north * np.radians([rim, 90]))
-    turn = apfem.Axis(0, 2 * np.pi, 2 * cells, periodic=True)
-    return {"latitude": apfem.Axis(*ends, cells), "longitude": turn}, "latitude_" + (
-        "min" if north > 0 else "max"
-    )
 
 
 def by_hand(grid, north, pedersen, hall, phi):

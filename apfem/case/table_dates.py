@@ -9,7 +9,7 @@ import numpy as np
 
 from apfem.case.formula import Formula
 from apfem.errors import InputError, OptionWarning
-from apfem.io.dates import Dates
+from apfem.io.dates import SLACK, Dates
 
 
 class Clock(NamedTuple):
@@ -43,10 +43,11 @@ def is_by_date(label: str, dates: Dates, start: datetime | None, is_at_bare_time
         return False
     if dates.is_text or is_at_bare_time:
         return True
-    if dates.origin != start:
+    at_start = float(dates.numbers(start, np.zeros(())))
+    if abs(at_start) * dates.unit > SLACK:
         warnings.warn(
-            f"{label}: it is looked up by the file's own numbers, which count from {dates.origin} "
-            f"and not from {start}. To look it up by the date, write just t",
+            f"{label}: it is looked up by the file's own numbers, which are {at_start:g} and not 0 "
+            f"at {start}. To look it up by the date, write just t",
             OptionWarning,
             stacklevel=3,
         )

@@ -17,16 +17,16 @@ SLACK = 0.5  # in s, for dates that were rounded
 
 
 class Dates(NamedTuple):
-    """A coordinate's numbers count steps of `unit` seconds from `origin`, and have this `span`."""
+    """A coordinate's numbers have this `span`, and count steps of `unit` seconds."""
 
-    origin: datetime
+    first: datetime
     unit: float
     span: tuple[float, float]
     is_text: bool = False
 
     def numbers(self, start: datetime, seconds: np.ndarray) -> np.ndarray:
         """Those of so many seconds after a date. One that just misses the span is put on it."""
-        numbers = ((start - self.origin).total_seconds() + seconds) / self.unit
+        numbers = self.span[0] + ((start - self.first).total_seconds() + seconds) / self.unit
         nearest = numbers.clip(*self.span)
         return np.where(np.abs(numbers - nearest) * self.unit <= SLACK, nearest, numbers)
 
@@ -41,7 +41,8 @@ class Dates(NamedTuple):
             warnings.warn(message, OptionWarning, stacklevel=2)
 
     def _text(self, number: float) -> str:
-        return f"{self.origin + timedelta(seconds=round(number * self.unit)):%Y-%m-%d %H:%M:%S}"
+        date = self.first + timedelta(seconds=(number - self.span[0]) * self.unit + SLACK)
+        return f"{date:%Y-%m-%d %H:%M:%S}"
 
 
 @runtime_checkable
@@ -67,11 +68,10 @@ def from_cf(units: str, calendar: str, numbers: np.ndarray) -> Dates:
         options = {"only_use_cftime_datetimes": False}
         known = cftime.num2date([0, 1, first / scale], units, calendar.lower(), **options)
         unit = (known[1] - known[0]).total_seconds() / scale
-        # An origin before 1582 is Julian, so it is found again from a date that is not.
-        origin = datetime.fromisoformat(known[2].isoformat()) - timedelta(seconds=first * unit)
+        date = datetime.fromisoformat(known[2].isoformat())
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(f"its units '{units}' give no dates: {error}") from None
-    return Dates(origin, unit, (first, float(np.nanmax(numbers))))
+    return Dates(date, unit, (first, float(np.nanmax(numbers))))
 
 
 def from_text(cells: Sequence[str], lines: Sequence[int]) -> tuple[Dates, np.ndarray]:
@@ -85,7 +85,7 @@ def from_text(cells: Sequence[str], lines: Sequence[int]) -> tuple[Dates, np.nda
                 raise InputError(
                     f"line {line} has {cell[:40]!r} among dates; write one like 2020-03-21T12:00:00"
                 ) from None
-    origin = min(parsed.values())
-    seconds = {cell: (date - origin).total_seconds() for cell, date in parsed.items()}
-    dates = Dates(origin, 1.0, (0.0, max(seconds.values())), is_text=True)
+    first = min(parsed.values())
+    seconds = {cell: (date - first).total_seconds() for cell, date in parsed.items()}
+    dates = Dates(first, 1.0, (0.0, max(seconds.values())), is_text=True)
     return dates, np.array([seconds[cell] for cell in cells])

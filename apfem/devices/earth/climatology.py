@@ -4,11 +4,10 @@ The models are slow. So they run once for each hour from t = 0, and only for one
 more is needed. Tables hold logarithms, by magnetic latitude, longitude from noon, and altitude.
 """
 
-import math
 import warnings
 from collections.abc import Callable
-from datetime import datetime, timedelta
-from functools import lru_cache
+from datetime import datetime
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,9 +59,7 @@ class Climatology:
         indices = [row - rows.start, np.asarray(longitude) % (2 * np.pi) / LONGITUDES[1]]
         if altitude is not None:
             indices.append(_levels(np.asarray(altitude)))
-        return np.exp(
-            multilinear(_between_hours(self._conditions, rows, name, the_time(t)), indices)
-        )
+        return np.exp(multilinear(_table(self._conditions, rows, name, the_time(t)), indices))
 
     def _rows_with(self, row: np.ndarray) -> range:
         if row.size:
@@ -85,18 +82,29 @@ def _levels(altitude: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _between_hours(conditions: Conditions, rows: range, name: str, t: float) -> np.ndarray:
-    hours = round(t / HOUR, 9)
-    before = math.floor(hours)
-    table = _on_the_hour(conditions, rows, name, before)
-    if hours == before:
-        return table
-    return table + (hours - before) * (_on_the_hour(conditions, rows, name, before + 1) - table)
+def _table(conditions: Conditions, rows: range, name: str, t: float) -> np.ndarray:
+    return _between_hours(partial(_without_jump, conditions, rows, name), t, 0.0)
 
 
 @lru_cache(maxsize=80)
-def _on_the_hour(conditions: Conditions, rows: range, name: str, hour: int) -> np.ndarray:
-    return np.log(models(conditions, rows, hour * HOUR)[name].clip(1e-100), order="C")
+def _without_jump(conditions: Conditions, rows: range, name: str, t: float) -> np.ndarray:
+    """The models take the season from whole days. So a day's last hour leads over to the next."""
+
+    def logarithm(t: float) -> np.ndarray:
+        return np.log(models(conditions, rows, t)[name].clip(1e-100), order="C")
+
+    date = Frame(conditions.start).date(t)
+    if date.hour < 23:
+        return logarithm(t)
+    past = date - date.replace(minute=0, second=0, microsecond=0)
+    return _between_hours(logarithm, t, t - past.total_seconds())
+
+
+def _between_hours(table: Callable[[float], np.ndarray], t: float, origin: float) -> np.ndarray:
+    """From those at whole hours after the origin."""
+    hours, share = divmod(round((t - origin) / HOUR, 9), 1)
+    before = table(origin + hours * HOUR)
+    return before + share * (table(origin + (hours + 1) * HOUR) - before) if share else before
 
 
 @lru_cache(maxsize=2)
@@ -109,8 +117,8 @@ def models(conditions: Conditions, rows: range, t: float) -> dict[str, np.ndarra
     sun = frame.sun(t)
     B = igrf.strength(date.date(), up[:, :, None], ALTITUDES)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        n = _across_midnight(date, lambda day: _electrons(day, conditions.f107, up, sun))
-        thin = _across_midnight(date, lambda day: _air(day, conditions, up[::THINNING, ::THINNING]))
+        n = _electrons(date, conditions.f107, up, sun)
+        thin = _air(date, conditions, up[::THINNING, ::THINNING])
     air = Air(*map(_on_all_columns, thin))
     daylight = (1 + np.tanh(3 * up @ sun))[..., None] / 2
     each = per_electron(ALTITUDES, daylight, air, B)
@@ -129,16 +137,6 @@ def models(conditions: Conditions, rows: range, t: float) -> dict[str, np.ndarra
         "air_mass": air_mass,
         "scale_height": air_mass / density,
     }
-
-
-def _across_midnight(date: datetime, model: Callable[[datetime], np.ndarray]) -> np.ndarray:
-    """The models take the season from whole days. Each day's holds at noon, and blends into the
-    next day's, at the same time of day."""
-    from_noon = (date - date.replace(hour=12, minute=0, second=0)) / timedelta(days=1)
-    if not from_noon:
-        return model(date)
-    other = date + timedelta(days=math.copysign(1, from_noon))
-    return model(date) ** (1 - abs(from_noon)) * model(other) ** abs(from_noon)
 
 
 def _electrons(date: datetime, f107: float, up: np.ndarray, sun: np.ndarray) -> np.ndarray:
