@@ -28,9 +28,8 @@ def test_the_lines_are_igrfs(feet):
     points, b, (foot, s, _) = np.split(everywhere(solution.at_nodes(columns)).T, 3)
     axes = Frame(EQUINOX).axes(0)
     B = igrf(points.T @ axes) @ axes.T
-    assert (
-        np.abs(b.T - B / np.linalg.norm(B, axis=1, keepdims=True)).max() < np.radians(0.1) / 3**0.5
-    )
+    angles = np.linalg.norm(b.T - B / np.linalg.norm(B, axis=1, keepdims=True), axis=1)
+    assert np.degrees(angles).max() < 0.1
     r = np.linalg.norm(points, axis=0)
     assert r[np.abs(s) > 0.99] == pytest.approx(EARTH + 80e3)
     assert r[np.abs(s) < 0.01] == pytest.approx(

@@ -130,7 +130,7 @@ def write_dated(folder, form):
         file.createVariable("power", float, "time")[:] = power
         time = file.createVariable("time", np.int64 if "nano" in form else float, "time")
         time.units = form
-        numbers = netCDF4.date2num(dates, form.replace("nano", "micro"))
+        numbers = netCDF4.date2num(dates, form.replace("nano", "micro"), "standard")
         time[:] = numbers * (1000 if "nano" in form else 1)
 
 

@@ -20,7 +20,8 @@ from apfem.fem.nodes import refuse_where
 from apfem.geometry.elements import lagrange
 from apfem.model.across import asymmetry
 from apfem.model.boundary import Value
-from apfem.model.problem import CONDUCTIVITY, Problem
+from apfem.model.problem import Problem
+from apfem.model.statement import CONDUCTIVITY
 from apfem.model.terms import TERMS
 from apfem.runtime import native
 from apfem.runtime.parallel import anywhere, sharing_errors

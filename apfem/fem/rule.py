@@ -14,7 +14,7 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.functions import from_values, nodal_sum
 from apfem.fem.nodes import refuse_where
 from apfem.geometry.domain import Expr
-from apfem.model.problem import CONDUCTIVITY
+from apfem.model.statement import CONDUCTIVITY
 from apfem.runtime.parallel import sharing_errors
 
 TINY = 1e-300

@@ -12,7 +12,7 @@ import ufl
 
 from apfem.errors import InputError, Name, refuse_misspelt, require_keywords
 from apfem.geometry.axis import Axis
-from apfem.geometry.domain import WHOLE_BOUNDARY, Domain, Expr
+from apfem.geometry.domain import Domain, Expr
 from apfem.model.across import principal_values
 from apfem.model.arguments import taken
 from apfem.model.boundary import Condition, checked, completed, is_manufactured, joined, patches
@@ -20,19 +20,19 @@ from apfem.model.coefficients import Coefficient, as_expression, has_unknown, in
 from apfem.model.components import Components
 from apfem.model.field import field_on
 from apfem.model.mirror import mirrored
-from apfem.model.own_terms import TERMS_NAME, OwnTerms, as_own, own_terms, require_linear
+from apfem.model.own_terms import TERMS_NAME, OwnTerms, own_terms, require_linear
 from apfem.model.reported import Reported
 from apfem.model.restate import Translation, mapped, translation
+from apfem.model.statement import Statement
 from apfem.model.tagged import Default, common_date
 from apfem.model.terms import TERMS, Term
 from apfem.model.time import Time
 
-CONDUCTIVITY = Name("conductivity")  # parallel / epsilon
 UNSTATED = Default(1)
 OTHER_ARGUMENTS = "boundary", "terms", "time", "date", "settings"
 
 
-class Problem:
+class Problem(Statement):
     """capacity ∂φ/∂t + ∇·J + reaction φ = source, with J = −K∇φ + drive and
 
         K v = (parallel / epsilon) (b·v) b + perpendicular (v − (b·v) b) + hall b × v.
@@ -80,18 +80,6 @@ class Problem:
         0.25
     """
 
-    epsilon: Expr
-    parallel: Expr
-    flux_limit: Expr | None
-    perpendicular: Expr
-    hall: Expr | None
-    reaction: Expr | None
-    capacity: Expr
-    source: Expr
-    drive: Expr | None
-    direction: Expr | None
-    exact: Expr | None
-
     def __init__(
         self,
         domain: Domain,
@@ -120,7 +108,7 @@ class Problem:
         self.domain = domain = joined(domain, boundary or {})
         self.settings = dict(settings or {})
         self.reported: Reported | None = None
-        self.data: dict[Name, Expr] = {}  # every scalar that was given
+        self.data = {}
 
         self.is_manufactured = is_manufactured(source)
         if self.is_manufactured and exact is None:
@@ -190,50 +178,6 @@ class Problem:
             arguments = mapped(arguments, lambda x: substituted(x, self.domain, mapping))
         changed = self._like(self.domain, arguments | {name: value}, self.initial)
         vars(self).update(vars(changed))
-
-    @property
-    def coefficients(self) -> dict[Term, Expr]:
-        """Those of the rows of the table that have an integrand and are present."""
-        coefficients = {term: getattr(self, name) for name, term in TERMS.items() if term.integrand}
-        return {term: x for term, x in coefficients.items() if x is not None}
-
-    @property
-    def added_integrands(self) -> list[Expr]:
-        """Those over the cells, as a user's own are written, of all terms that were added."""
-        from_table = (as_own(term, x, self.field) for term, x in self.coefficients.items())
-        terms = [*self.terms, *filter(None, from_table)]
-        return [term.integrand for term in terms if not term.side]
-
-    @property
-    def in_equation(self) -> dict[Name, Expr]:
-        """The data without the boundary conditions, and without the exact solution."""
-        in_cells = {name: x for name, x in self.data.items() if name.side is None}
-        return {name: x for name, x in in_cells.items() if name.argument != "exact"}
-
-    @property
-    def is_transient(self) -> bool:
-        """Whether it has the term ∂φ/∂t, which a series of steady states has not."""
-        return self.time is not None and not self.time.steady
-
-    def is_fixed(self, datum: Expr) -> bool:
-        """Whether it keeps its values throughout the solve for one state."""
-        changing = {*self.domain.unknowns, *([self.domain.time] if self.is_transient else [])}
-        return inputs([datum]).isdisjoint(changing)
-
-    @property
-    def is_symmetric(self) -> bool:
-        """With its coefficients frozen, if they depend on φ."""
-        return not self.terms and all(x.is_symmetric for x in self.coefficients if x.in_matrix)
-
-    def stated_on(self, side: str) -> Condition:
-        """The condition of a patch, as it was given."""
-        conditions = {str(name): condition for name, condition in self.boundary.items()}
-        return conditions.get(side) or conditions[WHOLE_BOUNDARY]
-
-    def depends_on_phi(self, name: Name) -> bool:
-        if name == CONDUCTIVITY:
-            return self.depends_on_phi(Name("parallel")) or self.depends_on_phi(Name("epsilon"))
-        return name in self._nonlinear
 
     def restated(self, domain: Domain | Mapping[str, Axis]) -> "Problem":
         """The same problem on another mesh, with the values that its constants have now.

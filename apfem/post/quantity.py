@@ -1,6 +1,6 @@
 """A derived quantity is stated once, and reaches Python and the result files from there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -31,3 +31,14 @@ def quantity(
     """Make a function in `post/quantities/` an attribute of `Solution`, under its own name."""
     is_stored = stored if callable(stored) else lambda _: bool(stored)
     return lambda f: Quantity(f.__name__, f, place, is_stored, needs_flux, key or f.__name__)
+
+
+def stored(
+    known: Sequence[Quantity], places: Sequence[Place], problem: Problem, has_fluxes: bool
+) -> list[Quantity]:
+    """Those at these places that go into the files of a solution of this problem."""
+    found = [q for place in places for q in known if q.place == place]
+    if not has_fluxes:
+        found = [q for q in found if not q.needs_flux]
+    asked = problem.reported.fields if problem.reported else ()
+    return [q for q in found if q.name in asked or q.is_stored(problem)]

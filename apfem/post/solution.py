@@ -21,7 +21,7 @@ from apfem.post.assessment import Assessment, Estimate, counted_in
 from apfem.post.dataset import of_solution
 from apfem.post.function_store import FunctionStore
 from apfem.post.profiles import Profile, side_profile, values_at
-from apfem.post.quantity import Place, Quantity
+from apfem.post.quantity import Place, Quantity, stored
 from apfem.post.replica import Replica, Workspace
 from apfem.runtime.discovery import defined_in
 from apfem.runtime.parallel import largest, smallest
@@ -110,10 +110,8 @@ class Solution:
         _ = self.phi, self.multiplier  # now, so that one rank alone may read them
 
     def __repr__(self) -> str:
-        return (
-            f"<Solution by {self.scheme}: {self.nodes:,} nodes, {self.iterations} iteration(s), "
-            f"φ from {self.min:.6g} to {self.max:.6g}>"
-        )
+        work = f"{self.nodes:,} nodes, {self.iterations} iteration(s)"
+        return f"<Solution by {self.scheme}: {work}, φ from {self.min:.6g} to {self.max:.6g}>"
 
     def __getitem__(self, name: str) -> "Solution":
         if name not in self.unknowns:
@@ -174,9 +172,8 @@ class Solution:
     def estimated_error(self) -> fem.Function | None:
         """The estimated error at each node, in the unit of φ."""
         errors = self.assessment.errors
-        if errors is None:
-            return None
-        return self._functions.function("estimated_error", "nodes", errors)
+        name = "estimated_error"
+        return None if errors is None else self._functions.function(name, "nodes", errors)
 
     @property
     def is_assessed(self) -> bool:
@@ -257,17 +254,12 @@ class Solution:
         """
         from apfem.post.pictures import Style, draw_solution  # Matplotlib is slow to load
 
-        style = Style(title, label, scale)
-        return draw_solution(self, beside, style, path)
+        return draw_solution(self, beside, Style(title, label, scale), path)
 
     def stored(self, *places: Place) -> list[Quantity]:
         """The quantities at these places that go into result files."""
-        known = *QUANTITIES.values(), *self.domain.features.quantities
-        found = [q for place in places for q in known if q.place == place]
-        if not self.has_fluxes:
-            found = [q for q in found if not q.needs_flux]
-        asked = self.problem.reported.fields if self.problem.reported else ()
-        return [q for q in found if q.name in asked or q.is_stored(self._replica.problem)]
+        known = [*QUANTITIES.values(), *self.domain.features.quantities]
+        return stored(known, places, self._replica.problem, self.has_fluxes)
 
     def workspace(self) -> Workspace:
         at = self._replica.at(self.state, self._values)

@@ -20,7 +20,7 @@ from apfem.errors import InputError
 LONGITUDES = 2 * np.pi * np.arange(35) / 35  # an odd number, so that each mode has two phases
 FOOT_STEP = np.radians(3)
 MERCATOR_STEP = 0.3  # of the feet, which takes over near the pole
-STEP = 0.1  # along a line, in the Mercator coordinate
+STEP = 0.07  # along a line, in the Mercator coordinate
 MARGIN = np.radians(3)  # by which the feet may be extrapolated
 
 
@@ -114,7 +114,7 @@ class _Lines:
         ups = normalised(np.stack(points, axis=-2))
         result = np.empty_like(ups)
         for line in np.ndindex(stretch.shape):
-            result[line] = scipy.interpolate.CubicSpline(found[line], ups[line])(shares)
+            result[line] = scipy.interpolate.make_interp_spline(found[line], ups[line], 5)(shares)
         return normalised(result).swapaxes(2, 3)
 
     def _b(self, points: np.ndarray) -> np.ndarray:

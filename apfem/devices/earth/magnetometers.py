@@ -61,7 +61,7 @@ def magnetic_field(
         >>> grid, rim = apfem.Grid(axes, map=apfem.Shell()), {"latitude_min": apfem.Value(0)}
         >>> problem = apfem.Problem(grid, perpendicular=5, hall=10, source=1e-7, boundary=rim)
         >>> round(apfem.magnetic_field(apfem.solve(problem), latitude=90, mlt=0)[2])
-        -57
+        -58
     """
     if not isinstance(solution, Solution):
         raise InputError(f"magnetic_field: expected a Solution first, not {solution!r:.60}")
