@@ -14,9 +14,10 @@ from helpers import ROOT, WORLD, case, cli, read_csv, summary_in
 
 import apfem
 from apfem.case.case import Case
+from apfem.io.dates import from_cf
 
 INPUTS = ROOT / "tests/data/ionosphere"
-START = datetime(2020, 3, 21, 5)
+START, EVENING = datetime(2020, 3, 21, 5), datetime(2020, 3, 21, 18)
 SLAB = {
     "grid": {"x": {"range": [0, 1], "cells": 4}, "z": {"range": [0, 1], "cells": 4}},
     "field": {"along": "z"},
@@ -178,11 +179,45 @@ def test_a_run_beyond_the_dates_is_refused_or_warned_of(tmp_path):
 
 
 def test_a_time_that_the_case_converts_is_in_the_files_own_numbers(tmp_path):
-    with pytest.warns(apfem.OptionWarning, match="which are 5 and not 0 at 2020-03-21 05:00"):
-        problem = dated_case(tmp_path, at={"time": "5 + t / 3600"})
-    assert apfem.solve(problem).max == pytest.approx(5)
+    with pytest.warns(apfem.OptionWarning, match="which are 5 and not 4 at 2020-03-21 05:00"):
+        problem = dated_case(tmp_path, at={"time": "4 + t / 3600"})
+    assert apfem.solve(problem).max == pytest.approx(4)
+    with pytest.warns(apfem.OptionWarning, match="run 0.5 times as fast as t"):
+        dated_case(tmp_path, at={"time": "5 + t / 7200"})
+    with pytest.warns(apfem.OptionWarning, match="runs at 0.5 times t"):
+        dated_case(tmp_path, "%Y-%m-%d %H:%M", at={"time": "t / 2"})
+    assert apfem.solve(dated_case(tmp_path, at={"time": "5 + t / 3600"})).max == pytest.approx(5)
     problem = dated_case(tmp_path, "hours since 2020-03-21 05:00", at={"time": "t / 3600"})
     assert apfem.solve(problem).max == pytest.approx(5)
+
+
+@pytest.mark.parametrize("delay", ["t - 3600", "max(t - 3600, 0)"])
+@pytest.mark.parametrize(
+    "form", ["minutes since 2020-03-21 05:00", "seconds since 2020-03-21 05:00", "%Y-%m-%d %H:%M"]
+)
+def test_a_delay_is_in_seconds(tmp_path, form, delay):
+    assert apfem.solve(dated_case(tmp_path, form, at={"time": delay})).max == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    "epoch",
+    [
+        *("2020-3-21 12:00:00 -6:00", "2020-03-21 12:00 -6", "2020-03-21 12:00:00 UTC-6"),
+        *("2020-03-21 18", "2020-03-21T18:00:00.000Z", "2020-03-21 18:0:0.0 0:00"),
+        *("2020-03-21T23:30:00+0530", "2020-03-22 +06:00", "2020-03-21 18:00 UT "),
+    ],
+)
+def test_every_part_of_an_epoch_counts(epoch):
+    assert from_cf(f"hours from {epoch}", "standard", np.arange(2.0)).first == EVENING
+
+
+def test_an_epoch_is_read_whole_or_refused():
+    for epoch in "2020-03-21 12:00 CST", "2020-03-21 06:00 PM", "2020-03-21 180000":
+        with pytest.raises(apfem.InputError, match="give no dates; write them like"):
+            from_cf(f"hours since {epoch}", "standard", np.arange(2.0))
+    # NCEP's reanalysis begins in 1948 with this number.
+    first = from_cf("hours since 1-1-1 00:00:0.0", "standard", np.array([17067072.0])).first
+    assert first == datetime(1948, 1, 1)
 
 
 def test_dates_in_python(tmp_path):
@@ -191,13 +226,16 @@ def test_dates_in_python(tmp_path):
     from_file = apfem.table(grid, tmp_path / "dated", {"time": grid.time}, date=START)["power"]
     array = xarray.load_dataset(tmp_path / "dated", engine="netcdf4").power
     common = {"time": apfem.Time(3600, 1, steady=True), "boundary": {"x_min": apfem.Value(0)}}
-    for source in from_file, apfem.gridded(grid, array, date=START):
+    for source in from_file, apfem.gridded(grid, array, date=np.datetime64(START)):
         problem = apfem.Problem(grid, source=source, **common)
         assert (problem.date, apfem.solve(problem).max) == (START, pytest.approx(3))
         with pytest.raises(apfem.InputError, match="a coefficient takes 2020-03-21 05:00:00"):
             problem.date = EQUINOX
     with pytest.raises(apfem.InputError, match=r"has dates, so .* needs `date`"):
         apfem.Problem(grid, source=array)
+    undecoded = array.assign_coords(time=[0.0, 1, 2])
+    with pytest.raises(apfem.InputError, match="no coordinate of it holds dates"):
+        apfem.gridded(grid, undecoded, date=START)
 
 
 def manual_blocks():

@@ -225,3 +225,20 @@ def test_a_case_reports_its_stations_and_maps_with_their_errors(tmp_path):
 def test_a_bad_station_is_refused_before_the_solve(station, sections, message):
     with pytest.raises(apfem.InputError, match=message):
         shell_case(**sections, output={"magnetometers": {"a": station}})
+
+
+def test_a_station_whose_currents_are_not_on_the_grid():
+    def solved(turn):
+        axes = {
+            "latitude": apfem.Axis(1, 1.4, 4),
+            "longitude": apfem.Axis(0, turn, 8, periodic=True),
+        }
+        grid = apfem.Grid(axes, map=apfem.Shell())
+        return apfem.solve(
+            apfem.Problem(grid, source=1e-7, boundary={"latitude_min": apfem.Value(0)})
+        )
+
+    with pytest.raises(apfem.InputError, match="not one period of the longitude"):
+        apfem.magnetic_field(solved(0.2), latitude=70, mlt=12)
+    with pytest.warns(apfem.OptionWarning, match="in the other hemisphere"):
+        apfem.magnetic_field(solved(2 * np.pi), latitude=-70, mlt=12)

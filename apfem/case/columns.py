@@ -11,7 +11,7 @@ import numpy as np
 from apfem.case.formula import Formula
 from apfem.case.schema import TableKeys
 from apfem.case.scope import Quantity, Scope
-from apfem.case.table_dates import ByDate, Clock, is_by_date
+from apfem.case.table_dates import ByDate, Clock, Course, is_by_date
 from apfem.errors import InputError, OptionWarning, suggestion, under
 from apfem.geometry.domain import Domain
 from apfem.io.dates import MayHaveDates
@@ -104,14 +104,20 @@ class Columns:
             label = f"{self.key}.at.{name}: {self.data.path.name}"
             with under(label):
                 dates = on_root(self._comm, partial(self.data.dates, name))
-            is_at_t = self.scope.bare(place) == "t"
-            if dates and is_by_date(label, dates, start, is_at_t) and start:
+            if dates and is_by_date(label, dates, start, self._course(label, place)) and start:
                 beyond = "error" if self._keys.outside == "error" else "warning"
                 found[i] = ByDate(label, dates, start, "" if name in self._periodic else beyond)
                 del self._unchecked[name]
-                if is_at_t and end:  # before the run, and not hours into it
+                if end and self.scope.bare(place) == "t":  # before the run, and not hours into it
                     found[i](np.array([0, self.scope.number("time.end", end)]))
         return found
+
+    def _course(self, label: str, place: Formula) -> Course | None:
+        scope, end = self.scope, self._clock.end
+        time = scope.value(label, Formula("t")) if "t" in scope else None
+        return Course.of(
+            scope.value(label, place), time, scope.number("time.end", end) if end else 1e6
+        )
 
     def _find(self, part: str, name: str, among: list[str]) -> str:
         column = self.data.find(name)

@@ -12,6 +12,12 @@ from apfem.errors import InputError, OptionWarning
 from apfem.model.tagged import in_ut
 
 ISO = re.compile(r"\d{4}-\d\d-\d\d")
+CF = re.compile(r"(?i)\s*(\w+)\s+(?:since|after|from|ref)\s+(\d.*?)\s*", re.DOTALL)
+EPOCH = re.compile(
+    r"(?i)(?P<day>\d{1,4}-\d\d?-\d\d?)"
+    r"(?:(?:T|\s+)(?P<hours>\d\d?)(?::(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?:Z|UTC?|GMT)?\s*(?:(?P<sign>[-+ ])(?P<zone_hours>\d\d?)(?::?(?P<zone_minutes>\d\d))?)?"
+)
 REAL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"
 SLACK = 0.5  # in s, for dates that were rounded
 
@@ -52,7 +58,7 @@ class MayHaveDates(Protocol):
 
 
 def has_cf_dates(units: str) -> bool:
-    return bool(re.match(r"(?i)\s*\w+\s+since\s+\d", units))
+    return bool(CF.fullmatch(units))
 
 
 def from_cf(units: str, calendar: str, numbers: np.ndarray) -> Dates:
@@ -60,18 +66,32 @@ def from_cf(units: str, calendar: str, numbers: np.ndarray) -> Dates:
 
     if calendar.lower() not in REAL_CALENDARS:
         raise InputError(f"its calendar is '{calendar}', whose dates are not those of the Earth")
+    step, day, offset = _parts(units)
     # Python's dates stop at microseconds, and xarray writes finer ones.
-    units, is_finer = re.subn(r"(?i)^\s*nanoseconds?", "microseconds", units)
+    step, is_finer = re.subn(r"(?i)^nanoseconds?$", "microseconds", step)
     scale = 1000 if is_finer else 1
     first = float(np.nanmin(numbers))
     try:
-        options = {"only_use_cftime_datetimes": False}
-        known = cftime.num2date([0, 1, first / scale], units, calendar.lower(), **options)
+        known = cftime.num2date([0, 1, first / scale], f"{step} since {day}", calendar.lower())
         unit = (known[1] - known[0]).total_seconds() / scale
-        date = datetime.fromisoformat(known[2].isoformat())
+        date = datetime.fromisoformat(known[2].isoformat()) + offset
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(f"its units '{units}' give no dates: {error}") from None
     return Dates(date, unit, (first, float(np.nanmax(numbers))))
+
+
+def _parts(units: str) -> tuple[str, str, timedelta]:
+    """The step, the day, and the time of day in UT. cftime would drop what it cannot read."""
+    whole = CF.fullmatch(units)
+    epoch = EPOCH.fullmatch(whole[2]) if whole else None
+    if not (whole and epoch):
+        raise InputError(
+            f"its units '{units}' give no dates; write them like "
+            "'hours since 2020-03-21 18:00:00 -06:00'"
+        )
+    clock = {x: float(epoch[x] or 0) for x in ("hours", "minutes", "seconds")}
+    zone = timedelta(**{x: int(epoch[f"zone_{x}"] or 0) for x in ("hours", "minutes")})
+    return whole[1], epoch["day"], timedelta(**clock) + (zone if epoch["sign"] == "-" else -zone)
 
 
 def from_text(cells: Sequence[str], lines: Sequence[int]) -> tuple[Dates, np.ndarray]:

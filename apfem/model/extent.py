@@ -88,7 +88,9 @@ class Extent:
         within = (points >= self.low - self.slack[0]) & (points <= self.high + self.slack[1])
         covered = within.all(axis=1)
         is_usable = covered if self.outside == "error" else ~np.isnan(points).any(axis=1)
-        self.require(is_usable, given, "extend the table, check the units, or set `outside`")
+        self.require(
+            is_usable, given, "extend the table, check the units, or set `period` or `outside`"
+        )
         return points.clip(self.low, self.high), covered
 
     def filled(self, values: np.ndarray, covered: np.ndarray) -> np.ndarray:

@@ -137,11 +137,17 @@ def gridded(
         )
     if hasattr(data, "coords") and not axes:
         _check_units(domain, label, data, places)
-    for name, given in coordinates.items():
-        if np.asarray(given).dtype.kind == "M":
-            start = in_ut(f"{label} has dates, so apfem.gridded needs `date`, that at t = 0", date)
-            coordinates[name] = (np.asarray(given) - np.datetime64(start)) / np.timedelta64(1, "s")
-            places[name] = places[name] + Tagged(domain, 0, start)
+    dated = [name for name, given in coordinates.items() if np.asarray(given).dtype.kind == "M"]
+    for name in dated:
+        start = in_ut(f"{label} has dates, so apfem.gridded needs `date`, that at t = 0", date)
+        elapsed = np.asarray(coordinates[name]) - np.datetime64(start)
+        coordinates[name] = elapsed / np.timedelta64(1, "s")
+        places[name] = places[name] + Tagged(domain, 0, start)
+    if date is not None and not dated:
+        raise InputError(
+            f"{label}: no coordinate of it holds dates, so `date` would do nothing. If its times "
+            "are still numbers, decode them with xarray.decode_cf"
+        )
     lattice = Lattice(label, coordinates, Rules(interpolation, period, outside))
     if lattice.shape != values.value.shape:
         raise InputError(f"{label}: its shape is {values.value.shape}, and not {lattice.shape}")

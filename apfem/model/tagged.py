@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
+import numpy as np
 from dolfinx import fem
 
 from apfem.errors import InputError
@@ -26,6 +27,8 @@ class Tagged(fem.Constant):
 
 def in_ut(key: str, date: object) -> datetime:
     """Without a time zone."""
+    if isinstance(date, np.datetime64):
+        date = date.astype("datetime64[us]").item()
     if not isinstance(date, datetime):
         raise InputError(f"{key}: expected a datetime, not {date!r:.60}")
     return date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date

@@ -37,9 +37,9 @@ IN_CELLS = {
 }
 # Vectors by east, north and up. An unknown, which is a scalar, may have one of these names.
 LOCAL = {
-    "drift": "the E x B drift",
-    "electric_field": "the electric field",
-    "current": "the current",
+    "drift": "the E x B drift, in m/s",
+    "electric_field": "the electric field, in V/m",
+    "current": "the current, in A/m^2 or on a shell in A/m",
 }
 PLACES = ("coordinates", "points", "cell_coordinates")
 
@@ -181,8 +181,10 @@ def _fields(comm: MPI.Comm, arrays: Arrays) -> list[tuple[str, str, np.ndarray]]
 def _field(name: str, dims: list[str], layout: Layout, rows: np.ndarray) -> Variable:
     """The last of `dims` is for a vector's components."""
     attributes = {"long_name": (ON_NODES | IN_CELLS).get(name, name)}
-    if rows.ndim > 1 and name in LOCAL:
-        attributes["long_name"] = f"{LOCAL[name]}: east, north and up"
+    vector, is_geographic, _ = name.partition("_geographic")
+    if rows.ndim > 1 and vector in LOCAL:
+        frame = "geographic" if is_geographic else "magnetic"
+        attributes["long_name"] = f"{LOCAL[vector]}: {frame} east, north and up"
     return Variable(dims if rows.ndim > 1 else dims[:-1], Spread(layout, rows), attributes)
 
 

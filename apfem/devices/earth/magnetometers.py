@@ -1,5 +1,6 @@
 """The magnetic field of a solution's currents, and of the field-aligned ones that feed them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from apfem.devices.earth.elements import Currents, Feeds, kernels
 from apfem.devices.earth.observables import frame_of, kept_for_map
 from apfem.devices.earth.sphere import EARTH_RADIUS, angles, local_axes, unit
 from apfem.devices.planet import Planetary
-from apfem.errors import InputError, suggests_keywords
+from apfem.errors import InputError, OptionWarning, suggests_keywords
 from apfem.fem.functions import rows_of
 from apfem.geometry.domain import WHOLE_BOUNDARY, Domain
 from apfem.geometry.grid import Grid
@@ -83,13 +84,17 @@ class Stations(NamedTuple):
         shape = cls.earthly_shape(problem.domain)
         if place.keys() - {"altitude"} not in ({"latitude", "mlt"}, {"glat", "glon"}):
             raise InputError("a place takes latitude and mlt, or else glat and glon")
-        arrays = np.broadcast_arrays(*(_within_range(*item) for item in place.items()))
-        x = dict(zip(place, arrays, strict=True))
+        arrays = [_within_range(*item) for item in place.items()]
+        try:
+            x = dict(zip(place, np.broadcast_arrays(*arrays), strict=True))
+        except ValueError:
+            raise InputError(f"the shapes of {', '.join(place)} do not broadcast") from None
         if "mlt" in x:
             up = shape.up_at(np.radians(x["latitude"]), x["mlt"], t)
             axes = local_axes(*angles(up))
         else:
             axes = local_axes(*np.radians([x["glat"], x["glon"]])) @ frame_of(problem).axes(t).T
+        _warn_of_other_hemisphere(problem.domain, axes[..., 2, 2])
         return cls((EARTH_RADIUS + x["altitude"][..., None]) * axes[..., 2, :], axes)
 
     @staticmethod
@@ -100,14 +105,26 @@ class Stations(NamedTuple):
                 "it needs geometry.shell, cap, dipole or apex, with a longitude and the Earth's "
                 "radius in m"
             )
+        assert isinstance(domain, Grid)
+        around = list(domain.axes.values())[shape.longitude_axis]
+        if around.periodic and around.end - around.start < 0.999 * 2 * np.pi:
+            raise InputError("it needs the currents all round, and not one period of the longitude")
         return shape
 
     def components(self, fields: np.ndarray) -> np.ndarray:
         return np.einsum("...ij,...j->...i", self.axes, fields)
 
 
+def _warn_of_other_hemisphere(grid: Any, sines: np.ndarray) -> None:
+    """`sines` are those of the stations' magnetic latitudes."""
+    first, last = grid.placement.shape.footprint(grid, 3)[[0, -1]]
+    if first * last > 0 and (sines * first < 0).any():
+        message = "a magnetometer is in the other hemisphere, whose currents are not on the grid"
+        warnings.warn(message, OptionWarning, stacklevel=4)
+
+
 def _within_range(name: str, given: ArrayLike) -> np.ndarray:
-    values = np.asarray(given, dtype=float)
+    values = np.ma.asarray(given, dtype=float).filled(np.nan)
     low, high = RANGES[name]
     for value in values[~((values >= low) & (values <= high))][:1]:
         raise InputError(f"{name} runs from {low:g} to {high:g}, and is not {value:g}")

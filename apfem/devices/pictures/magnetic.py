@@ -21,10 +21,10 @@ type Columns = Mapping[str, np.ndarray]
 
 
 def draw_magnetogram(path: Path, history: Columns, names: list[str], style: Style) -> None:
-    """A row to each of the first stations, all in one scale."""
+    """A row to each of the first stations."""
     shown = names[:MOST_STATIONS]
     figure = Figure(figsize=(7.5, 1.5 + 1.2 * len(shown)), layout="constrained", dpi=DPI)
-    panels = figure.subplots(len(shown), sharex=True, sharey=True, squeeze=False)[:, 0]
+    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for panel, name in zip(panels, shown, strict=True):
         curves = {part: history[f"magnetometers.{name}.{part}"] for part in COMPONENTS}
         lines = against_time(panel, history["time"], curves, style)
