@@ -63,6 +63,7 @@ __all__ = [  # noqa: F405
     "Transfer",
     "Value",
     "examples",
+    "fit",
     "gallery",
     "gridded",
     "integral",

@@ -37,6 +37,7 @@ from apfem.model.gridded import gridded as gridded
 from apfem.model.problem import Problem as Problem
 from apfem.model.time import Time as Time
 from apfem.post.solution import Solution as Solution
+from apfem.runs.fitting import fit as fit
 from apfem.runs.running import run as run
 from apfem.runs.saving import save as save
 from apfem.runs.sweeping import sweep as sweep

@@ -69,6 +69,7 @@ class Setting:
         self, document: Document, folder: Path, comm: MPI.Comm, path: Path | None = None
     ) -> None:
         self.comm = comm
+        self._folder, self._path = folder, path
         self.title = printable(path.stem) if path else ""
         self.sources = Sources(folder, comm)
         self.files = self.sources.paths
@@ -81,6 +82,10 @@ class Setting:
         self.scope = Scope()
         self.place = Place(self.keys, self.scope, self.sources)
         self._define_names(self.place, self.sources)
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        document = changed(self.document, {f"parameters.{x}": y for x, y in values.items()})
+        return type(self)(document, self._folder, self.comm, self._path)
 
     def _define_names(self, place: Place, sources: Sources) -> None:
         keys = self.keys
@@ -109,7 +114,7 @@ class Setting:
         """One object wherever it is used, so that a manufactured source can find it in `exact`."""
         if self.scope.mesh is None:
             raise InputError("grid: it cannot depend on 'epsilon'; use a parameter for both")
-        return self.scope.in_ufl(value)
+        return self.scope.as_constant("equation.epsilon", self.keys.equation.epsilon.tree, value)
 
 
 class Case(Setting):

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from apfem.case.field_lines import FieldLines
 from apfem.case.formula import Formula
+from apfem.case.integrals import ReportedIntegrals
 from apfem.case.magnetic import Magnetic
 from apfem.case.schema import LineKeys, OutputKeys, PlotKeys
 from apfem.case.scope import Scope
@@ -25,14 +27,19 @@ from apfem.devices.cross_section import SEPARATRIX_PHI, TokamakSection, own_sect
 from apfem.devices.earth.observables import GEOGRAPHIC_FIELDS
 from apfem.devices.surface_averages import Functions
 from apfem.devices.targets import Columns, Target, figures_of
-from apfem.errors import InputError, OptionWarning, suggestion, under
+from apfem.errors import InputError, suggestion, under
 from apfem.geometry.contour_mesh import SIDE
-from apfem.geometry.domain import Domain, Expr
 from apfem.io import results
-from apfem.model.coefficients import substituted
 from apfem.model.problem import Problem
-from apfem.model.restate import Translation
-from apfem.post.figures import UNKNOWNS, Figure, dotted, of_integral, of_phi, variation_in_cells
+from apfem.post.figures import (
+    UNKNOWNS,
+    Figure,
+    at_point,
+    dotted,
+    of_phi,
+    of_totals,
+    variation_in_cells,
+)
 from apfem.post.profiles import Profile, combined, line_profile, side_facets
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import anywhere
@@ -79,12 +86,7 @@ class Outputs:
         self._load = _loading(problem, keys.load)
         self._scope = scope
         self._domain = domain
-        self._epsilon = problem.epsilon
-        self._integrands = {
-            name: scope.scalar(f"output.integrals.{name}", formula)
-            for name, formula in keys.integrals.items()
-        }
-        self._latest: dict[tuple[Domain, Expr], dict[str, Expr]] = {}
+        self._integrals = ReportedIntegrals(problem, keys.integrals, scope)
         self._probes = {n: self._point(f"output.probes.{n}", x) for n, x in keys.probes.items()}
         self._lines = {n: self._line(f"output.lines.{n}", x) for n, x in keys.lines.items()}
         for name, point in self._probes.items():
@@ -130,22 +132,11 @@ class Outputs:
     def numbers(self, solution: Solution) -> dict[str, dict[str, Any]]:
         """The integrals, the probes and the magnetometers, each by its name."""
         found: dict[str, dict[str, Any]] = {
-            "integrals": self._integrals(solution),
+            "integrals": self._integrals.values(solution),
             "probes": {name: figure.value for name, figure in self._at_probes(solution).items()},
             "magnetometers": self.magnetic.readings(solution),
         }
         return {kind: numbers for kind, numbers in found.items() if numbers}
-
-    def _integrals(self, solution: Solution) -> dict[str, float]:
-        """One with no value is NaN."""
-        integrals = {}
-        for name, integrand in self._integrands_for(solution).items():
-            try:
-                integrals[name] = solution.integrate(integrand)
-            except InputError as error:
-                warnings.warn(f"output.integrals.{name}: {error}", OptionWarning, stacklevel=2)
-                integrals[name] = math.nan
-        return integrals
 
     def of_unknowns(self, solution: Solution, with_targets: bool = True) -> dict[str, Any]:
         """The summary's entries for each of several."""
@@ -171,25 +162,15 @@ class Outputs:
         row.pop("radiated_share", None)  # which only a steady start has
         domain = solution.domain
         if solution.has_fluxes and has_targets(domain):
-            wall = self._side(solution, SIDE)
+            wall = self.side(solution, SIDE)
             targets = measure_targets(domain, wall, target_names(domain), with_fit=False)
             row |= dotted({"targets": figures_of(targets)})
         return row
 
     def __call__(self, solution: Solution) -> dict[str, Any]:
         """The figures whose errors are estimated, besides those that every solution has."""
-        totals = {q.key: getattr(solution, q.name) for q in solution.stored("whole")}
-        totals |= solution.domain.features.figures(solution)
-        totals["radiated_share"] = solution.radiated_share
-        found: dict[str, Any] = {
-            name: Figure(x, False) for name, x in totals.items() if isinstance(x, float)
-        }
-        if self.features.is_electric:  # a wind's is a small difference, where E cancels u × B
-            found["joule_heating"] = Figure(solution.joule_heating)
-        for name, value in self._integrals(solution).items():
-            if not math.isnan(value):
-                integrand = self._integrands_for(solution)[name]
-                found[f"integrals.{name}"] = of_integral(solution, integrand, value)
+        found: dict[str, Any] = of_totals(solution)
+        found["integrals"] = self._integrals.figures(solution)
         found |= self._at_points(solution) | target_figures(solution.domain, self.targets(solution))
         found["magnetometers"] = self.magnetic.figures(solution)
         found[UNKNOWNS] = {}
@@ -210,8 +191,10 @@ class Outputs:
         functions = [solution.phi, variation_in_cells(solution)]
         points = np.array([*self._probes.values()])
         columns = solution.workspace().domain.evaluate(functions, points).tolist()
-        rows = zip(self._probes, *columns, strict=True)
-        return {name: of_phi(solution, value, True, nearby) for name, value, nearby in rows}
+        return {
+            name: of_phi(solution, value, True, nearby, partial(at_point, solution, point))
+            for (name, point), value, nearby in zip(self._probes.items(), *columns, strict=True)
+        }
 
     def on_separatrix(self, solution: Solution) -> dict[str, float]:
         """`separatrix_phi`, if the case has it."""
@@ -223,10 +206,10 @@ class Outputs:
         if not (solution.has_fluxes and has_targets(solution.domain)):
             return {}
         with warnings.catch_warnings(action="ignore" if is_alone else None):  # the sum has them
-            wall = solution.side(SIDE) if is_alone else self._side(solution, SIDE)
+            wall = solution.side(SIDE) if is_alone else self.side(solution, SIDE)
             return measure_targets(solution.domain, wall)
 
-    def _side(self, solution: Solution, name: str) -> Profile:
+    def side(self, solution: Solution, name: str) -> Profile:
         if not solution.unknowns:
             return solution.side(name)
         profiles = {unknown: part.side(name) for unknown, part in solution.unknowns.items()}
@@ -253,23 +236,7 @@ class Outputs:
             values = dict(zip(functions, rows, strict=True))
             yield stem("line", name), name, line_profile(self._domain, points, values)
         for name in self._sides if solution.has_fluxes else ():
-            yield stem("side", name), name, self._side(solution, name)
-
-    def _integrands_for(self, solution: Solution) -> dict[str, Expr]:
-        """It may be on another domain than the case's, or have been given another epsilon."""
-        if not self._integrands:
-            return {}
-        domain = solution.domain
-        epsilon = solution.workspace().problem.epsilon
-        if (domain, epsilon) not in self._latest:
-            given = self._integrands
-            copies = {}
-            if domain is not self._domain:
-                copies = Translation(self._domain, domain, given.values()).copies
-            copies[self._epsilon] = epsilon
-            moved = {name: substituted(x, domain, copies) for name, x in given.items()}
-            self._latest = {(domain, epsilon): moved}
-        return self._latest[domain, epsilon]
+            yield stem("side", name), name, self.side(solution, name)
 
 
 def minor_targets(figures: Mapping[str, Mapping[str, float]]) -> list[str]:

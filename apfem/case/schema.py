@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, create_model, model_validator
 
 from apfem.case.earth_keys import IonosphereKeys, MagneticMapKeys, StationKeys
+from apfem.case.fit_keys import FitKeys
 from apfem.case.formula import Formula
 from apfem.case.plot_keys import PlotKeys
 from apfem.case.solve_keys import EquationKeys, SideKeys, SolverKeys, TimeKeys, UnknownKeys
@@ -163,6 +164,7 @@ class OutputKeys(Section):
     geographic: bool = False
     netcdf: bool = False
     load: list[str] | None = None
+    sensitivities: list[str] = []
 
 
 class CaseKeys(Section):
@@ -180,6 +182,7 @@ class CaseKeys(Section):
     time: TimeKeys | None = None
     solver: SolverKeys = SolverKeys.model_construct()
     output: OutputKeys = OutputKeys.model_construct()
+    fit: FitKeys | None = None
     plot: PlotKeys = PlotKeys.model_construct()
 
     @property

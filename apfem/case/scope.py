@@ -1,11 +1,11 @@
 """The names of a case file, and the values of its formulas as numbers or in UFL."""
 
 import graphlib
-import math
-import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,45 +13,28 @@ import ufl
 from dolfinx import fem
 
 from apfem.case.formula import ARGUMENTS, CONDITIONS, DEEPEST, NAME, Formula, Tree
+from apfem.case.operations import ON_NUMBERS, ON_UFL
 from apfem.errors import InputError, suggestion, under
-from apfem.geometry.domain import Domain, Expr, magnitude
-from apfem.model.coefficients import integral
+from apfem.geometry.domain import Domain, Expr
+from apfem.model.coefficients import inputs, integral
 
 MOST_NODES = 100_000  # of a formula with its parameters written out
 
-ARITHMETIC: dict[str, Any] = {
-    "+": operator.add, "*": operator.mul, "/": operator.truediv, "**": operator.pow,
-    "negative": operator.neg, "abs": magnitude,
-}  # fmt: skip
-SAME_NAME = [
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "atan2",
-    "sinh",
-    "cosh",
-    "tanh",
-    "exp",
-    "sqrt",
-]
-ON_NUMBERS: dict[str, Any] = ARITHMETIC | {name: getattr(np, name) for name in SAME_NAME} | {
-    "log": np.log, "log10": np.log10, "min": np.minimum, "max": np.maximum,
-    "erf": lambda x: np.float64(math.erf(x)),
-    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal,
-    "!=": np.not_equal, "and": np.logical_and, "or": np.logical_or,
-    "where": lambda condition, a, b: a if condition else b,
-}  # fmt: skip
-ON_UFL: dict[str, Any] = ARITHMETIC | {name: getattr(ufl, name) for name in SAME_NAME} | {
-    "log": ufl.ln, "log10": lambda x: ufl.ln(x) / np.log(10), "erf": ufl.erf,
-    # Plain min and max would swallow a value that is not a number.
-    "min": lambda a, b: ufl.conditional(ufl.Or(ufl.lt(a, b), ufl.ne(a, a)), a, b),
-    "max": lambda a, b: ufl.conditional(ufl.Or(ufl.gt(a, b), ufl.ne(a, a)), a, b),
-    "<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne,
-    "and": ufl.And, "or": ufl.Or, "where": ufl.conditional,
-}  # fmt: skip
+NEEDS = {
+    "t": "it needs a [time] section",
+    "epsilon": "with several unknowns, make it a parameter",
+    **dict.fromkeys(
+        ["psi_norm", "plasma", "field_strength"], "it needs field.geqdsk or field.vmec"
+    ),
+    **dict.fromkeys(["sigma_parallel", "sigma_pedersen", "sigma_hall"], "it needs [ionosphere]"),
+    "model_density": "it needs [ionosphere]",
+    **dict.fromkeys(
+        ["conductance_pedersen", "conductance_hall"], "it needs [ionosphere] on a shell"
+    ),
+    **dict.fromkeys(
+        ["glat", "glon", "slt", "zenith_angle"], "it needs a geometry round the Earth, and a date"
+    ),
+}
 
 type Quantity = np.float64 | np.bool_ | Expr
 
@@ -71,6 +54,8 @@ class Scope:
     """Numbers fold as far as they can, and what is left of them becomes constants of `mesh`.
 
     So changing a number changes no form. The one exception is the exponent 2, which is fast.
+    Those constants can follow a parameter later, unless it is among the `fixed` names, whose values
+    have gone into something else.
     """
 
     def __init__(self) -> None:
@@ -83,6 +68,8 @@ class Scope:
         self._values: dict[str, Quantity] = {}
         self._uses: dict[str, list[str]] = {}
         self._order: list[str] = []
+        self.fixed: set[str] = set()
+        self._folded: dict[Expr, tuple[str, Formula]] = {}  # what each constant stands for
 
     def __contains__(self, name: str) -> bool:
         """As it is, or as a spelling of a table's column."""
@@ -130,11 +117,19 @@ class Scope:
                 )
 
     def value(self, key: str, formula: Formula) -> float | Expr:
-        self._measure(key, [formula])
-        needed = set(self._names(key, [formula]))
+        self.fixed |= self._needed(key, [formula])
+        return self._value(key, formula)
+
+    def _needed(self, key: str, formulas: Sequence[Formula]) -> set[str]:
+        needed = set(self._names(key, formulas))
         for name in reversed(self._order):
             if name in needed:
                 needed.update(self._uses[name])
+        return needed
+
+    def _value(self, key: str, formula: Formula) -> float | Expr:
+        self._measure(key, [formula])
+        needed = self._needed(key, [formula])
         for name in sorted(needed & set(self.warn_on_use)):
             self.warn_on_use.pop(name)()
         for name in self._order:
@@ -142,19 +137,49 @@ class Scope:
                 definition = self._definitions[name]
                 if definition.make is None:
                     raise InputError(f"{key}: it cannot depend on '{name}'")
+                if definition.key.startswith("table"):
+                    self.fixed |= self._needed(key, definition.formulas)
                 parts = [self._finished(definition.key, f) for f in definition.formulas]
                 self._values[name] = definition.make(*parts)
         result = self._finished(key, formula)
         return float(result) if isinstance(result, np.float64) else result
 
     def scalar(self, key: str, formula: Formula) -> Expr:
-        return self.in_ufl(self.value(key, formula))
+        value = self.value(key, formula) if self.domain is None else self._value(key, formula)
+        return self.as_constant(key, formula.tree, value)
+
+    def as_constant(self, key: str, tree: Tree, value: Quantity | float) -> Expr:
+        """`in_ufl` for a value of this tree, which a number then follows."""
+        expression = self.in_ufl(value)
+        if expression is not value:
+            self._folded[next(iter(inputs([expression])))] = key, Formula(tree)
+        return expression
+
+    def stated(self, key: str, name: str) -> float:
+        """A parameter's value."""
+        return _plain(key, self._value(key, Formula(name)))
+
+    def constant(self, key: str, name: str) -> Expr:
+        return self.as_constant(key, name, self.stated(key, name))
+
+    def constants_of(self, name: str) -> list[Expr]:
+        return [x for x, (key, y) in self._folded.items() if name in self._needed(key, [y])]
+
+    def constants_at(self, parameters: Mapping[str, float]) -> dict[Expr, float]:
+        """The values that those of these parameters would have."""
+        other = copy(self)
+        other._values = values = dict(self._values)
+        for name in self._order:
+            key, formulas = self._definitions[name].key, self._definitions[name].formulas
+            if name in parameters:
+                values[name] = np.float64(parameters[name])
+            elif key.startswith("parameters.") and isinstance(values.get(name), np.float64):
+                values[name] = other._finished(key, formulas[0])
+        moving = [x for name in parameters for x in self.constants_of(name)]
+        return {x: float(other._finished(*self._folded[x])) for x in moving}
 
     def number(self, key: str, formula: Formula) -> float:
-        value = self.value(key, formula)
-        if not isinstance(value, float):
-            raise InputError(f"{key}: it must be a plain number, of parameters at most")
-        return value
+        return _plain(key, self.value(key, formula))
 
     def count(self, key: str, formula: Formula) -> int:
         number = self.number(key, formula)
@@ -181,20 +206,7 @@ class Scope:
         for spelling in (name, *(find(name) for find in self.spellings)):
             if spelling in self._definitions:
                 return spelling
-        hints = {
-            "t": "it needs a [time] section",
-            "epsilon": "with several unknowns, make it a parameter",
-            "psi_norm": "it needs field.geqdsk or field.vmec",
-        }
-        hints |= dict.fromkeys(["plasma", "field_strength"], hints["psi_norm"])
-        of_models = ["sigma_parallel", "sigma_pedersen", "sigma_hall", "model_density"]
-        hints |= dict.fromkeys(of_models, "it needs [ionosphere]")
-        on_earth = ["glat", "glon", "slt", "zenith_angle"]
-        hints |= dict.fromkeys(on_earth, "it needs a geometry round the Earth, and a date")
-        hints |= dict.fromkeys(
-            ["conductance_pedersen", "conductance_hall"], "it needs [ionosphere] on a shell"
-        )
-        hint = f"write {name}(...)" if name in ARGUMENTS else hints.get(name)
+        hint = f"write {name}(...)" if name in ARGUMENTS else NEEDS.get(name)
         hint = hint or next(filter(None, (why_not(name) for why_not in self.hints)), None)
         raise InputError(
             f"{key}: unknown name '{name:.40}'; {hint or suggestion(name, self._definitions)}"
@@ -231,20 +243,30 @@ class Scope:
             return self._values[self._resolve(key, tree)]
         arguments = [self._evaluate(key, argument) for argument in tree.arguments]
         if tree.operation == "integral":
-            return self._integral(key, _finite(key, arguments[0]))
+            return self._integral(
+                key, self.as_constant(key, tree.arguments[0], _finite(key, arguments[0]))
+            )
         if all(isinstance(argument, np.generic) for argument in arguments):
             return ON_NUMBERS[tree.operation](*arguments)
         if tree.operation == "**" and tree.arguments[1] == 2:
             return arguments[0] ** 2
         if tree.operation != "where":
             arguments = [_finite(key, argument) for argument in arguments]
-        return ON_UFL[tree.operation](*map(self.in_ufl, arguments))
+        return ON_UFL[tree.operation](
+            *map(partial(self.as_constant, key), tree.arguments, arguments)
+        )
 
-    def _integral(self, key: str, integrand: Quantity) -> Expr:
+    def _integral(self, key: str, integrand: Expr) -> Expr:
         if self.domain is None:
             raise InputError(f"{key}: the domain cannot depend on an integral over itself")
         with under(key):
-            return integral(self.domain, self.in_ufl(integrand))
+            return integral(self.domain, integrand)
+
+
+def _plain(key: str, value: float | Expr) -> float:
+    if not isinstance(value, float):
+        raise InputError(f"{key}: it must be a plain number, of parameters at most")
+    return value
 
 
 def _finite(key: str, value: Quantity) -> Quantity:

@@ -96,7 +96,9 @@ def checked[S: Section](section: type[S], document: dict[str, Any]) -> S:
         "missing": "it is missing",
         "model_type": f"expected a table of keys, such as {{ key = value }}, not {given!r:.60}",
         "dict_type": f"expected a table of keys, such as {{ key = value }}, not {given!r:.60}",
-        "list_type": "write [[table]], with two brackets" if key == "table" else None,
+        "list_type": f"write [[{key}]], with two brackets"
+        if key in ("table", "fit.data")
+        else None,
         "too_short": f"it takes at least {context.get('min_length')} entries",
         "too_long": f"it takes at most {context.get('max_length')} entries",
     }

@@ -125,6 +125,39 @@ def sweep(
 
 
 @app.command()
+def fit(
+    case: CaseFile,
+    output: Output = None,
+    changes: Changes = None,
+    no_plot: NoPlot = False,
+    quiet: Quiet = False,
+    resume: Annotated[bool, Option("--resume", help="Go on from the best trial so far.")] = False,
+) -> None:
+    """Fit a case's parameters to measurements, and write its results at the best ones."""
+    with _loading():
+        from apfem.cli.arguments import parse_changes
+        from apfem.cli.display import show_summary, show_trial
+        from apfem.runs.fitting import fit
+
+    output = output or Path("results", case.stem)
+    changed = parse_changes(changes or [])
+    monitor = None if quiet else show_trial
+    with terminal.progress(quiet) as progress:
+        result = fit(
+            case,
+            output,
+            changed,
+            plot=not no_plot,
+            resume=resume,
+            progress=progress,
+            monitor=monitor,
+        )
+    if not quiet:
+        show_summary(result.summary, output)
+    result.require_accuracy()
+
+
+@app.command()
 def trace(
     case: CaseFile,
     output: Annotated[

@@ -1,14 +1,15 @@
 """What the terminal shows of a run's summary, and of a sweep's table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import reduce
+from itertools import combinations
 from operator import getitem
 from pathlib import Path
 from typing import Any
 
 from apfem.case.outputs import MINOR, minor_targets
 from apfem.cli import terminal
-from apfem.post.figures import ERROR_OF, with_error
+from apfem.post.figures import ERROR_OF, plus_minus, with_error
 from apfem.runs.points import COLUMNS
 
 OF_A_TARGET = {
@@ -26,6 +27,8 @@ OF_A_FIT = {
     "S": "spreading at the midplane, Eich's S",
 }
 MOST_STATIONS = 8
+MOST_SENSITIVITIES = 8
+ASKED = "probes.", "integrals.", "cross_polar_potential", "joule_heating"
 OF_A_SWEEP = ("status", "iterations", "max", "estimate_phi", "l2", "order_l2")
 
 type Summary = dict[str, Any]
@@ -33,7 +36,22 @@ type Lines = Iterator[tuple[str, str]]
 
 
 def show_summary(summary: Summary, folder: Path) -> None:
-    terminal.show([*_problem(summary), *_figures(summary), *_cost(summary), ("results", folder)])
+    terminal.show(
+        [
+            *_problem(summary),
+            *_figures(summary),
+            *_sensitivities(summary),
+            *_fit(summary),
+            *_cost(summary),
+            ("results", folder),
+        ]
+    )
+
+
+def show_trial(trial: Mapping[str, Any]) -> None:
+    values = ", ".join(f"{name} = {value:.6g}" for name, value in trial["parameters"].items())
+    outcome = trial["message"] or f"chi square {trial['chi_square']:.6g}"
+    print(f"trial {trial['trial']}: {values}: {outcome}", flush=True)
 
 
 def show_trace(summary: Summary, folder: Path) -> None:
@@ -130,6 +148,29 @@ def _figures(summary: Summary) -> Lines:
         rows = [f"{probe} {figure(*path, 'probes', probe)}" for probe in summary["probes"]]
         yield f"probes of {name}" if path else "probes", "\n".join(rows)
     yield from _field_lines(summary)
+
+
+def _sensitivities(summary: Summary) -> Lines:
+    """Of the figures that the case asks for, and of the greatest φ."""
+    slopes = summary.get("sensitivities", {})
+    asked = [x for x in slopes if x.startswith(ASKED) or x.endswith((".power", ".peak"))]
+    shown = [x for x in ["max", *asked] if x in slopes][:MOST_SENSITIVITIES]
+    for name in dict.fromkeys(name for x in shown for name in slopes[x]):
+        rows = [f"{x} {slopes[x][name]:.4g}" for x in shown if name in slopes[x]]
+        yield f"derivative by {name}", "\n".join(rows)
+
+
+def _fit(summary: Summary) -> Lines:
+    if "fit" not in summary:
+        return
+    fit = summary["fit"]
+    for name, found in fit["parameters"].items():
+        yield f"fitted {name}", plus_minus(found["value"], found["error"])
+    pairs = combinations(fit["parameters"], 2)
+    rows = [f"{a} and {b} {fit['correlation'][a][b]:+.3f}" for a, b in pairs]
+    if rows:
+        yield "correlation", "\n".join(rows)
+    yield "chi square", "{chi_square:.4g} for {points} points, after {solves} solves".format(**fit)
 
 
 def _field_lines(summary: Summary) -> Lines:

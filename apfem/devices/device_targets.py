@@ -1,6 +1,7 @@
 """The load on each plate of a device in 3D, and on each of a tokamak's targets."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from mpi4py import MPI
@@ -89,12 +90,15 @@ class Layout:
         if not figures["power"]:
             return Target({}, figures)
         target = Target(profile, figures, {"power": self._periods * self._scatter(wall, rows)})
-        part = self._outline.struck.get(name) if self._outline and with_fit else None
+        part = self._outline.struck.get(name) if self._outline else None
         if not (self._outline and part and part.strike):
             return target
         distances = self._distances[rows]
         fluxes = parallel_flux(profile)
         tubes = profile["area"] * profile["incidence"]
+        target = replace(target, upstream=_round_the_torus(distances, fluxes, tubes))
+        if not with_fit:
+            return target
         start = float(self._outline.midplane.distance(np.array(part.strike.psi_norm)))
         fit = fit_round_torus(distances, fluxes, tubes, start, part.is_limiter)
         return target.with_fit(fit, distances, fluxes)
@@ -105,6 +109,20 @@ class Layout:
         deviations = -powers * powers[rows].sum() / powers.sum()
         deviations[rows] += powers[rows]
         return EVENNESS * float(np.linalg.norm(np.bincount(self._lines, deviations)))
+
+
+def _round_the_torus(
+    distances: np.ndarray, fluxes: np.ndarray, tubes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Means over bands of distance, each with as many pieces as there are bands."""
+    rows = np.flatnonzero(np.isfinite(fluxes))
+    if not len(rows):
+        return None
+    rows = rows[np.argsort(distances[rows])]
+    bands = np.arange(len(rows)) // int(np.sqrt(len(rows)))
+    shares = tubes[rows] / np.bincount(bands, tubes[rows])[bands]
+    centres, means = (np.bincount(bands, shares * x[rows]) for x in (distances, fluxes))
+    return np.r_[distances[rows[0]], centres, distances[rows[-1]]], np.pad(means, 1, mode="edge")
 
 
 def _load(pieces: Columns, periods: int) -> dict[str, float]:

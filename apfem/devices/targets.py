@@ -30,11 +30,13 @@ class Target:
 
     With a fit, it also has their `midplane_distance`, `parallel_flux` and `eich_fit`. `figures`
     go by dotted names. `scatter` has their standard deviations, from the chance in where lines lie.
+    At a strike point, `upstream` is the parallel flux against rising distances at the midplane.
     """
 
     profile: Columns
     figures: dict[str, float]
     scatter: dict[str, float] = field(default_factory=dict)
+    upstream: tuple[np.ndarray, np.ndarray] | None = None
 
     def with_fit(self, fit: Fit | None, distances: np.ndarray, fluxes: np.ndarray) -> "Target":
         if fit is None:
@@ -184,14 +186,28 @@ class Layout:
         figures["width"] = float(profile["flux"] @ lengths[rows] / (figures["peak"] or 1))
         figures["width_midplane"] = self.flux_width(profile) / self._midplane.slope
         figures["peak_distance"] = _at_peak(profile, "distance")
-        target = Target(profile, figures)
-        if not with_fit:
-            return target
         spans = self._spans[rows]
         fluxes = parallel_flux(profile)
+        upstream = _round_strike_point(profile["distance"], spans, fluxes)
+        target = Target(profile, figures, upstream=upstream)
+        if not with_fit:
+            return target
         start = float(self._midplane.distance(np.array(strike.psi_norm)))
         fit = fit_to_facets(spans, fluxes, start, part.is_limiter)
         return target.with_fit(fit, spans.mean(axis=1), fluxes)
+
+
+def _round_strike_point(
+    along: np.ndarray, spans: np.ndarray, fluxes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """As far as the wall goes on crossing surfaces in one sense. The end facets count whole."""
+    centres = spans.mean(axis=1)
+    runs = np.cumsum(np.diff(centres, prepend=-np.inf) <= 0)
+    rows = np.flatnonzero(np.isfinite(fluxes) & (runs == runs[np.abs(along).argmin()]))
+    if not len(rows):
+        return None
+    distances = np.r_[spans[rows[0]].min(), centres[rows], spans[rows[-1]].max()]
+    return distances, np.pad(fluxes[rows], 1, mode="edge")
 
 
 def _load(facets: Columns) -> dict[str, float]:

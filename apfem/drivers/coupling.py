@@ -38,7 +38,10 @@ MOST_ROUNDING = 1e-3
 
 
 class Coupling:
-    """`rounding` is the relative change in φ that the exchange makes of the solves' noise."""
+    """`rounding` is the relative change in φ that the exchange makes of the solves' noise.
+
+    `sums` are those of the groups of unknowns with a strong exchange.
+    """
 
     def __init__(self, linears: Sequence[LinearSolver], scheme: str) -> None:
         self._linears = linears
@@ -53,7 +56,7 @@ class Coupling:
         self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
         self._assembled_at: dict[tuple[int, int], Snapshot] = {}
         self._known_sums: dict[tuple[int, ...], Sum] = {}
-        self._sums: list[Sum] = []
+        self.sums: list[Sum] = []
         self._held_to: LinearCap | None = None
 
     @property
@@ -69,7 +72,7 @@ class Coupling:
     def ramped(self, points: list[Point], target: float) -> list[Point]:
         """With the share of the radiation that acts, and the error that the solves may leave."""
         ramp = self.cap.ramp(points)
-        goal = target / self._magnification if self._sums else 1.0
+        goal = target / self._magnification if self.sums else 1.0
         return [replace(point, ramp=ramp, goal=goal) for point in points]
 
     def completed(self, states: States, x: np.ndarray, change: float) -> tuple[np.ndarray, float]:
@@ -140,7 +143,7 @@ class Coupling:
 
     def _swept(self, step: np.ndarray, own: np.ndarray) -> np.ndarray:
         step = step.copy()
-        sums: list[Sum | None] = [*self._sums] or [None]
+        sums: list[Sum | None] = [*self.sums] or [None]
         for summed in sums:
             taken = []
             for i, linear in enumerate(self._linears):
@@ -175,7 +178,7 @@ class Coupling:
             rates[i, j] = times(matrix, ones)
         for i, discrete in enumerate(self._discretes):
             rates[i, i] += discrete.level().sinks()
-        self._sums = []
+        self.sums = []
         self._magnification = 1.0
         self._moved = 0.0
         for members, *weights in exchanging_groups(self._comm, rates):
@@ -184,7 +187,7 @@ class Coupling:
                 self._known_sums[key] = Sum(self._linears, members, self._scheme)
             summed = self._known_sums[key]
             summed.prepare(points, *weights)
-            self._sums.append(summed)
+            self.sums.append(summed)
             noise = summed.respond(np.abs(rates[members, members] * phi[members]))
             for row, values in zip(noise, phi[members], strict=True):
                 magnification = norm(self._comm, row) / (norm(self._comm, values) or np.inf)

@@ -14,7 +14,6 @@ from apfem.fem.flux_limit import renewed
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.point import Point
 from apfem.fem.state import State
-from apfem.model.boundary import Value
 from apfem.model.coefficients import derivative, inputs
 from apfem.model.mirror import MOST_UNDERSHOOT
 from apfem.model.problem import Problem
@@ -41,7 +40,7 @@ class Equation:
         self.misfit = 0.0
         self.conducts_by_itself = discrete.domain.unknown in inputs([problem.parallel])
         lagging = [problem.parallel, problem.flux_limit, problem.drive, problem.capacity]
-        lagging += [x.condition.value for x in problem.patches if isinstance(x.condition, Value)]
+        lagging += discrete.given.expressions
         self.lags_others = not inputs(x for x in lagging if x is not None).isdisjoint(
             discrete.others
         )

@@ -104,11 +104,14 @@ class Sum:
         with warnings.catch_warnings(action="ignore"):
             self.linear.solve(point)
 
-    def respond(self, loads: np.ndarray) -> np.ndarray:
+    def respond(self, loads: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Both have a row to each member."""
-        change = self.linear.respond(self._weights.value @ loads, 1.0)
+        weights, ratios = self._weights.value, self._ratios.value
+        if transpose:
+            weights, ratios = ratios, weights
+        change = self.linear.respond(weights @ loads, 1.0, transpose)
         is_free = np.array([~discrete.given.fixed for discrete in self._discretes])
-        return is_free * np.outer(self._ratios.value, change)
+        return is_free * np.outer(ratios, change)
 
     def _problem(self) -> Problem:
         domain, discretes = self._domain, self._discretes

@@ -80,12 +80,13 @@ class LinearSolver:
         with naming(self.name):
             return self._solve_by_any(point)
 
-    def respond(self, nodal: np.ndarray, goal: float) -> np.ndarray:
+    def respond(self, nodal: np.ndarray, goal: float, transpose: bool = False) -> np.ndarray:
         """What a further load adds to φ, by the operator of the last solve."""
         assert self.operator
         point = replace(self.operator.problem.point, goal=goal)
+        load = Load(nodal, 0 * nodal, (), point, is_correction=True)
         with clock.phase("solve"):
-            return self.operator.solve(Load(nodal, 0 * nodal, (), point, is_correction=True)).phi
+            return self.operator.solve(load, transpose).phi
 
     def _solve_by_any(self, point: Point) -> State:
         try:

@@ -34,7 +34,8 @@ class Near(NamedTuple):
 class Run:
     """Arrays have a row to each unknown. `linear` and `discrete` are those of the first.
 
-    `history` collects that of every stage.
+    `history` collects that of every stage. The last solve has `converged` to these states, before
+    any was raised to a lower bound.
     """
 
     def __init__(self, problem: Problem, scheme: str, settings: Settings) -> None:
@@ -44,6 +45,7 @@ class Run:
         self.problem = problem
         self.settings = settings
         self.history: list[float] = []
+        self.converged: States = ()
         self._equations = equations = problem.equations()
         if len(equations) > 1:
             degree = max(x.field.least_degree for x in equations.values())
@@ -58,16 +60,16 @@ class Run:
         self.discrete = self.linear.discrete
         self.comm = problem.domain.comm
         self._growth = GrowthCheck(self.discrete)
-        self._coupling = Coupling(self.linears, scheme)
+        self.coupling = Coupling(self.linears, scheme)
         self._newton = None
         if problem.is_nonlinear:
             parts = list(map(Equation, equations.values(), self.linears))
-            self._newton = Newton(parts, self._coupling, settings)
+            self._newton = Newton(parts, self.coupling, settings)
         self._steady_start: tuple[Snapshot, States] | None = None
 
     @property
     def set_ups(self) -> int:
-        return sum(linear.set_ups for linear in self.linears) + self._coupling.set_ups
+        return sum(linear.set_ups for linear in self.linears) + self.coupling.set_ups
 
     def steady(
         self, guess: np.ndarray | None = None, near: Near | None = None, time: float = 0.0
@@ -77,7 +79,7 @@ class Run:
         if not self._newton:
             return self._solve(points, None)
         guess = self._stated_guess() if guess is None else guess
-        if self._coupling.cap.radiating:
+        if self.coupling.cap.radiating:
             states = self._radiating(self._newton, points, guess, near)
             return self._bounded(states)
         if guess is None and near:
@@ -129,7 +131,17 @@ class Run:
         self._growth.check(points[0])
         return self._bounded([self.linear.solve(points[0])])
 
+    def finished(self, states: States) -> States:
+        """What `steady` would make of these, had it converged to them."""
+        if self._newton and self.coupling.cap.radiating:
+            states = HotBranch(self._newton).with_share(states)
+        return self._raised(states)
+
     def _bounded(self, states: States) -> States:
+        self.converged = () if self.problem.time else states
+        return self._raised(states)
+
+    def _raised(self, states: States) -> States:
         return [bounded(x.discrete, state) for x, state in zip(self.linears, states, strict=True)]
 
     def _radiating(

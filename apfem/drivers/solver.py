@@ -3,34 +3,36 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from copy import copy
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
 
 from apfem.drivers.checks.estimate import Estimator
 from apfem.drivers.checks.when import Steepest, check
-from apfem.drivers.chosen_steps import stepper_for, stepper_from, warn_if_too_tight
+from apfem.drivers.chosen_steps import stepper_for, stepper_from
+from apfem.drivers.derivatives import Derivatives
+from apfem.drivers.derivatives.by_name import derivative
+from apfem.drivers.following import Following
 from apfem.drivers.refine import Refinement
-from apfem.drivers.run import Run
-from apfem.drivers.solutions import Solutions, as_start, last_of
+from apfem.drivers.solutions import as_start, last_of
 from apfem.drivers.stepping import Progress, Resumption, Start, at_start
-from apfem.errors import OWN_WARNINGS, AccuracyWarning, InputError, OptionWarning, held_warnings
+from apfem.errors import OWN_WARNINGS, AccuracyWarning, InputError, held_warnings
 from apfem.fem.functions import Snapshot
 from apfem.fem.state import States
-from apfem.fem.traced_grid import TracedGrid
-from apfem.model.gridded import Followed
+from apfem.geometry.domain import Expr
 from apfem.model.problem import Problem
-from apfem.model.restate import mapped, moved, settable
+from apfem.model.restate import moved, settable
 from apfem.model.time import Time
 from apfem.post.assessment import OF_ESTIMATE
 from apfem.post.solution import Solution
 from apfem.runtime import clock
 from apfem.schemes.galerkin import Galerkin
-from apfem.schemes.settings import Settings, warn_if_setting
+from apfem.schemes.settings import PLAIN, warn_if_setting
 
 
-class Solver:
+class Solver(Following):
     """Solves a problem again and again, as its constants, functions and attributes change.
 
     Matrices and factors are kept until a coefficient that they depend on has changed.
@@ -56,24 +58,16 @@ class Solver:
     """
 
     def __init__(self, problem: Problem, scheme: str | None = None, **settings: Any) -> None:
-        self.problem = problem
-        self._scheme = scheme
-        self._given = settings
-        self._earlier_set_ups = 0
         self._estimates = Counter[str]()  # the counts of all error estimates so far
-        self._lines = TracedGrid()
         self._near: Solution | None = None  # of a like problem, to start from
-        self._build()
+        self._last: tuple[Solution, Snapshot] | None = None  # and its inputs
+        self._derivatives: Derivatives | None = None
+        super().__init__(problem, scheme, settings)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_") and name != "problem":
             warn_if_setting(name)
         super().__setattr__(name, value)
-
-    @property
-    def set_ups(self) -> int:
-        """How often the matrices were assembled and prepared."""
-        return self._earlier_set_ups + self._run.set_ups
 
     @property
     def matrices(self) -> dict[str, PETSc.Mat]:
@@ -87,6 +81,7 @@ class Solver:
         Args:
             near: That of a like problem on any mesh, for a nonlinear iteration to start from.
         """
+        self._last = None
         self._follow_problem()
         self._near = near
         stopwatch = clock.Stopwatch()
@@ -100,7 +95,42 @@ class Solver:
         solution.counts = self._counts(stopwatch) - before
         own = [x for x in held if issubclass(x.category, OWN_WARNINGS)]
         solution.warnings = list(dict.fromkeys(str(x.message) for x in own))
+        self._last = solution, Snapshot(settable(self._stated.expressions()))
         return solution
+
+    def derivative(self, figure: str | Expr, by: Any) -> Any:
+        """That of a figure of the last `solve`, in the shape of `by`. All ranks call this.
+
+        Args:
+            figure: A dotted name, such as `"max"` or `"boundary_flux.x_min"`, or an integrand.
+            by: A `Constant`, a `Function` or an array that the problem uses. For a function, the
+                result is an array like its `x.array`.
+        """
+        with self.as_solved() as (derivatives, solution):
+            parts = self._stated.domain, figure, by, self._settings.figures
+            return derivative(derivatives, solution, *parts)
+
+    @contextmanager
+    def as_solved(self) -> Iterator[tuple[Derivatives, Solution]]:
+        if self._last is None:
+            raise InputError("derivative: call solve() first, with the problem as it is now")
+        solution, values = self._last
+        run = self._run
+        settings: Any = self._given | PLAIN | {"degree": solution.degree, "guess": None}
+        another: Any = partial(Solver, scheme=solution.scheme, **settings)
+        own = run.problem.domain, run.linear.scheme.name, run.discrete.degree
+        with values.restored():
+            if (solution.domain, solution.scheme, solution.degree) != own:
+                # A finer mesh or another scheme gave it, whose operator is gone.
+                solver = another(solution.problem)
+                with warnings.catch_warnings(action="ignore"):
+                    solver.solve(solution)
+                with solver.as_solved() as found:
+                    yield found
+                return
+            if not self._derivatives:
+                self._derivatives = Derivatives(run, self._solutions, partial(another, run.problem))
+            yield self._derivatives, solution
 
     def initial(self) -> Solution:
         """The state of a transient problem at time 0. If it was given, it has no fluxes."""
@@ -197,36 +227,8 @@ class Solver:
         return Counter(stopwatch.counts() | {"set_ups": self.set_ups}) + self._estimates
 
     def _build(self) -> None:
-        self._stated = problem = copy(self.problem)
-        self._arrays = [x for x in settable(problem.expressions()) if isinstance(x, Followed)]
-        self._copied_at = None  # the values of the data, if they were copied to another mesh
-        settings = problem.settings | self._given
-        default = settings.pop("scheme", "auto")
-        if (self._scheme or default) == "traced" and not problem.domain.is_lumped:
-            self._copied_at = Snapshot(settable(problem.expressions()))
-            translate = self._lines.translation(problem)
-            problem, settings = problem.translated(translate), mapped(settings, translate)
-        self._settings = Settings.of(settings)
-        if "max_nodes" in settings and "accuracy" not in settings:
-            message = "solver.max_nodes: it has no effect without solver.accuracy"
-            warnings.warn(message, OptionWarning, stacklevel=3)
-        warn_if_too_tight(problem.time, self._settings.tolerance)
-        problem.domain.features.check(problem)
-        self._steepest = Steepest()
-        self._run: Run = Run(problem, self._scheme or default, self._settings)
-        self._may_choose = (self._scheme or default) == "auto" and not self._settings.degree
-        self._solutions = Solutions(self._run)
-
-    def _follow_problem(self) -> None:
-        for array in self._arrays:
-            array.renew()
-        is_stale = self._copied_at and self._run.discrete.assembler.is_stale(self._copied_at)
-        pairs = zip(self.problem.members.values(), self._stated.members.values(), strict=False)
-        if is_stale or any(now.arguments is not then.arguments for now, then in pairs):
-            set_ups = self.set_ups
-            self._build()
-            self._earlier_set_ups = set_ups
-            self._follow_problem()
+        self._last = self._derivatives = None
+        super()._build()
 
     def _time(self) -> Time:
         self._follow_problem()

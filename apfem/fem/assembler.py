@@ -117,7 +117,7 @@ class Assembler:
 
     def vector(self, form: ufl.Form | None, space: fem.FunctionSpace) -> np.ndarray:
         """This rank's rows."""
-        size = space.dofmap.index_map.size_local
+        size = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         if form is None or form.empty():
             return np.zeros(size)
         with clock.phase("assemble"):

@@ -200,6 +200,14 @@ class Discretization:
         assign(self._functions[name], values)
         return self._functions[name]
 
+    def detached(self, expression: Expr, copies: dict[fem.Function, fem.Function]) -> Expr:
+        """With `copies` in the place of those functions, so that it outlasts their next use."""
+        for function in inputs([expression]).intersection(self._functions.values()):
+            if function not in copies:
+                copies[function] = native.function(function.function_space)
+            copies[function].x.array[:] = function.x.array
+        return ufl.replace(expression, copies)
+
     def kept[T](self, key: Hashable, make: Callable[[], T]) -> T:
         """A form or an expression. UFL would number the indices of a new one anew, and it would
         then be analysed again for every state."""

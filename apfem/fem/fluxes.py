@@ -1,6 +1,6 @@
 """The flux of a solution: its mean in each cell, and what passes through sides and facets."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.functions import facet_nodes, facets_at_nodes, from_values, nodal_sum
 from apfem.fem.state import State
 from apfem.geometry.domain import WHOLE_BOUNDARY, Expr, among, magnitude
+from apfem.geometry.metric import Measure
 from apfem.model.boundary import Patch, Transfer, Value
 from apfem.model.flux import outflow, total_flux
 from apfem.runtime.parallel import anywhere, total
@@ -49,16 +50,25 @@ class Fluxes:
 
     def through_sides(self) -> dict[str, float]:
         """The outward total of each side. They balance the sources as well as the solve does."""
-        totals = {
-            side: total(self.comm, self._consistent_flux(x)) for side, x in self.sides.items()
-        }
-        for key, covered, density in self._outflows:
-            for side, facets in self.sides.items():
-                shared = facets[among(facets, covered)]
-                if anywhere(self.comm, len(shared) > 0):
-                    ds = self.terms.on_facets((side, key), shared)
-                    totals[side] += self.assembler.scalar(density * ds)
+        totals = {}
+        for side, facets in self.sides.items():
+            totals[side] = total(self.comm, self._consistent_flux(facets))
+            for density, ds in self.outflows_through(side):
+                totals[side] += self.assembler.scalar(density * ds)
         return totals
+
+    def outflows_through(self, side: str) -> Iterator[tuple[Expr, Measure]]:
+        """The integrals that give a side's total, where φ is not held."""
+        facets = self.sides[side]
+        for key, covered, density in self._outflows:
+            shared = facets[among(facets, covered)]
+            if anywhere(self.comm, len(shared) > 0):
+                yield density, self.terms.on_facets((side, key), shared)
+
+    def held_share(self, side: str) -> np.ndarray:
+        """The side's, of what leaves at each node where φ is held."""
+        facets = self.sides[side]
+        return self._share(facets[among(facets, self._dirichlet_facets)])
 
     def through_facets(self, side: str, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The area of each of a side's facets, and its part of that side's total."""

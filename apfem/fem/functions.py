@@ -1,6 +1,7 @@
 """DOLFINx functions as the arrays of the nodes that a rank owns, and snapshots of such arrays."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -74,6 +75,20 @@ class Snapshot:
     def of(cls, expressions: Iterable[Expr | ufl.Form], symbols: Mapping[Expr, Expr]) -> "Snapshot":
         """Of all that these depend on."""
         return cls({symbols.get(term, term) for term in inputs(expressions)})
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """They have these values within the block, and afterwards those that they had before it."""
+        before = [array.copy() for array in self._arrays]
+        self._put(self._copies)
+        try:
+            yield
+        finally:
+            self._put(before)
+
+    def _put(self, values: list[np.ndarray]) -> None:
+        for array, value in zip(self._arrays, values, strict=True):
+            array[...] = value
 
     def is_current(self) -> bool:
         """On this rank."""

@@ -40,6 +40,10 @@ class GivenValues:
         for nodes in self.nodes.values():
             self.fixed |= nodes
 
+    @property
+    def expressions(self) -> list[Expr]:
+        return [x.condition.value for x in self.patches if isinstance(x.condition, Value)]
+
     def values(self) -> np.ndarray:
         """At the fixed nodes, with zero elsewhere."""
         values = np.zeros(len(self.fixed))

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from apfem.errors import InputError
 from apfem.fem.discretization import Discretization, LinearProblem
+from apfem.fem.functions import owned
 from apfem.fem.line_assembly import BandAssembler, section_matrix
 from apfem.fem.point import Load
 from apfem.fem.state import State
@@ -47,11 +48,11 @@ class LineState(State):
     def conductivity(self, discrete: Discretization) -> Expr:
         return line_conductivity(discrete)
 
-    def parallel_conduction(self, discrete: Discretization) -> Expr:
+    def slope(self, discrete: Discretization) -> Expr:
         field = discrete.field.aligned("a line's state")
         space = field.grid.difference_space(discrete.degree)
         g = discrete.function("differences", space, self.differences)
-        return line_conductivity(discrete) * field.slope_from_differences(g)
+        return field.slope_from_differences(g)
 
     def offsets(self, nodes_per_line: int) -> np.ndarray:
         return np.c_[np.zeros(len(self.differences)), self.differences[:, :-1].cumsum(axis=1)]
@@ -117,16 +118,18 @@ class LineSystem:
         pair = np.zeros((2, *nodal.shape))
         pair[0] = nodal
         terms = self.discrete.terms
-        drives = [drive for drive in load.parallel if drive is not terms.newton_drive]
+        drives = [drive for drive in load.parallel if drive not in terms.tangent_drives]
         if drives:
             form = terms.parallel_load(drives, self._test_slope)
             pair[1] = self.by_line(self.discrete.assembler.vector(form, self.S))
             self._drop_circulation(pair[1])
         along = operator.tangent and operator.tangent.along
-        if along and len(drives) < len(load.parallel):
-            # By the operator's own matrix, so that the rounding of the iterate's slope cancels.
-            assert load.point and load.point.iterate is not None
-            pair[1] += self.by_line(times(along, load.point.iterate))
+        for drive in load.parallel:
+            if along and drive in terms.tangent_drives:
+                # By the operator's own matrix, so that the rounding of the iterate's slope cancels.
+                phi = terms.tangent_drives[drive]
+                values = owned(self.discrete.assembler.symbols.get(phi, phi))
+                pair[1] += self.by_line(times(along, values))
         return pair
 
     def _drop_circulation(self, drives: np.ndarray) -> None:

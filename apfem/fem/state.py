@@ -1,8 +1,8 @@
 """What a solve gives: arrays alone, which nothing changes afterwards."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dolfinx import fem
@@ -65,6 +65,12 @@ class State:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
+    def plus(self, factor: float, other: Self) -> Self:
+        """With a multiple of another's arrays added, which are all linear in the load."""
+        arrays = {name: x for name, x in vars(other).items() if isinstance(x, np.ndarray)}
+        sums: dict[str, Any] = {name: vars(self)[name] + factor * x for name, x in arrays.items()}
+        return replace(self, **sums)
+
     def function(self, discrete: Discretization) -> fem.Function:
         return discrete.function("phi", discrete.V, self.phi)
 
@@ -72,9 +78,13 @@ class State:
         """parallel / ε, as the scheme took it."""
         return discrete.terms.conductivity
 
+    def slope(self, discrete: Discretization) -> Expr:
+        """∇∥φ, as well as the scheme knows it, after a load that has no drive."""
+        return discrete.field.slope(self.function(discrete))
+
     def parallel_conduction(self, discrete: Discretization) -> Expr:
         """That conductivity times ∇∥φ."""
-        return discrete.terms.conductivity * discrete.field.slope(self.function(discrete))
+        return self.conductivity(discrete) * self.slope(discrete)
 
     def conduction_in_cells(self, discrete: Discretization) -> Expr:
         """The same, at any cost that it takes to make it right in each single cell."""

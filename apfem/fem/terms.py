@@ -88,6 +88,8 @@ class Terms:
         self.dx = self.domain.dx(degree=quadrature)
         self._newton = newton
         self._measures: dict[Hashable, Measure] = {}
+        self._of_losses: list[Row] = []
+        self.tangent_drives: dict[Expr, Expr] = {}  # each with the function that it is linear in
 
         loss, spared = radiation or (ufl.zero(), ufl.zero())
         gain = problem.source + spared * loss
@@ -110,6 +112,12 @@ class Terms:
     def picard(self) -> "Terms":
         """The same without Newton's rows, so with the coefficients frozen at the iterate."""
         return self.only(lambda row: not row.is_newton)
+
+    @cached_property
+    def stated(self) -> list[Row]:
+        """The rows with no linearisation at all, not even that of the losses."""
+        others = [row for row in self.picard.rows if not any(row is x for x in self._of_losses)]
+        return others + [row for sink in self.losses for row in sink.rows]
 
     @property
     def sinks(self) -> list[Row]:
@@ -174,12 +182,14 @@ class Terms:
     @cached_property
     def parallel_drives(self) -> tuple[Expr, ...]:
         """Those of the right side: the problem's own, and Newton's term at the iterate."""
-        drives = self.parallel_drive, self.newton_drive
+        drives = self.parallel_drive, self.tangent_drive(self.domain.unknown)
         return tuple(drive for drive in drives if drive is not None and not is_zero(drive))
 
-    @cached_property
-    def newton_drive(self) -> Expr:
-        return self.flux_tangent * self.domain.unknown
+    def tangent_drive(self, phi: Expr) -> Expr:
+        """Newton's term along the field, for a known function."""
+        drive = self.flux_tangent * phi
+        self.tangent_drives[drive] = phi
+        return drive
 
     @cached_property
     def flux_tangent(self) -> Expr:
@@ -230,10 +240,15 @@ class Terms:
     def _sum(self, rows: Iterable[Row], u: Expr, v: Expr) -> ufl.Form:
         return sum((row.form(self.field, u, v) for row in rows), ufl.Form([]))
 
+    def _linearised(self, sink: Sink) -> list[Row]:
+        rows = sink.linearised(self.domain).rows
+        self._of_losses += rows
+        return rows
+
     def _volume_rows(self) -> list[Row]:
         problem = self.problem
         stated = [Row(term, x, self.dx) for term, x in problem.coefficients.items()] + self._own
-        rows = self.losses[0].linearised(self.domain).rows
+        rows = self._linearised(self.losses[0])
         for row in stated:
             if problem.is_manufactured and not row.term.in_matrix:
                 row = row._replace(coefficient=manufactured.left_over(problem, row.coefficient))
@@ -268,7 +283,7 @@ class Terms:
         for (side, condition, _), measure in zip(patches, measures, strict=False):
             if not isinstance(condition, Value):
                 self.losses.append(Sink(*_as_sink(condition), measure, side))
-                rows += self.losses[-1].linearised(domain).rows
+                rows += self._linearised(self.losses[-1])
         for side, angle in domain.collapsed:
             rows.append(tie_row(problem, side, angle, next(measures)))
         if problem.is_manufactured:

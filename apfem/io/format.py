@@ -47,6 +47,9 @@ class Arrays(Protocol):
     def units(self, name: str) -> dict[str, str]:
         """Of each coordinate that a variable is looked up by."""
 
+    def rows(self, names: Sequence[str], most: int) -> list[np.ndarray]:
+        """These variables as columns of one table, with NaN where a value is missing."""
+
     def interpolant(self, name: str, rules: Rules) -> Callable[[np.ndarray], np.ndarray]: ...
 
 

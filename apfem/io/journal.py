@@ -1,4 +1,4 @@
-"""The finished points of a sweep, each kept at once, so that a killed sweep can go on."""
+"""The finished points of a sweep or a fit, each kept at once, so that a killed one can go on."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,8 +10,7 @@ from apfem.errors import FolderError
 from apfem.io.folder import write_csv
 from apfem.io.results import FORMAT_VERSION
 
-UNFINISHED, JOURNAL, TABLE = "unfinished-sweep", "sweep.jsonl", "sweep.csv"
-DRAFT = f".{TABLE}"
+JOURNAL, TABLE = "sweep.jsonl", "sweep.csv"
 
 type Entry = dict[str, Any]
 
@@ -22,12 +21,14 @@ class Journal:
     Lines are only ever added, so a sweep that starts afresh loses none of an earlier one's.
     """
 
-    def __init__(self, results_folder: Path) -> None:
-        self._results_folder = results_folder
-        self.folder = results_folder / UNFINISHED
+    def __init__(self, results_folder: Path, journal: str = JOURNAL, table: str = TABLE) -> None:
+        self.folder = results_folder / f"unfinished-{Path(journal).stem}"
+        self._finished = results_folder / journal
+        self._journal, self._table = self.folder / journal, self.folder / table
+        self._draft = self.folder / f".{table}"
 
     def require_place(self) -> None:
-        is_foreign = (self.folder / TABLE).exists() and not (self.folder / JOURNAL).exists()
+        is_foreign = self._table.exists() and not self._journal.exists()
         if is_foreign or self.folder.is_file():
             raise FolderError(
                 f"{self.folder} is needed for the finished points, but apfem did not write "
@@ -36,22 +37,22 @@ class Journal:
 
     def unfinished(self) -> list[Entry]:
         """Those of sweeps that did not reach their end."""
-        return list(_read(self.folder / JOURNAL))
+        return list(_read(self._journal))
 
     def finished(self) -> list[Entry]:
-        return list(_read(self._results_folder / JOURNAL))
+        return list(_read(self._finished))
 
     def add(self, entry: Entry, rows: Sequence[Mapping[str, Any]]) -> None:
         """`rows` are the table so far, for the user to read."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        with (self.folder / JOURNAL).open("a", encoding="utf-8") as file:
+        with self._journal.open("a", encoding="utf-8") as file:
             file.write("\n" + _line(entry))  # a killed run may have left half a line
-        write_csv(self.folder / DRAFT, rows)
-        (self.folder / DRAFT).replace(self.folder / TABLE)
+        write_csv(self._draft, rows)
+        self._draft.replace(self._table)
 
     def remove(self) -> None:
-        for name in (TABLE, DRAFT, JOURNAL):
-            (self.folder / name).unlink(missing_ok=True)
+        for path in self._table, self._draft, self._journal:
+            path.unlink(missing_ok=True)
         with suppress(OSError):
             self.folder.rmdir()
 

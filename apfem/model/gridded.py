@@ -24,8 +24,14 @@ from apfem.runtime import native
 class Followed:
     """A copy of the user's data, which a solver renews before each solve and time step."""
 
+    given: Any
+
     def renew(self) -> None:
         raise NotImplementedError
+
+    def as_given(self, values: np.ndarray) -> np.ndarray:
+        """From the order of the copy to that of the user's array. All ranks get the whole."""
+        return values
 
 
 class _Table(fem.Constant, Followed):
@@ -33,11 +39,11 @@ class _Table(fem.Constant, Followed):
 
     def __init__(self, domain: Domain, label: str, array: Any) -> None:
         self._label = label
-        self._array = array
+        self.given = array
         super().__init__(domain.ufl_domain, _numbers(label, array))
 
     def renew(self) -> None:
-        self.value[...] = _numbers(self._label, self._array)
+        self.value[...] = _numbers(self._label, self.given)
 
 
 class _CellValues(fem.Function, Followed):
@@ -45,12 +51,18 @@ class _CellValues(fem.Function, Followed):
 
     def __init__(self, grid: Grid, label: str, array: Any) -> None:
         super().__init__(grid.cell_constants, native.function(grid.cell_constants).x, label)
-        self._given = array
+        self.given = array
         self._numbers = np.array(grid.mesh.topology.original_cell_index)
         self.renew()
 
     def renew(self) -> None:
-        self.x.array[:] = _numbers(self.name, self._given).ravel()[self._numbers]
+        self.x.array[:] = _numbers(self.name, self.given).ravel()[self._numbers]
+
+    def as_given(self, values: np.ndarray) -> np.ndarray:
+        whole = np.zeros(np.shape(self.given))
+        own = self.x.index_map.size_local
+        whole.flat[self._numbers[:own]] = values[:own]
+        return self.function_space.mesh.comm.allreduce(whole)
 
 
 def has_cell_values(domain: Domain, terms: Iterable[Expr]) -> bool:

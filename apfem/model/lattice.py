@@ -79,6 +79,19 @@ class Lattice:
 
         return interpolate
 
+    def transposed(self, given: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The derivative by each value, of a weighted sum of what is interpolated at the points."""
+        points, covered = self.extent.place(given)
+        weights = weights * (covered | (self.extent.outside == "edge"))
+        if self._is_log:
+            weights = weights * self(given, values)
+        result = np.zeros(self.shape)
+        for index, share in self._corners(points):
+            np.add.at(result, index, weights * share)
+        return (
+            np.divide(result, values, out=0 * result, where=values > 0) if self._is_log else result
+        )
+
     def _corners(self, points: np.ndarray) -> Iterator[tuple[tuple, np.ndarray]]:
         """The index and the weight of each of the nodes round the points."""
         ends = []

@@ -14,6 +14,7 @@ from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.grid import Grid
 from apfem.geometry.transfer import interpolate_across
 from apfem.model.coefficients import Integral, as_expression, inputs, integrals_in, substituted
+from apfem.model.gridded import Followed
 from apfem.model.sampled import with_chain_rule
 from apfem.model.tagged import Tagged
 from apfem.runtime.parallel import anywhere
@@ -30,6 +31,11 @@ def settable(expressions: Iterable[Expr]) -> list[Expr]:
 
 def array_of(term: Expr) -> np.ndarray:
     return term.value if isinstance(term, fem.Constant) else term.x.array
+
+
+def original(term: Expr) -> Expr:
+    """The constant that this one was copied from, however often, or else itself."""
+    return getattr(term, "original", term)
 
 
 def mapped(value: Any, change: Callable[[Expr], Expr]) -> Any:
@@ -80,6 +86,8 @@ class Translation:
         for term in settable(expressions):
             if term not in self.copies:
                 self.copies[term] = self._copy(term)
+                if not isinstance(term, Followed | fem.Function):
+                    self.copies[term].original = original(term)
         integrands = [term.integrand for term in integrals_in(expressions)]
         for expression in [*expressions, *integrands, *old.coordinates]:
             for term in ufl.algorithms.extract_type(expression, GEOMETRY):

@@ -6,18 +6,22 @@ from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from apfem.errors import InputError
-from apfem.fem.functions import from_values
+from apfem.fem.functions import from_values, nodal_sum
 from apfem.fem.resample import Space, spread_by_cell
 from apfem.fem.subcell.adaptive import Entities, Integrator
 from apfem.fem.subcell.pointwise import Pointwise, may_be_rough
 from apfem.geometry.domain import Expr, magnitude
+from apfem.geometry.transfer import evaluate_located
 from apfem.post.solution import Solution
+from apfem.runtime import native
 from apfem.runtime.parallel import sharing_errors, total
 
 type Figures = Callable[[Solution], Mapping[str, Any]]
@@ -25,10 +29,21 @@ type Figures = Callable[[Solution], Mapping[str, Any]]
 OF_A_SIDE = "boundary_flux."
 UNKNOWNS = "unknowns"
 ERROR_OF = "estimate.figures."  # before a figure's name, in a table
+RANGES = {"cross_polar_potential"}  # figures that on a surface are max − min
 MOST_DIGITS = 6
 ROUNDING = 1e-13
 FACTORED = 1e-7  # what rounding leaves of a zero, beside a stiff parallel term
 MOST_SEARCHED = 100_000  # nodes, beyond which a search of the cells costs more than the solve
+
+
+class Functional(NamedTuple):
+    """A figure as a transposed solve needs it: the sum of an integral over the domain, the total
+    of one `unknown` through a `side`, and its values at this rank's nodes with `weights`."""
+
+    unknown: str
+    integrand: Expr | None = None
+    side: str | None = None
+    weights: Callable[[], np.ndarray | float] = lambda: 0.0
 
 
 class Figure(NamedTuple):
@@ -42,6 +57,7 @@ class Figure(NamedTuple):
     is_watched: bool = True
     noise: Callable[[float], float] = lambda tolerance: 0.0
     missed: Callable[[], float] = lambda: 0.0
+    functional: Functional | None = None
 
 
 def measured(solution: Solution, figures: Figures | None) -> dict[str, Figure]:
@@ -54,19 +70,74 @@ def measured(solution: Solution, figures: Figures | None) -> dict[str, Figure]:
     return found
 
 
-def _of_any(solution: Solution) -> dict[str, Figure]:
-    largest = max(map(abs, solution.boundary_flux.values()))
-    found = {name: of_phi(solution, getattr(solution, name), False) for name in ("min", "max")}
-    for side, flux in solution.boundary_flux.items():
-        found[OF_A_SIDE + side] = Figure(flux, False, lambda share: (share + ROUNDING) * largest)
+def every_figure(solution: Solution, figures: Figures | None) -> dict[str, Figure]:
+    """The same, with the totals that only a case's outputs would else bring."""
+    whole = solution.parts[0]
+    found = {} if whole.workspace().system.reported else of_totals(whole)
+    integral = of_integral(whole, whole.domain.unknown, whole.integral)
+    return found | {"integral": integral} | measured(whole, figures)
+
+
+def of_totals(solution: Solution) -> dict[str, Figure]:
+    features = solution.domain.features
+    totals = {q.key: getattr(solution, q.name) for q in solution.stored("whole")}
+    totals |= features.figures(solution) | {"radiated_share": solution.radiated_share}
+    found = {name: Figure(x, False) for name, x in totals.items() if isinstance(x, float)}
+    if features.is_electric:  # a wind's is a small difference, where E cancels u × B
+        found["joule_heating"] = Figure(solution.joule_heating)
+    for name in found.keys() & RANGES if solution.domain.dim == 2 else ():
+        functional = Functional(solution.name, weights=partial(_at_extremes, solution, 1, -1))
+        found[name] = found[name]._replace(functional=functional)
     return found
 
 
-def of_phi(solution: Solution, value: float, is_watched: bool, nearby: float = 0.0) -> Figure:
+def _of_any(solution: Solution) -> dict[str, Figure]:
+    largest = max(map(abs, solution.boundary_flux.values()))
+    found = {}
+    for name, signs in ("min", (0, 1)), ("max", (1, 0)):
+        weights = partial(_at_extremes, solution, *signs)
+        found[name] = of_phi(solution, getattr(solution, name), False, weights=weights)
+    for side, flux in solution.boundary_flux.items():
+        figure = Figure(flux, False, lambda share: (share + ROUNDING) * largest)
+        found[OF_A_SIDE + side] = figure._replace(functional=Functional(solution.name, side=side))
+    return found
+
+
+def _at_extremes(solution: Solution, at_max: float, at_min: float) -> np.ndarray:
+    """Nodes that tie, as those along a field line may, share a weight."""
+    phi, weights = solution.state.phi, 0 * solution.state.phi
+    for extreme, weight in (solution.max, at_max), (solution.min, at_min):
+        is_there = np.abs(phi - extreme) <= ROUNDING * max(solution.max, -solution.min)
+        weights += weight * is_there / total(solution.domain.comm, is_there)
+    return weights
+
+
+def at_point(solution: Solution, point: np.ndarray) -> np.ndarray:
+    """The weights that give φ there."""
+    cells, coordinates = solution.workspace().domain.locate(point[None])
+    space, is_here = solution.space, cells[0] >= 0
+    nodes = space.dofmap.list[cells[0]] if is_here else np.zeros(0, dtype=int)
+    basis, values = native.function(space), []
+    for node in nodes:
+        basis.x.array[nodes] = nodes == node
+        values.append(evaluate_located(MPI.COMM_SELF, [basis], cells, coordinates).item())
+    nodes, first = np.unique(nodes, return_index=True)  # a periodic cell may have one twice
+    weights = nodal_sum(space, nodes, np.array(values)[first])
+    return weights / solution.domain.comm.allreduce(int(is_here))
+
+
+def of_phi(
+    solution: Solution,
+    value: float,
+    is_watched: bool,
+    nearby: float = 0.0,
+    weights: Callable[[], np.ndarray] | None = None,
+) -> Figure:
     """A value of φ, where φ varies by `nearby` in a cell. An iteration errs by its whole range."""
     extent, level = solution.max - solution.min, max(solution.max, -solution.min)
     rounding = ROUNDING * level + FACTORED * nearby
-    return Figure(value, is_watched, lambda tolerance: tolerance * extent + rounding)
+    figure = Figure(value, is_watched, lambda tolerance: tolerance * extent + rounding)
+    return figure._replace(functional=weights and Functional(solution.name, weights=weights))
 
 
 def of_load(value: float, largest: float, scatter: float) -> Figure:
@@ -83,7 +154,8 @@ def of_integral(solution: Solution, integrand: Expr, value: float) -> Figure:
     def noise(tolerance: float) -> float:
         return max(tolerance, FACTORED / 10) * solution.integrate(magnitude(integrand))
 
-    return Figure(value, True, noise, partial(_missed_by_gauss, solution, integrand))
+    missed = partial(_missed_by_gauss, solution, integrand)
+    return Figure(value, True, noise, missed, Functional(solution.name, integrand))
 
 
 def _missed_by_gauss(solution: Solution, integrand: Expr) -> float:
@@ -128,6 +200,13 @@ def with_error(value: float, error: float | None) -> str:
         return f"{value:.{MOST_DIGITS}g}"
     if abs(value) <= error:
         return f"zero within its error of {error:.2g}"
+    return plus_minus(value, error)
+
+
+def plus_minus(value: float, error: float) -> str:
+    """The same for any value, and a positive error."""
+    if abs(value) <= error:
+        return f"{value:.3g} ± {error:.2g}"
     power = math.floor(math.log10(abs(value)))
     last = max(math.floor(math.log10(error)) - 1, power - MOST_DIGITS + 1)
     error = max(error, 10.0**last)

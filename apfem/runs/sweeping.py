@@ -23,10 +23,10 @@ from apfem.io.ownership import SWEEP
 from apfem.io.results import FORMAT_VERSION, versions
 from apfem.io.text import printable
 from apfem.post.solution import Solution
+from apfem.runs.job import require_accuracy, settings_for
 from apfem.runs.kept_profiles import packed_profiles
 from apfem.runs.points import Point, add_orders, combinations, refining_keys, results_of, table
 from apfem.runs.reporting import Progress, WarningLog, silent
-from apfem.runs.running import require_accuracy, settings_for
 from apfem.runs.sweep_files import SweepFiles, checked_figures, file_names
 from apfem.runtime.parallel import on_root
 

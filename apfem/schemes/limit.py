@@ -23,6 +23,7 @@ from apfem.schemes.settings import Settings
 class Limit(Scheme):
     name = "limit"
     solves_whole_problem = False
+    has_derivatives = False
     factors_whole_grid = False
     reaches_limit = True
     takes_tangent = False

@@ -35,6 +35,7 @@ class Scheme(ABC):
     solves_whole_problem: ClassVar[bool] = True  # and not a model that only may be near it
     reaches_limit: ClassVar[bool] = False  # of ε = 0
     takes_forms: ClassVar[bool] = False  # a user's, in the settings
+    has_derivatives: ClassVar[bool] = True  # since its equations are the problem's forms
     takes_tangent = True  # Newton's terms
     own_forms: Sequence[ufl.Form] = ()  # that its matrices depend on, besides the problem's
 

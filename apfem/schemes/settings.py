@@ -16,6 +16,8 @@ from apfem.model.coefficients import Coefficient
 from apfem.schemes.paper import PaperForms
 
 HIGHEST_DEGREE = 6
+# For a further solve on the same mesh, which nobody watches or checks.
+PLAIN: dict[str, Any] = {"estimate": False, "accuracy": None, "accuracy_of": (), "monitor": None}
 
 
 class Iterate(NamedTuple):

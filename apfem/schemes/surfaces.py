@@ -46,9 +46,8 @@ def suits(problem: Problem) -> bool:
 class SplitState(State):
     fluctuation: np.ndarray
 
-    def parallel_conduction(self, discrete: Discretization) -> Expr:
-        fluctuation = discrete.function("fluctuation", discrete.V, self.fluctuation)
-        return discrete.terms.conductivity * discrete.field.slope(fluctuation)
+    def slope(self, discrete: Discretization) -> Expr:
+        return discrete.field.slope(discrete.function("fluctuation", discrete.V, self.fluctuation))
 
 
 class Surfaces(Scheme):

@@ -33,14 +33,14 @@ class TracedState(State):
     """With (parallel / ε) ∇∥φ and ∇∥φ at the nodes, and what each node loses along its line."""
 
     conduction: np.ndarray
-    slope: np.ndarray
+    slopes: np.ndarray
     loss: np.ndarray
 
     def parallel_conduction(self, discrete: Discretization) -> Expr:
         return discrete.function("conduction", discrete.V, self.conduction)
 
     def pointwise_conduction(self, discrete: Discretization) -> Expr:
-        return discrete.terms.conductivity * discrete.function("slope", discrete.V, self.slope)
+        return discrete.terms.conductivity * discrete.function("slope", discrete.V, self.slopes)
 
     def parallel_loss(self, discrete: Discretization, conduction: Expr) -> np.ndarray:
         return self.loss
@@ -50,6 +50,7 @@ class Traced(Scheme):
     name = "traced"
     is_uniform = True
     factors_whole_grid = False
+    has_derivatives = False
     takes_tangent = False
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
@@ -143,7 +144,7 @@ class TracedOperator(Operator[Traced]):
             phi=phi,
             history=tuple(gmres.history),
             conduction=scheme.conduction(fluxes),
-            slope=scheme.conduction(fluxes / self._k),
+            slopes=scheme.conduction(fluxes / self._k),
             loss=chains.losses(fluxes + driven),
             further_loss=self._loss_across(phi) - times(self._across, phi),
         )

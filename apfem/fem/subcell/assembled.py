@@ -6,6 +6,8 @@ from apfem.fem.evaluator import Evaluator
 from apfem.fem.functions import Snapshot
 from apfem.fem.subcell.barriers import Barriers, may_have_barriers
 from apfem.fem.subcell.sides import RoughSide, needs_integrating
+from apfem.geometry.domain import Expr
+from apfem.model.coefficients import inputs
 from apfem.model.problem import Problem
 from apfem.runtime import clock
 from apfem.runtime.parallel import anywhere
@@ -31,6 +33,10 @@ class AssembledData:
             self._parts.append(self.barriers)
         self.functions = [function for part in self._parts for function in part.functions]
         self._updated_at: dict[RoughSide | Barriers, Snapshot] = {}
+
+    def inputs_in_use(self) -> set[Expr]:
+        """The constants and functions of those data that have been replaced somewhere."""
+        return inputs(x for part in self._parts if part.exist for x in part.data)
 
     def update(self) -> None:
         for part in self._parts:

@@ -18,6 +18,7 @@ from apfem.model.boundary import Flux, Patch, Transfer, Value, has_manufactured
 from apfem.model.coefficients import has_unknown
 from apfem.model.problem import Problem
 from apfem.runtime import native
+from apfem.runtime.parallel import anywhere
 
 
 class FacetPolynomials:
@@ -66,6 +67,7 @@ class RoughSide:
         self, domain: Domain, symbols: Mapping[Expr, Expr], patch: Patch, degree: int
     ) -> None:
         given = patch.condition
+        self._comm = domain.comm
         self._degree = degree if isinstance(given, Flux) else None
         if isinstance(given, Transfer):
             self.data = [given.transfer, given.transfer * given.ambient]
@@ -84,6 +86,11 @@ class RoughSide:
         self.functions = [f for part in self._parts for f in part.functions.values()]
         facets = Entities(domain, patch.facets)
         self._integrators = [Integrator(Pointwise(domain, symbols, x), facets) for x in self.data]
+
+    @property
+    def exist(self) -> bool:
+        """Whether any facets are rough."""
+        return anywhere(self._comm, any(np.isfinite(x.x.array).any() for x in self.functions))
 
     def update(self) -> None:
         # Lumping is only of order 1, so it is for what Gauss's rule would really get wrong.

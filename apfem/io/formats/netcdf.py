@@ -144,6 +144,20 @@ class NetCDF:
             return None
         return from_cf(entry.units, entry.calendar, self._read([name])[0])
 
+    def rows(self, names: Sequence[str], most: int) -> list[np.ndarray]:
+        dims = max(map(self._left, names), key=len)
+        for name in names:
+            if not set(self._left(name)) <= set(dims):
+                raise InputError(f"{self._label(name)}: it has other dimensions than the rest")
+        shape = [self._sizes[dim] for dim in dims]
+        if math.prod(shape) > most:
+            raise InputError(f"it has {math.prod(shape):,} rows, over {most:,}; use `select`")
+        indices = dict(zip(dims, np.indices(shape, sparse=True), strict=True))
+        return [
+            np.broadcast_to(values[*map(indices.get, self._left(name))], shape).ravel()
+            for name, values in zip(names, self._read([*names]), strict=True)
+        ]
+
     def interpolant(self, name: str, rules: Rules) -> Callable[[np.ndarray], np.ndarray]:
         label, dims, used = self._label(name), self._left(name), self._used(name)
         if len(set(dims)) < len(dims):

@@ -32,6 +32,7 @@ ALLOWED = {"φ": 5e-3, "the flux through a side": 5e-3, "the parallel flux": 0.1
 
 class MicroMacro(Scheme):
     name = "micro-macro"
+    has_derivatives = False
     takes_tangent = False
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:

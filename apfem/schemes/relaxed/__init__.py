@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 
 from apfem.errors import AccuracyWarning, InputError, SolveError
 from apfem.fem.discretization import Discretization, LinearProblem
@@ -34,10 +35,16 @@ class FluxState(State):
     loss: np.ndarray
     needs_redistribution: bool = False
 
+    def slope(self, discrete: Discretization) -> Expr:
+        conductivity = discrete.terms.conductivity
+        return ufl.conditional(ufl.gt(conductivity, 0), self._net(discrete) / conductivity, 0)
+
     def parallel_conduction(self, discrete: Discretization) -> Expr:
-        net = discrete.function("net", discrete.domain.polynomial_space(discrete.degree), self.net)
         drive = discrete.terms.parallel_drive
-        return net if drive is None else net + drive
+        return self._net(discrete) if drive is None else self._net(discrete) + drive
+
+    def _net(self, discrete: Discretization) -> Expr:
+        return discrete.function("net", discrete.domain.polynomial_space(discrete.degree), self.net)
 
     def conduction_in_cells(self, discrete: Discretization) -> Expr:
         conduction = self.parallel_conduction(discrete)
@@ -118,7 +125,7 @@ def flux_state(scheme: str, relaxation: Relaxation, load: SampledLoad, result: R
     net = -load.circulation
     for part, flow in zip(relaxation.parts, result.flows, strict=True):
         j = flow.j
-        if problem.is_newton:  # whose terms are no part of the flux
+        if problem.is_newton and not load.is_correction:  # whose terms are no part of the flux
             j = j - part.k * part.rule.tangent(result.phi - problem.point.iterate)
         net = net + part.rule.resampled(j, rule)
     # A grid's cells change smoothly, and what a drive sends round a line has no potential.

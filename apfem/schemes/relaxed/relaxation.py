@@ -57,6 +57,7 @@ class SampledLoad(NamedTuple):
     given: np.ndarray
     emfs: tuple[np.ndarray | float, ...] = (0.0, 0.0)
     circulation: np.ndarray | float = 0.0
+    is_correction: bool = False
 
 
 class Flow(NamedTuple):
@@ -131,7 +132,7 @@ class Relaxation:
         return {"A": self._factors.matrix}
 
     def sampled(self, load: Load) -> SampledLoad:
-        sampled = SampledLoad(load.nodal, load.given)
+        sampled = SampledLoad(load.nodal, load.given, is_correction=load.is_correction)
         for drive in load.parallel:
             values = self.full.sample(drive)
             self.discrete.checks.require_finite(values)
