@@ -28,6 +28,8 @@ nav:
   - The ionosphere: ionosphere.md
   - Events and magnetometers: events.md
   - Time: time.md
+  - Fitting to measurements: fitting.md
+  - Derivatives: derivatives.md
   - The method: method.md
   - Extending the method: extending.md
   - The paper's results: paper.md

@@ -17,13 +17,14 @@ from petsc4py import PETSc
 import common
 import device_benchmark
 import event_benchmark
+import fit_benchmark
 from common import Row, select
 from matplotlib.figure import Figure
 
 from apfem import examples
 
 PARTS = ["amg", "direct", "scaling", "hall", "fields", "examples", "ionosphere", "event"]
-PARTS += ["waiting", "large"]
+PARTS += ["fit", "waiting", "large"]
 EPSILONS = [1, 1e-4, 1e-8, 1e-12]
 MUMPS = {"method": "petsc", "ksp_type": "preonly", "pc_type": "cholesky"} | {
     "pc_factor_mat_solver_type": "mumps"
@@ -162,6 +163,15 @@ class Benchmark:
             row = event_benchmark.measure(self.scale, is_full)
             self.rows.append(row)
             self.note(f"seconds for {row['solver']}", row["seconds"])
+
+    def fit(self) -> None:
+        times = fit_benchmark.measure(self.scale, min(self.repeats, 2))
+        self.rows += [
+            {"solver": k, "cells": "", "ranks": 1, "seconds": t} for k, t in times.items()
+        ]
+        plain, with_ten, one, fit = times.values()
+        self.note("solves that ten sensitivities add", with_ten / plain - 1)
+        self.note("a fit of two parameters, over one solve", fit / one)
 
     def waiting(self) -> None:
         """Whole processes, with a cache of compiled code that starts empty."""

@@ -40,6 +40,12 @@ def test_the_page_on_extending_the_method(capsys, tmp_path, monkeypatch):
     assert len(program.splitlines()) < 60 and (tmp_path / "saddle.dat").stat().st_size
 
 
+def test_the_page_on_derivatives(capsys):
+    exec(*blocks("derivatives.md", "python"), {})
+    slope, shape = capsys.readouterr().out.splitlines()
+    assert (float(slope), shape) == (pytest.approx(0.5), "(20, 10)")
+
+
 def test_the_python_page(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("".join(blocks("python.md", "python")), {})

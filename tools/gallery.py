@@ -29,9 +29,12 @@ def shrink(source: Path, target: Path) -> None:
 PICTURES.mkdir(exist_ok=True)
 for name in sys.argv[1:] or examples.descriptions():
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "apfem", "solve", examples.case(name), "-q", "-o", folder]
+        verb = "fit" if name == "fit" else "solve"
+        command = [sys.executable, "-m", "apfem", verb, examples.case(name), "-q", "-o", folder]
         subprocess.run(command, check=True)
-        shrink(Path(folder, "solution.png"), PICTURES / f"{name}.png")
+        shrink(
+            Path(folder, "fit.png" if name == "fit" else "solution.png"), PICTURES / f"{name}.png"
+        )
         if name in SECOND:
             written, shown = SECOND[name]
             shrink(Path(folder, written), PICTURES.parent / shown)

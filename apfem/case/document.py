@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from apfem.case.formula import Formula
+from apfem.case.fit_keys import DataKeys
+from apfem.case.formula import NAME, Formula
 from apfem.case.schema import validate
 from apfem.case.solve_keys import EquationKeys
 from apfem.case.syntax import explained
@@ -182,6 +183,8 @@ def check_parameters(original: Document, variants: Iterable[Mapping[str, Any]]) 
 def _names_in(keys: object) -> Iterator[str]:
     if isinstance(keys, Formula):
         yield from keys.names
+    elif isinstance(keys, DataKeys):  # whose expressions are still text
+        yield from re.findall(NAME, f"{keys.position} {keys.value}")
     elif isinstance(keys, BaseModel | dict):
         yield from _names_in(list(dict(keys).values()))
     elif isinstance(keys, list):

@@ -134,7 +134,8 @@ def _fit(
 
     guess = [0.0, 0.0] if is_limiter else [0.5, -0.5, -1.5, 0.0]
     bound = np.log(WIDEST)
-    found = scipy.optimize.least_squares(residuals, guess, bounds=(-bound, bound), ftol=1e-12)
+    # Central differences leave so little noise that the fit itself can be differentiated.
+    found = scipy.optimize.least_squares(residuals, guess, "3-point", (-bound, bound), ftol=1e-12)
     best = function(found.x)
     if not found.success or best.lambda_q > spans[lengths > 0].max() - strike:
         return None

@@ -61,7 +61,7 @@ def fit(
             `message` of failure, in a dictionary.
 
     Examples:
-        >>> changes = {"parameters.s": 1, "equation.source": "s", "equation.exact": None}
+        >>> changes = {"parameters.s": 1, "equation": {"source": "s"}, "plot": None}
         >>> changes["fit"] = {"parameters": {"s": [0.1, 10]}, "figures": {"max": [25, 0.5]}}
         >>> result = apfem.fit(apfem.examples.case("paper"), changes=changes)
         >>> {key: round(x, 2) for key, x in result.summary["fit"]["parameters"]["s"].items()}

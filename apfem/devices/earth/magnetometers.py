@@ -84,6 +84,7 @@ class Stations(NamedTuple):
         shape = cls.earthly_shape(problem.domain)
         if place.keys() - {"altitude"} not in ({"latitude", "mlt"}, {"glat", "glon"}):
             raise InputError("a place takes latitude and mlt, or else glat and glon")
+        place = {"altitude": 0.0, **place}
         arrays = [_within_range(*item) for item in place.items()]
         try:
             x = dict(zip(place, np.broadcast_arrays(*arrays), strict=True))

@@ -21,7 +21,7 @@ ANGLES = {"latitude": "°", "glat": "°", "glon": "°", "mlt": "h", "altitude": 
 
 def draw_fit(path: Path, sets: Sequence[Compared], fit: Mapping[str, Any], style: Style) -> None:
     found = [f"{x} = {plus_minus(y['value'], y['error'])}" for x, y in fit["parameters"].items()]
-    quality = "fit with χ² = {chi_square:.4g} for {points} points".format(**fit)
+    quality = "χ² = {chi_square:.4g} for {points} points".format(**fit)
     heading = f"{style.heading(quality)}\n{', '.join(map(plain, found))}"
     figure, panels = tiled(min(len(sets), MOST_PANELS), heading)
     for panel, each in zip(panels, sets, strict=False):
