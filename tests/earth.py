@@ -9,7 +9,6 @@ from helpers import WORLD, everywhere
 import apfem
 from apfem.case.case import Case
 from apfem.fem.functions import rows_of
-from apfem.fem.nodes import cell_centres
 
 EARTH, RADIUS, MU_0 = 6.3712e6, 6.5e6, 4e-7 * np.pi
 EQUINOX = datetime(2020, 3, 21, 12)
@@ -34,7 +33,7 @@ def shell_case(folder=None, cells=(8, 12), **sections):
 
 def in_cells(solution, *names):
     """The coordinates of all cells' centres, and these fields there."""
-    centres = everywhere(cell_centres(solution.domain)).T
+    centres = everywhere(solution.domain.cell_centres()).T
     return centres, *(everywhere(rows_of(getattr(solution, name))) for name in names)
 
 

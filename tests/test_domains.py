@@ -12,7 +12,7 @@ from helpers import WORLD, everywhere, integral, true_error
 
 import apfem
 from apfem.fem.functions import from_values
-from apfem.fem.nodes import Nodes, cell_centres
+from apfem.fem.nodes import Nodes
 from apfem.geometry.contour_mesh import ContourMesh
 from apfem.geometry.contours import Recipe
 from apfem.geometry.remeshing import Goal, MeshPlan
@@ -75,7 +75,7 @@ class ErrorAtStart:
         self.limit = x.min() + 0.3 * np.ptp(x)
 
     def by_cell(self):
-        return np.where(cell_centres(self.domain)[:, 0] < self.limit, 1.0, 0.0)
+        return np.where(self.domain.cell_centres()[:, 0] < self.limit, 1.0, 0.0)
 
     def by_axis(self, name):
         edges = self.domain.axes[name].points
@@ -160,7 +160,7 @@ def test_located_points_map_back_and_take_their_values(domain):
 def test_refinement_and_its_advice_go_where_the_error_is(domain):
     indicator = ErrorAtStart(domain)
     finer = built(domain, domain.refined(indicator, Goal(1, 3, 10**6, {})))
-    old, new = (everywhere(cell_centres(each))[:, 0] for each in (domain, finer))
+    old, new = (everywhere(each.cell_centres())[:, 0] for each in (domain, finer))
     assert (new < indicator.limit).sum() > (old < indicator.limit).sum()
     assert (new > indicator.limit + 0.3).sum() == (old > indicator.limit + 0.3).sum()
     place = re.search(r"(between \S+ and|near x =) ([\d.]+)", domain.where_to_refine(indicator, 0))

@@ -8,7 +8,7 @@ from helpers import case, difference, everywhere, nodal, order
 
 import apfem
 from apfem.fem.discretization import Discretization
-from apfem.fem.nodes import Nodes, cell_centres
+from apfem.fem.nodes import Nodes
 
 pytestmark = pytest.mark.ranks
 
@@ -24,7 +24,7 @@ def test_phi_and_its_fluxes_converge(name, degree, epsilon):
     def errors(cells):
         solution = apfem.solve(manufactured.problem(name, cells, epsilon), degree=degree)
         grid = solution.problem.domain
-        centres = everywhere(cell_centres(grid))
+        centres = everywhere(grid.cell_centres())
         misfit = nodal(solution.parallel_flux) - known.along(*centres.T, epsilon)
         across = grid.across[0]
         axis = grid.axes[grid.names[across]]
@@ -64,7 +64,7 @@ def test_the_flux_vector_is_physical():
         solution.flux.function_space.dofmap.list[:, 0]
     ]
     for i in range(3):
-        expected = getattr(known, f"J{i}")(*cell_centres(grid).T, 1e-16)
+        expected = getattr(known, f"J{i}")(*grid.cell_centres().T, 1e-16)
         assert at_centres[:, i] == pytest.approx(expected, abs=0.02)
 
 

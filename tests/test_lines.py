@@ -11,7 +11,7 @@ from helpers import difference, everywhere, nodal
 
 import apfem
 from apfem import Flux, Transfer, Value
-from apfem.fem.nodes import Nodes, cell_centres
+from apfem.fem.nodes import Nodes
 
 pytestmark = pytest.mark.ranks
 
@@ -28,7 +28,7 @@ def zoned(decades, ends, periodic, wall_slope):
     grid = square(periodic=periodic)
     x, z = grid.coordinates
     k = fem.Function(grid.cell_constants)
-    k.x.array[:] = 10.0 ** np.array(decades)[(cell_centres(grid)[:, 1] * NZ).astype(int)]
+    k.x.array[:] = 10.0 ** np.array(decades)[(grid.cell_centres()[:, 1] * NZ).astype(int)]
     boundary = {"x_min": Value(fem.Constant(grid.mesh, wall_slope) * z)}
     boundary |= {f"z_{end}": Value(value) for end, value in ends.items()}
     return apfem.Problem(grid, parallel=k, source=1 + 3 * x * z, boundary=boundary)
@@ -150,7 +150,7 @@ def test_a_wall_keeps_steps_below_the_rounding_of_its_values(scheme):
     source = (1 + x) * np.pi**2 * ufl.cos(np.pi * z)
     walls = {"x_min": Value(exact), "x_max": Value(exact)}
     solution = apfem.solve(apfem.Problem(grid, epsilon=eps, source=source, boundary=walls), scheme)
-    x, z = everywhere(cell_centres(grid)).T
+    x, z = everywhere(grid.cell_centres()).T
     flux = (1 + x) * np.pi * np.sin(np.pi * z)
     assert nodal(solution.parallel_flux) == pytest.approx(flux, abs=0.02)
 

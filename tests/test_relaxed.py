@@ -9,7 +9,6 @@ from dolfinx import mesh as meshes
 from helpers import WORLD, case, difference, everywhere, nodal, order
 
 import apfem
-from apfem.fem.nodes import cell_centres
 
 pytestmark = pytest.mark.ranks
 
@@ -57,7 +56,7 @@ BY_TRANSFER = {"boundary": {"boundary": {"transfer": 1e20, "ambient": unaligned.
 def test_a_parallel_flux_of_order_1_converges(epsilon, changes, ceiling):
     def misfit(cells):
         solution = apfem.solve(unaligned.problem("curved", cells, epsilon, changes))
-        x, y = np.pi * everywhere(cell_centres(solution.problem.domain)).T
+        x, y = np.pi * everywhere(solution.problem.domain.cell_centres()).T
         B = 2 * (2 * y / np.pi - 1) * np.cos(x) + np.pi, 2 * (y * y / np.pi - y) * np.sin(x)
         slope = np.pi * (-2 * np.sin(2 * x) * np.sin(y) * B[0] + np.cos(2 * x) * np.cos(y) * B[1])
         return np.abs(nodal(solution.parallel_flux) + slope / np.hypot(*B)).mean()
@@ -74,7 +73,7 @@ def test_a_parallel_flux_of_order_1_over_epsilon_converges():
         keys = {"field.direction": [Bx, By], "boundary": {"boundary": {"value": "x + y"}}}
         keys["equation"] = {"epsilon": 1e-14, "parallel": parallel}
         solution = apfem.solve(unaligned.problem("curved", cells, 1e-14, keys))
-        x, y = everywhere(cell_centres(solution.problem.domain)).T
+        x, y = everywhere(solution.problem.domain.cell_centres()).T
         B = (
             2 * (2 * y - 1) * np.cos(np.pi * x) + 2 * np.pi,
             2 * np.pi * (y * y - y) * np.sin(np.pi * x),

@@ -9,7 +9,6 @@ from helpers import PUBLIC, case, everywhere, needs_public_data, nodal, textbook
 
 import apfem
 from apfem.fem.functions import owned
-from apfem.fem.nodes import cell_centres
 
 pytestmark = pytest.mark.ranks
 
@@ -65,7 +64,7 @@ def test_heat_lands_at_the_strike_point():
     file = PUBLIC / "geqdsk" / "diiid_g184833.03600"
     solution = apfem.solve(textbook("divertor_box", {"field.geqdsk": str(file)}))
     domain, J = solution.problem.domain, solution.flux
-    R, Z = everywhere(cell_centres(domain)).T
+    R, Z = everywhere(domain.cell_centres()).T
     cells = J.function_space.dofmap.list[domain.cells, 0]
     floor = -everywhere(J.x.array.reshape(-1, 3)[cells, 1])[Z.min() + 1e-6 > Z]
     assert 2.7 < floor.max() < 3.1 and floor.min() > -0.01 * floor.max()
@@ -124,7 +123,7 @@ def test_strong_sources_and_sinks_that_cancel_on_each_line(direction):
 def test_a_flux_far_below_the_rounding_of_phi(end):
     keys = {"grid.*.cells": 6, "field": {"direction": [0, 1]}, "boundary": {"z_max": end}}
     solution = apfem.solve(case(keys | {"equation": {"parallel": 1e24, "source": 1}}))
-    z = everywhere(cell_centres(solution.problem.domain))[:, 1]
+    z = everywhere(solution.problem.domain.cell_centres())[:, 1]
     assert owned(solution.phi) == pytest.approx(300, rel=1e-14)
     assert nodal(solution.parallel_flux) == pytest.approx(z)
     assert solution.boundary_flux["z_max"] == pytest.approx(100)
@@ -136,7 +135,7 @@ def test_a_weak_flux_along_lines_that_are_held_at_different_levels(kind):
     keys = {"grid.*.cells": 12, "field": {"direction": [0, 1]}, "boundary": {"z_max": end}}
     equation = {"parallel": 1e24, "source": "1 + (pi/10)^2 * cos(pi*x/10)"}
     solution = apfem.solve(case(keys | {"equation": equation}))
-    z = everywhere(cell_centres(solution.problem.domain))[:, 1]
+    z = everywhere(solution.problem.domain.cell_centres())[:, 1]
     assert nodal(solution.parallel_flux) == pytest.approx(z, rel=1e-3)
 
 

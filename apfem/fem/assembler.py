@@ -17,6 +17,7 @@ from apfem.fem.tensor.scanner import Scanner
 from apfem.geometry.domain import Domain, Expr
 from apfem.geometry.grid import Grid
 from apfem.linalg import kernels
+from apfem.model.coefficients import inputs
 from apfem.model.sampled import Sampled, sampled_in, with_chain_rule
 from apfem.runtime import clock, compiler, native
 from apfem.runtime.parallel import anywhere, sharing_errors
@@ -41,11 +42,15 @@ class Assembler:
         self._with_samples: dict[Expr, tuple[Expr, list[Sampled]]] = {}
         self._facets: dict[Sampled, np.ndarray] = {}
         self._sampled_at: dict[SampleKey, Snapshot] = {}
+        self._inputs: dict[tuple[Expr | ufl.Form, ...], set[Expr]] = {}
         self._scanners: dict[int, Scanner] = {}
         self._factored: dict[ufl.Form, tuple[list[CellIntegral], ufl.Form]] = {}
 
     def snapshot(self, expressions: Iterable[Expr | ufl.Form]) -> Snapshot:
-        return Snapshot.of(expressions, self.symbols)
+        key = tuple(expressions)
+        if key not in self._inputs:
+            self._inputs[key] = {self.symbols.get(term, term) for term in inputs(key)}
+        return Snapshot(self._inputs[key])
 
     def is_stale(self, snapshot: Snapshot | None) -> bool:
         return snapshot is None or anywhere(self.comm, not snapshot.is_current())

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 
 import numpy as np
 import ufl
@@ -31,10 +30,7 @@ def from_values(space: fem.FunctionSpace, values: np.ndarray, name: str = "f") -
 
 def rows_of(function: fem.Function) -> np.ndarray:
     """A row for each of this rank's nodes, or for each of its cells if it is a vector."""
-    if not function.ufl_shape:
-        return owned(function)
-    dofmap = function.function_space.dofmap
-    return function.x.array.reshape(-1, 3)[dofmap.list[: dofmap.index_map.size_local, 0]]
+    return owned(function).reshape(-1, *function.ufl_shape)
 
 
 def facet_nodes(element: native.Element, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,4 +88,10 @@ class Snapshot:
 
     def is_current(self) -> bool:
         """On this rank."""
-        return all(map(partial(np.array_equal, equal_nan=True), self._arrays, self._copies))
+        return all(map(_has_same_bits, self._arrays, self._copies))
+
+
+def _has_same_bits(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.size < 1000:
+        return a.tobytes() == b.tobytes()
+    return np.array_equal(a.view(f"u{a.itemsize}"), b.view(f"u{b.itemsize}"))

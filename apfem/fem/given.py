@@ -115,6 +115,10 @@ class GivenValues:
     def _values_on(self, patch: Patch) -> np.ndarray | float:
         assert isinstance(patch.condition, Value)
         value = patch.condition.value
+        if isinstance(value, fem.Constant):
+            number = float(self._assembler.symbols.get(value, value))
+            if np.isfinite(number):
+                return number
         element = self._V.ufl_element()
         points = element.basix_element.points
         cells, on_side = side_nodes(element, patch.facets)
@@ -122,8 +126,6 @@ class GivenValues:
         with sharing_errors(self._domain.comm):
             bad = on_side & ~np.isfinite(values)
             refuse_where(self._domain, Name("value", patch.side), bad, values, cells, points)
-        if isinstance(value, fem.Constant):
-            return float(value)
         if has_cell_values(self._domain, inputs([value])):
             return self._means(cells, values, on_side)
         dofs, first = np.unique(self._V.dofmap.list[cells][on_side], return_index=True)

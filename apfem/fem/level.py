@@ -13,7 +13,6 @@ import ufl
 
 from apfem.errors import AccuracyWarning, InputError, Name
 from apfem.fem.assembler import Assembler
-from apfem.fem.nodes import cell_centres
 from apfem.fem.terms import Terms
 from apfem.geometry.domain import Expr, magnitude
 from apfem.model.own_terms import TERMS_NAME
@@ -171,6 +170,6 @@ class Level:
     def _place(self, is_meant: np.ndarray) -> str:
         """Of the first of these pieces, the same on any number of ranks."""
         domain = self._assembler.domain
-        centres = cell_centres(domain)[is_meant[domain.pieces.of]]
+        centres = domain.cell_centres()[is_meant[domain.pieces.of]]
         first = min(self._comm.allreduce(sorted(np.round(centres, 12).tolist())[:1]))
         return f"at {domain.describe(first)}"

@@ -10,6 +10,7 @@ from apfem.fem.discretization import Discretization
 from apfem.fem.rows import TIE
 from apfem.fem.tensor.integrals import LineElement
 from apfem.geometry import elements
+from apfem.geometry.domain import Expr
 from apfem.geometry.grid import Grid
 from apfem.linalg import kernels
 from apfem.linalg.bands import BandMatrix
@@ -78,13 +79,17 @@ def section_matrix(discrete: Discretization, grid: Grid) -> SparseRows:
 
 def _conductances(discrete: Discretization, grid: Grid) -> np.ndarray:
     """The tensor of each column of cells, between the lines at its corners."""
-    J = ufl.Jacobian(grid.ufl_domain)
     dim = len(grid.across)
     cells = grid.line_axis.cells
-    duals = [grid.duals[i] / J[i, i] for i in grid.across]
-    size = np.prod([J[i, i] for i in range(grid.dim)]) * grid.volume
-    k = discrete.problem.perpendicular  # the duals lie across the field
-    tensor = [size * ufl.dot(a, k * b) for a in duals for b in duals]
+
+    def in_cell_units() -> list[Expr]:
+        J = ufl.Jacobian(grid.ufl_domain)
+        duals = [grid.duals[i] / J[i, i] for i in grid.across]
+        size = np.prod([J[i, i] for i in range(grid.dim)]) * grid.volume
+        k = discrete.problem.perpendicular  # the duals lie across the field
+        return [size * ufl.dot(a, k * b) for a in duals for b in duals]
+
+    tensor = discrete.kept("conductances", in_cell_units)
     sums = np.zeros((len(grid.cells) // cells, dim * dim))
     scan = discrete.assembler.scan(tensor, 1)
     with sharing_errors(grid.comm):

@@ -9,14 +9,14 @@ from dolfinx import fem
 
 from apfem.errors import InputError
 from apfem.fem.discretization import Discretization, LinearProblem
-from apfem.fem.functions import owned
+from apfem.fem.functions import Snapshot, owned
 from apfem.fem.line_assembly import BandAssembler, section_matrix
 from apfem.fem.point import Load
 from apfem.fem.state import State
 from apfem.geometry import elements
 from apfem.geometry.domain import Expr
 from apfem.linalg.coarsening import interpolations
-from apfem.linalg.cycle import VCycle
+from apfem.linalg.cycle import Transfer, VCycle, transfers
 from apfem.linalg.hall import HallCycle
 from apfem.linalg.matrices import times
 from apfem.linalg.pairs import Line, PairOperator, Tangent
@@ -85,6 +85,8 @@ class LineSystem:
         dg, dw = map(self.field.slope_from_differences, (ufl.TrialFunction(S), ufl.TestFunction(S)))
         self._parallel_form = terms.parallel(dg, dw, self.conductivity)
         self._picard_form = terms.picard.non_parallel(discrete.u, discrete.v)
+        self._transfers: list[Transfer] = []
+        self._coarsened_at: Snapshot | None = None
 
     @property
     def S(self) -> fem.FunctionSpace:
@@ -100,14 +102,16 @@ class LineSystem:
         return PairOperator(A, C, self.line, self._tangent() if problem.is_newton else None)
 
     def _tangent(self) -> Tangent:
-        discrete = self.discrete
-        newton = discrete.terms.only(lambda row: row.is_newton)
-        across = newton.non_parallel(discrete.u, discrete.v)
-        along = newton.parallel_tangent(discrete.u, self._test_slope)
-        across, along = (
-            None if form.empty() else discrete.assembler.matrix(form) for form in (across, along)
-        )
+        assemble = self.discrete.assembler.matrix
+        across, along = (None if x.empty() else assemble(x) for x in self._tangent_forms)
         return Tangent(across, along)
+
+    @cached_property
+    def _tangent_forms(self) -> tuple[ufl.Form, ufl.Form]:
+        """Across the field, and along it."""
+        u, v = self.discrete.u, self.discrete.v
+        newton = self.discrete.terms.only(lambda row: row.is_newton)
+        return newton.non_parallel(u, v), newton.parallel_tangent(u, self._test_slope)
 
     @cached_property
     def _test_slope(self) -> Expr:
@@ -142,9 +146,14 @@ class LineSystem:
             along -= np.take_along_axis(along, np.abs(along).argmin(axis=1, keepdims=True), axis=1)
 
     def cycle(self, operator: PairOperator, problem: LinearProblem) -> Cycle:
-        levels = interpolations(section_matrix(self.discrete, self.grid), ~self.walls)
-        cycle = VCycle(operator, ~self.walls, levels, problem.has_nullspace)
-        if self.discrete.terms.is_symmetric:
+        discrete = self.discrete
+        if discrete.assembler.is_stale(self._coarsened_at):
+            levels = interpolations(section_matrix(discrete, self.grid), ~self.walls)
+            self._transfers = transfers(self._bands.pattern, levels)
+            across = discrete.problem.perpendicular, *self.grid.position
+            self._coarsened_at = discrete.assembler.snapshot(across)
+        cycle = VCycle(operator, ~self.walls, self._transfers, problem.has_nullspace)
+        if discrete.terms.is_symmetric:
             return cycle
         return HallCycle(operator, self.by_line(problem.pinned), cycle)
 

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from apfem.errors import CoefficientError, Name
-from apfem.fem.evaluator import Evaluator, blocks
+from apfem.fem.evaluator import Evaluator
 from apfem.geometry.domain import Domain
 
 
@@ -21,11 +21,7 @@ class Nodes:
     @cached_property
     def coordinates(self) -> np.ndarray:
         """In the mesh's own coordinates. A periodic axis has its start, and not its end."""
-        domain, points = self.domain, self.space.element.interpolation_points
-        values = np.zeros((self._map.size_local + self._map.num_ghosts, domain.dim))
-        for run in reversed(list(blocks(domain.cells))):
-            values[self._cells[run[::-1], ::-1]] = domain.coordinates_in(run[::-1], points[::-1])
-        return values[: self._map.size_local]
+        return self.domain.node_coordinates(self.space)
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -37,19 +33,18 @@ class Nodes:
     @property
     def cells(self) -> np.ndarray:
         """The global numbers of the nodes of this rank's cells."""
-        return self._map.local_to_global(self._cells.ravel()).reshape(self._cells.shape)
+        numbers = np.r_[np.arange(*self._map.local_range), self._map.ghosts]
+        return numbers.astype(np.int32 if self._map.size_global < 2**31 else np.int64)[self._cells]
 
     def values(self, function: fem.Function) -> np.ndarray:
         """The values of a function of the same element, which may have periodic axes joined."""
+        if function.function_space is self.space:
+            return function.x.array[: self._map.size_local]
         values = np.zeros(self._map.size_local + self._map.num_ghosts)
         values[self._cells] = function.x.array[
             function.function_space.dofmap.list[self.domain.cells]
         ]
         return values[: self._map.size_local]
-
-
-def cell_centres(domain: Domain) -> np.ndarray:
-    return domain.coordinates_in(domain.cells, domain.vertices.mean(axis=0, keepdims=True))[:, 0]
 
 
 def scattered(domain: Domain, cells: np.ndarray, count: float) -> np.ndarray:

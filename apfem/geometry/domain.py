@@ -166,8 +166,9 @@ class Domain(Metric, Symbols, ABC):
 
     def cell_space(self, element: native.Element, period: int = 2**31 - 1) -> fem.FunctionSpace:
         """A space whose unknowns lie cell after cell, and are reused every `period` cells."""
-        dofs = (self.cells % period)[:, None] * element.dim + np.arange(element.dim, dtype=np.int32)
-        unknowns = native.index_map(self.comm, min(len(self.cells), period) * element.dim)
+        size = element.dim // element.block_size
+        dofs = (self.cells % period)[:, None] * size + np.arange(size, dtype=np.int32)
+        unknowns = native.index_map(self.comm, min(len(self.cells), period) * size)
         return native.space(self.mesh, element, unknowns, dofs)
 
     def gauss_space(self, quadrature: int) -> fem.FunctionSpace:
@@ -189,7 +190,8 @@ class Domain(Metric, Symbols, ABC):
     @property
     def cell_vectors(self) -> fem.FunctionSpace:
         """The space with three components in each cell."""
-        return self.kept("vectors", lambda: fem.functionspace(self.mesh, ("DG", 0, (3,))))
+        element = basix.ufl.element("DG", self.cell_name, 0, shape=(3,))
+        return self.kept("vectors", lambda: self.cell_space(element))
 
     def coordinates_in(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The mesh coordinates of points of the reference cell, with shape (cells, points, dim)."""
@@ -197,6 +199,17 @@ class Domain(Metric, Symbols, ABC):
         element = self.ufl_domain.ufl_coordinate_element().basix_element
         shape_functions = element.tabulate(0, points)[0, :, :, 0]
         return shape_functions @ geometry.x[geometry.dofmaps[0][cells], : self.dim]
+
+    def node_coordinates(self, space: fem.FunctionSpace) -> np.ndarray:
+        """Of this rank's own nodes. A periodic axis has its start, and not its end."""
+        nodes, points = space.dofmap.index_map, space.element.interpolation_points
+        values = np.zeros((nodes.size_local + nodes.num_ghosts, self.dim))
+        for cells in np.array_split(self.cells[::-1], 1 + len(self.cells) // 8192):
+            values[space.dofmap.list[cells, ::-1]] = self.coordinates_in(cells, points[::-1])
+        return values[: nodes.size_local]
+
+    def cell_centres(self) -> np.ndarray:
+        return self.coordinates_in(self.cells, self.vertices.mean(axis=0, keepdims=True))[:, 0]
 
     @property
     def vertices(self) -> np.ndarray:

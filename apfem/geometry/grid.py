@@ -114,8 +114,9 @@ class Grid(Domain):
     def position_of(self, coordinates: np.ndarray) -> np.ndarray:
         return self.chart()(coordinates)[0] if self.is_mapped else coordinates
 
-    def lines(self, degree: int) -> Lines:
-        return self.kept(("lines", degree), lambda: Lines(self.tiling, degree))
+    def lines(self, degree: int, periodic: bool = True) -> Lines:
+        periodic &= bool(self.periodic_axes.any())
+        return self.kept(("lines", degree, periodic), lambda: Lines(self.tiling, degree, periodic))
 
     def space(self, degree: int) -> fem.FunctionSpace:
         """V: nodes are numbered along the line first."""
@@ -138,14 +139,25 @@ class Grid(Domain):
     def unrolled_space(self, degree: int) -> fem.FunctionSpace:
         if not self.periodic_axes.any():
             return self.space(degree)
-        lines = Lines(self.tiling, degree, periodic=False)
+        lines = self.lines(degree, periodic=False)
         return self._lagrange("unrolled", lines, degree * self.line_axis.cells + 1)
 
     def unrolled_indices(self, degree: int) -> np.ndarray:
         """The index on each axis of each node that this rank owns in `unrolled_space`."""
-        lines = Lines(self.tiling, degree, periodic=False)
+        lines = self.lines(degree, periodic=False)
         owned = lines.indices[:, : lines.owned]
         return np.stack(self._indices(owned, degree * self.line_axis.cells + 1), axis=1)
+
+    def node_coordinates(self, space: fem.FunctionSpace) -> np.ndarray:
+        kind, degree = self.kind_of(space), space.ufl_element().degree
+        if kind not in ("V", "unrolled"):
+            return super().node_coordinates(space)
+        lines = self.lines(degree, periodic=kind == "V")
+        along = self.line_axis.nodes(degree) if kind == "V" else degree * self.line_axis.cells + 1
+        return self._places(lines.indices[:, : lines.owned] / degree, np.arange(along) / degree)
+
+    def cell_centres(self) -> np.ndarray:
+        return self._places(self.tiling.columns + 0.5, np.arange(self.line_axis.cells) + 0.5)
 
     def count_nodes(self, degree: int) -> int:
         return grading.count_nodes(self.axes, degree)
@@ -230,6 +242,15 @@ class Grid(Domain):
         indices.insert(self.line_index, np.tile(np.arange(per_line), across.shape[1]))
         return indices
 
+    def _places(self, across: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """The coordinates of some items on each of some lines, from their places in cells."""
+        coordinates = np.empty((across.shape[1], len(along), self.dim))
+        pairs = zip([*self.across, self.line_index], [*across[:, :, None], along], strict=True)
+        for i, places in pairs:
+            points = self._axes[i].points
+            coordinates[..., i] = np.interp(places, np.arange(len(points)), points)
+        return coordinates.reshape(-1, self.dim)
+
     def _cell_numbers(self, indices: list[np.ndarray]) -> np.ndarray:
         """Numbers that are the same on any number of ranks."""
         return np.asarray(np.ravel_multi_index(tuple(indices), [axis.cells for axis in self._axes]))
@@ -238,8 +259,7 @@ class Grid(Domain):
         garbage.count_mesh(len(self.cells))
         lines = Lines(self.tiling, 1, periodic=False)
         layers = self.line_axis.cells + 1
-        nodes = self._indices(lines.indices, layers)
-        points = np.stack([axis.points[i] for axis, i in zip(self._axes, nodes, strict=True)], 1)
+        points = self._places(lines.indices, np.arange(layers))
         corners = elements.node_offsets(elements.lagrange(self.cell_name, 1))
         cell_numbers = self._cell_numbers(self._indices(self.tiling.columns, layers - 1))
         cells = self._cell_dofs(corners, lines, layers)

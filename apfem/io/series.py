@@ -5,6 +5,7 @@ import itertools
 import math
 import re
 import shutil
+import time
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -24,6 +25,9 @@ from apfem.runtime.parallel import on_root, sharing_errors
 
 UNFINISHED = "unfinished"
 DRAFTS = {f".{SERIES}", f".{CHECKPOINT}"}
+# A checkpoint takes longer than a small step. So a run writes so many, and more for each second.
+FIRST_CHECKPOINTS = 20
+CHECKPOINT_RATE = 2
 
 
 class Series:
@@ -54,6 +58,9 @@ class Series:
         self._history_checksum = 0
         self._columns: list[str] = []  # of the history that is resumed
         self._expected: dict[str, int] = {}  # the checkpoint's checksums
+        self._unsecured: tuple[Solution, Work, dict[str, int]] | None = None  # the next checkpoint
+        self._checkpoints = 0
+        self._begun = time.monotonic()
 
     def _use(self, folder: Path) -> None:
         self.folder = folder
@@ -71,12 +78,25 @@ class Series:
         slot = bisect.bisect_left(self._saved, solution.step)
         if self._saved[slot] == solution.step:
             self._series.write(solution.fields(), slot, solution.time)
-            # The last step leaves the checkpoint before it, from which its results can be redone.
-            if solution.step < self._time.steps:
-                path = self.folder / CHECKPOINT
-                checksums = self._checksums(solution.step)
-                write_checkpoint(path, solution, self._fingerprint, work, checksums)
             self.last_saved = solution.step
+            # The last step leaves the checkpoint before it, from which its results can be redone.
+            is_last = solution.step == self._time.steps
+            if not is_last:
+                self._unsecured = solution, work, self._checksums(solution.step)
+            allowed = FIRST_CHECKPOINTS + CHECKPOINT_RATE * (time.monotonic() - self._begun)
+            if is_last or self.comm.bcast(self._checkpoints < allowed):
+                self.secure()
+
+    def secure(self) -> None:
+        """Let a reader and a resumed run find all the steps that were saved."""
+        if self._is_resumed:  # and has yet to change anything
+            return
+        self._series.list_steps()
+        if self._unsecured:
+            solution, work, checksums = self._unsecured
+            write_checkpoint(self.folder / CHECKPOINT, solution, self._fingerprint, work, checksums)
+            self._unsecured = None
+            self._checkpoints += 1
 
     def _add_to_history(self, row: Row, append: bool = True) -> None:
         on_root(self.comm, lambda: write_csv(self.folder / HISTORY, [row], append))
@@ -172,6 +192,7 @@ class Series:
         self._add_to_history(row, append=False)
         self._series.create(at_start, len(self._saved))
         self._series.write(at_start, 0, 0.0)
+        self._series.list_steps()
         self.last_saved = 0
 
     def _require_whole_to(self, step: int) -> None:

@@ -8,24 +8,47 @@ import numpy as np
 from apfem.linalg import kernels
 from apfem.linalg.bands import BandMatrix
 from apfem.linalg.pairs import PairOperator
-from apfem.linalg.pattern import Galerkin
+from apfem.linalg.pattern import Galerkin, Pattern
 from apfem.linalg.smoother import LineSmoother
 from apfem.linalg.sparse_rows import SparseRows
 from apfem.runtime.halo import Halo
 
 
-class Level:
-    """A level's smoother, and the way to and from the next, whose `load` and `state` it keeps.
+class Transfer:
+    """The way from a level to the next, which depends only on how its lines are coupled.
 
     `starts` has the first of the coarser lines on each rank.
     """
 
-    def __init__(self, smoother: LineSmoother, P: SparseRows, starts: np.ndarray) -> None:
+    def __init__(self, fine: Pattern, P: SparseRows, starts: np.ndarray) -> None:
+        self.halo = halo = Halo(P.comm, starts, P.own.indices)
+        self._rows = P.own.indptr.astype(np.int32), halo.local(P.own.indices), P.own.data
+        self.weights = kernels.struct("Weights", *self._rows, halo.owned, len(halo.ghosts))
+        self._galerkin = Galerkin(fine, P, starts)
+        self.pattern = self._galerkin.pattern
+
+    def coarsened(self, operator: PairOperator) -> PairOperator:
+        A, C = (BandMatrix(self.pattern, self._galerkin(x.bands)) for x in (operator.A, operator.C))
+        return PairOperator(A, C, operator.line)
+
+
+def transfers(
+    finest: Pattern, interpolations: Iterable[tuple[SparseRows, np.ndarray]]
+) -> list[Transfer]:
+    found: list[Transfer] = []
+    for P, starts in interpolations:
+        found.append(Transfer(found[-1].pattern if found else finest, P, starts))
+    return found
+
+
+class Level:
+    """A level's smoother, and the way to and from the next, whose `load` and `state` it keeps."""
+
+    def __init__(self, smoother: LineSmoother, transfer: Transfer) -> None:
         self.smoother = smoother
-        self._halo = Halo(P.comm, starts, P.own.indices)
-        self._rows = P.own.indptr.astype(np.int32), self._halo.local(P.own.indices), P.own.data
-        sizes = self._halo.owned, len(self._halo.ghosts)
-        self._weights = kernels.struct("Weights", *self._rows, *sizes)
+        self._halo = transfer.halo
+        self._weights = transfer.weights
+        self._transfer = transfer  # which owns the arrays of those
         shape = 2, self._halo.owned, smoother.operator.line.nodes
         self.load = np.empty(shape)
         self.state = np.empty(shape)
@@ -58,19 +81,16 @@ class VCycle:
         self,
         operator: PairOperator,
         free: np.ndarray,
-        interpolations: Iterable[tuple[SparseRows, np.ndarray]],
+        transfers: list[Transfer],
         has_nullspace: bool,
     ) -> None:
         self.levels: list[Level] = []
-        for P, starts in interpolations:
+        for transfer in transfers:
             if not operator.A.pattern.symmetric:
                 operator = replace(operator, A=operator.A.upwinded(in_place=bool(self.levels)))
-            self.levels.append(Level(LineSmoother(operator, free), P, starts))
-            galerkin = Galerkin(operator.A.pattern, P, starts)
-            A = BandMatrix(galerkin.pattern, galerkin(operator.A.bands))
-            C = BandMatrix(galerkin.pattern, galerkin(operator.C.bands))
-            operator = PairOperator(A, C, operator.line)
-            free = np.ones(A.shape[0], dtype=bool)
+            self.levels.append(Level(LineSmoother(operator, free), transfer))
+            operator = transfer.coarsened(operator)
+            free = np.ones(operator.A.shape[0], dtype=bool)
         is_one_line = operator.A.pattern.starts[-1] == 1
         self.coarsest = LineSmoother(operator, free, has_nullspace and is_one_line)
         self.finest = self.levels[0].smoother.operator if self.levels else operator

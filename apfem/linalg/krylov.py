@@ -1,5 +1,6 @@
 """One run of a Krylov method from zero, on a system that is preconditioned already."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from apfem.linalg.options import Options, OptionValue, reason_name
 from apfem.runtime.parallel import norm
@@ -50,6 +51,7 @@ def gmres(comm: MPI.Comm, multiply: Multiply, load: np.ndarray, is_done: Test) -
     load /= start
     basis = [load]
     H = np.zeros((RESTART + 1, RESTART))  # Arnoldi's Hessenberg matrix
+    z = np.eye(RESTART + 1, 1).ravel()  # with zᵀH = 0, along which the least residual lies
 
     def add(weights: np.ndarray, vectors: list[np.ndarray], to: np.ndarray) -> np.ndarray:
         if len(to):  # BLAS refuses the empty vectors of a rank without lines
@@ -57,7 +59,8 @@ def gmres(comm: MPI.Comm, multiply: Multiply, load: np.ndarray, is_done: Test) -
                 blas.daxpy(vector, to, a=weight)
         return to
 
-    def combined(weights: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def solution(k: int, out: np.ndarray | None = None) -> np.ndarray:
+        weights = np.linalg.lstsq(H[: k + 1, :k], start * np.eye(k + 1)[0], rcond=0)[0]
         return add(weights[1:], basis[1:], np.multiply(weights[0], load, out=out))
 
     for k in range(1, RESTART + 1):
@@ -69,14 +72,13 @@ def gmres(comm: MPI.Comm, multiply: Multiply, load: np.ndarray, is_done: Test) -
         H[k, k - 1] = length
         if not np.isfinite(length):
             return np.full_like(load, np.nan)
-        Q, R = np.linalg.qr(H[: k + 1, :k], mode="complete")
-        weights = np.linalg.lstsq(R[:k], start * Q[0, :k], rcond=0)[0]
-        residual = start * abs(Q[0, k])
-        ritz = np.linalg.eigvals(H[:k, :k])
-        if is_done(residual, ritz, partial(combined, weights)) or not length:
+        z[k] = -float(z[:k] @ H[:k, k - 1]) / length if length else np.inf
+        residual = start / math.hypot(*z[: k + 1])
+        real, imaginary, *_ = lapack.dgeev(H[:k, :k], compute_vl=False, compute_vr=False)
+        if is_done(residual, real + 1j * imaginary, partial(solution, k)) or not length:
             break
         basis.append(np.multiply(new, 1 / length, out=new))
-    return combined(weights, out=load)
+    return solution(k, out=load)
 
 
 def by_petsc(

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from apfem.fem.functions import rows_of
-from apfem.fem.nodes import Nodes, cell_centres
+from apfem.fem.nodes import Nodes
 from apfem.geometry.domain import Domain
 from apfem.geometry.grid import Grid
 from apfem.geometry.traced_mesh import TracedMesh
@@ -209,7 +209,7 @@ def arrays_of(
     space = nodes.space
     yield "coordinates", nodes.coordinates
     yield "points", nodes.points
-    yield "cell_coordinates", cell_centres(domain)
+    yield "cell_coordinates", domain.cell_centres()
     for name, function in fields.items():
         is_as_stored = function.ufl_element().discontinuous or function.function_space is space
         yield name, rows_of(function) if is_as_stored else nodes.values(function)

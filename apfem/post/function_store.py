@@ -14,7 +14,6 @@ from dolfinx import fem
 from apfem.fem.functions import from_values
 from apfem.geometry.domain import Domain
 from apfem.post.quantity import Place
-from apfem.runtime import native
 
 type Contents = dict[str, tuple[str, np.ndarray]]  # each function's own name, and its values
 
@@ -40,15 +39,10 @@ class FunctionStore:
 
     def _make(self, name: str, place: Place, values: np.ndarray) -> fem.Function:
         domain = self._domain
-        if values.ndim == 1:
-            space = domain.space(self._degree) if place == "nodes" else domain.cell_constants
-            return from_values(space, values, name)
-        space = domain.cell_vectors
-        function = native.function(space, name)
-        rows = function.x.array.reshape(-1, values.shape[1])
-        rows[space.dofmap.list[domain.cells, 0]] = values
-        function.x.scatter_forward()
-        return function
+        if place == "nodes":
+            return from_values(domain.space(self._degree), values, name)
+        space = domain.cell_constants if values.ndim == 1 else domain.cell_vectors
+        return from_values(space, values, name)
 
 
 class _Functions(dict[str, fem.Function]):

@@ -24,6 +24,14 @@ class Layout:
     def order(self) -> np.ndarray:
         return np.argsort(self.places, kind="stable")
 
+    def between(self, start: int, stop: int) -> np.ndarray | slice:
+        """This rank's rows with places in this range."""
+        return self.order[slice(*np.searchsorted(self.places, [start, stop], sorter=self.order))]
+
+    def arranged(self, rows: np.ndarray, chosen: np.ndarray | slice, start: int) -> np.ndarray:
+        """On the first rank, all ranks' chosen rows in the order of their places, from `start`."""
+        return _placed(self.comm, self.places[chosen] - start, rows[chosen])
+
     @property
     def indices(self) -> tuple[np.ndarray, ...]:
         return np.unravel_index(self.places, self.shape)
@@ -35,6 +43,12 @@ class InTurn(Layout):
     def __init__(self, comm: MPI.Comm, count: int) -> None:
         end = MPI.Intracomm(comm).scan(count)
         super().__init__(comm, [comm.allreduce(count)], np.arange(end - count, end))
+
+    def between(self, start: int, stop: int) -> slice:
+        return slice(*np.searchsorted(self.places, [start, stop]))
+
+    def arranged(self, rows: np.ndarray, chosen: np.ndarray | slice, start: int) -> np.ndarray:
+        return np.ascontiguousarray(gathered(self.comm, rows[chosen]))
 
 
 class OnAxes(Layout):
@@ -77,17 +91,16 @@ class Spread(NamedTuple):
         """The first rank is given one range of the first index after another, with its values."""
         layout, layer = self.layout, math.prod(self.layout.shape[1:])
         for span in spans(self.shape):
-            ends = [layer * span.start, layer * span.stop]
-            chosen = layout.order[slice(*np.searchsorted(layout.places, ends, sorter=layout.order))]
-            shape = span.stop - span.start, *layout.shape[1:]
-            piece = self._assembled(shape, layout.places[chosen] - ends[0], chosen)
+            start = layer * span.start
+            rows = layout.arranged(self.rows, layout.between(start, layer * span.stop), start)
+            piece = self._shaped([span.stop - span.start, *layout.shape[1:]], rows)
             with sharing_errors(layout.comm):
                 if layout.comm.rank == 0:
                     take(span, piece)
 
     def whole(self) -> np.ndarray:
         """On the first rank. The others get an empty array."""
-        return self._assembled(self.layout.shape, self.layout.places, slice(None))
+        return self._shaped(self.layout.shape, self.layout.arranged(self.rows, slice(None), 0))
 
     def part(self, *kept: slice | Sequence[int] | np.ndarray) -> np.ndarray:
         """On every rank, with only these indices of each of the layout's axes, none twice."""
@@ -99,17 +112,19 @@ class Spread(NamedTuple):
             indices.append(renumbered[index])
         chosen = np.flatnonzero(np.all([index >= 0 for index in indices], axis=0))
         places = np.ravel_multi_index(tuple(index[chosen] for index in indices), shape)
-        return layout.comm.bcast(self._assembled(shape, np.asarray(places), chosen))
+        rows = _placed(layout.comm, np.asarray(places), self.rows[chosen])
+        return layout.comm.bcast(self._shaped(shape, rows))
 
-    def _assembled(
-        self, shape: Sequence[int], places: np.ndarray, chosen: np.ndarray | slice
-    ) -> np.ndarray:
-        places, rows = (gathered(self.layout.comm, x) for x in (places, self.rows[chosen]))
-        if self.layout.comm.rank > 0:
-            return rows
-        result = np.empty_like(rows, order="C")
-        result[places] = rows
-        return result.reshape(*shape, *rows.shape[1:])
+    def _shaped(self, shape: Sequence[int], rows: np.ndarray) -> np.ndarray:
+        return rows if self.layout.comm.rank else rows.reshape(*shape, *rows.shape[1:])
+
+
+def _placed(comm: MPI.Comm, places: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """On the first rank."""
+    places, rows = (gathered(comm, x) for x in (places, rows))
+    result = np.empty_like(rows, order="C")
+    result[places] = rows
+    return result
 
 
 def spans(shape: Sequence[int]) -> Iterator[slice]:

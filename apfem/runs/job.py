@@ -186,6 +186,7 @@ class Job:
         except SolveError as error:
             if series.last_saved is None:
                 raise
+            series.secure()
             kept = f"The steps up to {series.last_saved} are kept in {series.folder}"
             raise SolveError(f"{error}. {kept}") from None
         return solution

@@ -14,17 +14,17 @@ from ffcx.naming import compute_signature
 
 from apfem.errors import SolveError
 from apfem.runtime import cache, clock, native
+from apfem.runtime.native import SCALARS
 from apfem.runtime.parallel import sharing_errors
 
 FLAGS = ["-O2", "-g0", "-w", "-fno-math-errno", "-ftree-vectorize"]
-SCALARS = {"scalar_type": np.float64}
 
 
 def form(comm: MPI.Comm, integral: ufl.Form) -> fem.Form:
     with clock.phase("compile"):
         integral = _in_order(integral)
         options = _build(comm, integral)
-    return fem.form(integral, jit_options=options, jit_comm=MPI.COMM_SELF)
+    return native.form(integral, options)
 
 
 def expression(comm: MPI.Comm, value: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:

@@ -8,11 +8,13 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import cpp, fem, jit, la
 from dolfinx import mesh as meshes
 
 type IndexMap = cpp.common.IndexMap
 type Element = basix.ufl._ElementBase
+
+SCALARS = {"scalar_type": np.float64}
 
 
 def index_map(
@@ -101,6 +103,39 @@ def space(
     return fem.FunctionSpace(
         domain, element, cpp.fem.FunctionSpace_float64(domain._cpp_object, compiled, dofmap)
     )
+
+
+def form(source: ufl.Form, jit_options: dict[str, Any]) -> fem.Form:
+    """As `fem.form`, which would number every facet of the mesh for an integral over a few."""
+    on_sides = source.integrals_by_type("exterior_facet")
+    in_cells = [x for x in source.integrals_by_type("cell") if x.subdomain_id() == "everywhere"]
+    listed = [x for x in on_sides if isinstance(x.subdomain_id(), int)]
+    listed = [x for x in listed if isinstance(x.subdomain_data(), list)]
+    is_plain = len(in_cells + listed) == len(source.integrals())
+    if not (listed and is_plain and len(source.coefficients()) < 2**7):
+        return fem.form(source, jit_options=jit_options, jit_comm=MPI.COMM_SELF)
+
+    ufcx, module, code = jit.ffcx_jit(MPI.COMM_SELF, source, SCALARS, jit_options)
+    domain = source.ufl_domain().ufl_cargo()
+    cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local * bool(in_cells))
+    entities = {"cell": {-1: cells}, "exterior_facet": dict(listed[0].subdomain_data())}
+    integrals: dict[fem.IntegralType, list] = {}
+    for name, by_id in entities.items():
+        kind = fem.IntegralType[name]
+        indices = range(*ufcx.form_integral_offsets[kind.value : kind.value + 2])
+        for position, index in enumerate(indices):
+            integral = ufcx.form_integrals[index]
+            address = int(module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+            used = [i for i in range(ufcx.num_coefficients) if integral.enabled_coefficients[i]]
+            where = np.array(by_id[ufcx.form_integral_ids[index]], np.int32)
+            entry = position, address, where, np.array(used, np.int8)
+            integrals.setdefault(kind, []).append(entry)
+    positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
+    spaces = [x.ufl_function_space()._cpp_object for x in source.arguments()]
+    coefficients = [source.coefficients()[i]._cpp_object for i in positions]
+    constants = [x._cpp_object for x in source.constants()]
+    built = cpp.fem.Form_float64(spaces, integrals, coefficients, constants, False, [], domain)
+    return fem.Form(built, ufcx, code, module)
 
 
 class Kernel(NamedTuple):

@@ -78,5 +78,7 @@ def everywhere(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """Every rank's rows on the first rank, and none on the others."""
+    if comm.size == 1:
+        return rows.copy()
     parts = pkl5.Intracomm(comm).gather(rows)  # the plain gather ends at 2 GiB before MPI 4
     return np.concatenate(parts) if parts else rows[:0]

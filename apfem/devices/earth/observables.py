@@ -10,7 +10,6 @@ from apfem.devices.earth import igrf
 from apfem.devices.earth.frame import Frame
 from apfem.devices.earth.sphere import EARTH_RADIUS, angles, dipole, local_axes, normalised
 from apfem.errors import InputError
-from apfem.fem.nodes import cell_centres
 from apfem.geometry.grid import Grid
 from apfem.model.problem import Problem
 from apfem.model.restate import array_of, settable
@@ -44,7 +43,7 @@ def centres(at: Workspace) -> Centres:
     assert isinstance(grid, Grid)
 
     def make() -> Centres:
-        points, tangents = grid.chart()(cell_centres(grid))
+        points, tangents = grid.chart()(grid.cell_centres())
         points = _in_space(at, np.pad(points, [(0, 0), (0, 3 - points.shape[1])]))
         b = grid.placement.shape.directions_at(points, tangents)
         return Centres(points, local_axes(*angles(points)), b)

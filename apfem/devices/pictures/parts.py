@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import MaxNLocator
 
-from apfem.fem.nodes import Nodes, cell_centres
+from apfem.fem.nodes import Nodes
 from apfem.post.layout import OnAxes
 from apfem.post.pictures.sheets import MOST_ON_AN_AXIS
 from apfem.post.pictures.style import plain, without_offset
@@ -18,7 +18,11 @@ def layouts(solution: Solution) -> tuple[OnAxes, OnAxes, np.ndarray]:
     """Those of a grid's nodes and of its cells, and the position of this rank's nodes."""
     grid = solution.domain
     nodes = Nodes(grid, solution.phi.function_space)
-    return OnAxes(grid.comm, nodes.coordinates), OnAxes(grid.comm, cell_centres(grid)), nodes.points
+    return (
+        OnAxes(grid.comm, nodes.coordinates),
+        OnAxes(grid.comm, grid.cell_centres()),
+        nodes.points,
+    )
 
 
 def shown(count: int) -> np.ndarray:

@@ -8,7 +8,6 @@ from dolfinx import fem
 
 from apfem.errors import AccuracyWarning
 from apfem.fem.functions import from_values, nodal_sum
-from apfem.fem.nodes import cell_centres
 from apfem.fem.subcell.adaptive import Entities, Integrator
 from apfem.fem.subcell.pointwise import Pointwise
 from apfem.geometry.domain import Domain, Expr, magnitude
@@ -41,7 +40,7 @@ def undershoot(solution: Solution) -> str:
     least = in_cells.min(axis=1)
     nearby = _nearby(domain, in_cells.max(axis=1).clip(0))
     matters = -least > np.maximum(MOST * nearby, FAINT * solution.max)
-    centres = cell_centres(domain)
+    centres = domain.cell_centres()
     cells = np.flatnonzero(matters)
     own = [(least[i], nearby[i], [*centres[i]]) for i in cells[np.argsort(least[cells])[:1]]]
     found = domain.comm.allreduce(own)

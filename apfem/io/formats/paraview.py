@@ -1,6 +1,7 @@
 """The VTKHDF file for ParaView: the mesh in physical space, with one state or a time series."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -40,6 +41,7 @@ class ParaViewFile:
         swapped = element.points[:, [1, 0, 2][: domain.cell_dim]]
         mirror = np.abs(swapped[:, None] - element.points).sum(axis=2).argmin(axis=1)
         self._checksums: dict[int, int] = {}  # of the fields up to each slot
+        self._times: list[float] = []  # of the steps that were written
         self._orders = np.stack([order, mirror[order]])
 
     def _in_cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -50,25 +52,33 @@ class ParaViewFile:
 
     def _is_inverted(self) -> np.ndarray:
         """A left-handed map turns cells inside out, and VTK then gives them a negative volume."""
-        if len(self._domain.position) > self._domain.cell_dim:
-            return np.zeros(len(self._domain.cells), dtype=bool)
+        domain = self._domain
+        is_box = domain.is_structured and not domain.is_mapped
+        if is_box or len(domain.position) > domain.cell_dim:
+            return np.zeros(len(domain.cells), dtype=bool)
         cells, points = self._in_cells()
         centre = self._domain.vertices.mean(axis=0, keepdims=True)
         slopes = self._element.tabulate(1, centre)[1:, 0, :, 0]
         return np.linalg.det(np.stack([x[cells] @ slopes.T for x in points.T], axis=1)) < 0
 
-    def create(self, fields: Fields, steps: int = 0) -> None:
-        """Write the mesh, and make room for these fields once, or for so many time steps."""
-        comm, cells, points = self.comm, self._nodes.cells, self._nodes.points
-        count, size = len(cells), cells.shape[1]
+    def _mesh(self) -> dict[str, np.ndarray]:
+        comm, points = self.comm, self._nodes.points
+        cells = self._nodes.cells.take(self._orders[0], axis=1)
+        is_inverted = self._is_inverted()
+        cells[is_inverted] = cells[is_inverted][:, np.argsort(self._orders[0])[self._orders[1]]]
+        count, size = cells.shape
         first = comm.scan(count) - count
-        orders = self._orders[self._is_inverted().astype(int)]
-        mesh = {
-            "Points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
-            "Connectivity": np.take_along_axis(cells, orders, axis=1).ravel(),
-            "Offsets": size * np.arange(first + (comm.rank > 0), first + count + 1),
+        index = np.int32 if size * comm.allreduce(count) < 2**31 else np.int64
+        return {
+            "Points": points if points.shape[1] == 3 else np.c_[points, np.zeros(len(points))],
+            "Connectivity": cells.ravel().astype(index, copy=False),
+            "Offsets": size * np.arange(first + (comm.rank > 0), first + count + 1, dtype=index),
             "Types": np.full(count, CELL_TYPES[self._domain.cell_name][self._degree > 1], np.uint8),
         }
+
+    def create(self, fields: Fields, steps: int = 0) -> None:
+        """Write the mesh, and make room for these fields once, or for so many time steps."""
+        comm, mesh = self.comm, self._mesh()
         data = self._arrays(fields)
         rows = {name: comm.allreduce(len(array)) for name, array in (mesh | data).items()}
 
@@ -85,12 +95,17 @@ class ParaViewFile:
                 places |= hdf5.reserve(root, name, (count, *array.shape[1:]), array.dtype.type)
             return places
 
+        self._rows = {name: rows[name] for name in data}
         self._places = hdf5.edit(comm, self.path, "w", lay_out)
         hdf5.fill(comm, self.path, self._places, mesh)
 
     def write(self, fields: Fields, slot: int = 0, time: float | None = None) -> None:
-        """A step is listed only once it is whole, so a run that is killed leaves a valid file."""
         self._write(self._arrays(fields), slot, time)
+
+    def list_steps(self) -> None:
+        """Readers see only those that are listed, so a run that is killed leaves a valid file."""
+        work = partial(_list_steps, times=self._times, rows=self._rows)
+        hdf5.edit(self.comm, self.path, "r+", work)
 
     def take_over(self, fields: Fields, steps: int) -> None:
         """Go on with a series. Other ranks may have begun it, in another order of its nodes."""
@@ -118,6 +133,7 @@ class ParaViewFile:
                     size = counts[kind := name.partition("/")[0]]
                     data[name] = hdf5.take(old[name], slot * size + places[kind])
                 self._write(data, slot, float(time))
+        self.list_steps()
         self.comm.Barrier()
         on_root(self.comm, lambda: self.path.replace(path))
         self.path = path
@@ -131,8 +147,7 @@ class ParaViewFile:
         if time is not None:
             added = self.comm.allreduce(sum(map(hdf5.checksum, data.values())))
             self._checksums[slot] = (self._checksums.get(slot - 1, 0) + added) % hdf5.CHECKSUMS
-            rows = {name: self.comm.allreduce(len(array)) for name, array in data.items()}
-            hdf5.edit(self.comm, self.path, "r+", lambda file: _list_step(file, slot, time, rows))
+            self._times[slot:] = [time]
 
     def _arrays(self, fields: Fields) -> dict[str, np.ndarray]:
         arrays = {}
@@ -182,21 +197,23 @@ def _matching_cells(old: h5py.Group, centres: np.ndarray, size: int) -> np.ndarr
     return cells
 
 
-def _list_step(file: h5py.File, slot: int, time: float, rows: Mapping[str, int]) -> None:
-    """Make this the last step. The mesh is the same in all, so its offsets are zero."""
-    entries: dict[str, float] = {"Values": time, "NumberOfParts": 1}
+def _list_steps(file: h5py.File, times: list[float], rows: Mapping[str, int]) -> None:
+    """The mesh is the same in all, so its offsets are zero."""
+    slots = np.arange(len(times))
+    entries = {"Values": np.array(times, float), "NumberOfParts": np.ones_like(slots)}
     entries |= dict.fromkeys(
-        ["PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"], 0
+        ["PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"], 0 * slots
     )
-    entries |= {name.replace("Data/", "DataOffsets/"): slot * n for name, n in rows.items()}
+    entries |= {name.replace("Data/", "DataOffsets/"): slots * n for name, n in rows.items()}
     steps = file.require_group("VTKHDF/Steps")
-    for name, value in entries.items():
+    listed = min(steps.attrs.get("NSteps", 0), len(times) - 1)
+    for name, values in entries.items():
         column = steps.get(name)
         if column is None:
-            column = steps.create_dataset(name, (0,), type(value), maxshape=(None,))
-        column.resize((slot + 1,))
-        column[slot] = value
-    steps.attrs.modify("NSteps", slot + 1)
+            column = steps.create_dataset(name, (0,), values.dtype, maxshape=(None,))
+        column.resize(values.shape)
+        column[listed:] = values[listed:]
+    steps.attrs.modify("NSteps", len(times))
 
 
 def write_paraview(path: Path, solution: Solution) -> None:

@@ -6,6 +6,10 @@ import numpy as np
 import ufl
 
 from apfem.errors import SolveError
+from apfem.fem.assembler import Assembler
+from apfem.fem.functions import Snapshot
+from apfem.fem.line_assembly import BandAssembler
+from apfem.geometry.grid import Grid
 from apfem.linalg.options import reason_name
 from apfem.post.quantity import quantity
 from apfem.post.replica import Workspace
@@ -32,21 +36,40 @@ def _offsets_and_mean(at: Workspace) -> tuple[np.ndarray, np.ndarray]:
     """φ less its value at the start of each line, and the projection of that onto W."""
     discrete, grid = at.discrete, at.problem.field.aligned("a mean along field lines").grid
     values = at.fluxes.state.offsets(grid.line_axis.nodes(discrete.degree))
-    W, dx, assembler = grid.line_space(discrete.degree), discrete.terms.dx, discrete.assembler
-    u, w = ufl.TrialFunction(W), ufl.TestFunction(W)
     scale = max(largest(grid.comm, np.abs(values)), 1e-300)
-    mass = assembler.matrix(u * w * dx)
-    solution, load = mass.createVecs()
-    load.array[:] = assembler.vector(
-        discrete.function("offsets", discrete.V, values / scale) * w * dx, W
-    )
+    offsets = discrete.function("offsets", discrete.V, values / scale)
+    form = discrete.kept("offsets", lambda: offsets * discrete.v * discrete.terms.dx)
+    load = discrete.assembler.vector(form, discrete.V).reshape(values.shape).sum(axis=1)
+    projection = discrete.kept("projection on W", lambda: _Projection(grid, discrete.assembler))
+    return values, scale * projection(load)[:, None]
 
-    ksp = PETSc.KSP().create(mass.comm)
-    ksp.setOperators(mass)
-    ksp.setType("cg")
-    ksp.pc.setType("jacobi")
-    ksp.setTolerances(rtol=1e-14)
-    ksp.solve(load, solution)
-    if ksp.getConvergedReason() < 0:
-        raise SolveError(f"the mean along field lines did not converge: {reason_name(ksp)}")
-    return values, scale * solution.array[:, None]
+
+class _Projection:
+    """Solves with the mass matrix of W, which is kept for as long as the map stays as it is."""
+
+    def __init__(self, grid: Grid, assembler: Assembler) -> None:
+        self._grid = grid
+        self._assembler = assembler
+        self._assembled_at: Snapshot | None = None
+        self._ksp = PETSc.KSP().create(grid.comm)
+        self._ksp.setType("cg")
+        self._ksp.pc.setType("jacobi")
+        self._ksp.setTolerances(rtol=1e-14)
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        if self._assembler.is_stale(self._assembled_at):
+            self._ksp.setOperators(self._mass())
+            self._assembled_at = self._assembler.snapshot([self._grid.volume])
+        x, b = self._ksp.getOperators()[0].createVecs()
+        b.array[:] = load
+        self._ksp.solve(b, x)
+        if self._ksp.getConvergedReason() < 0:
+            reason = reason_name(self._ksp)
+            raise SolveError(f"the mean along field lines did not converge: {reason}")
+        return x.array.copy()
+
+    def _mass(self) -> PETSc.Mat:
+        grid, assembler = self._grid, self._assembler
+        V = grid.space(assembler.degree)
+        form = ufl.TrialFunction(V) * ufl.TestFunction(V) * grid.dx(degree=assembler.quadrature)
+        return BandAssembler(grid, assembler, True).assemble(form, differences=False).integrated()
