@@ -13,6 +13,8 @@ from earth import polar_axes
 from helpers import PUBLIC, WORLD, cli, demo, needs_public_data, read_csv, summary_in
 
 import apfem
+from apfem.case.formula import CONDITIONS
+from apfem.case.operations import ON_NUMBERS, PARTIALS
 from apfem.post.figures import every_figure
 
 # φ = wall + s x (2 − x) / (2 chi), at any ratio, which elements of degree 2 hold exactly.
@@ -325,3 +327,89 @@ def test_the_demo_of_tcv(tmp_path):
     assert any("does not fit" in message for message in plain["warnings"])
     assert shifted["fit"]["chi_square"] < plain["fit"]["chi_square"] / 3
     assert len(rows) == 2 * plain["fit"]["points"] == 190
+
+
+WALLS = {"boundary.x_max.value": "wall", "fit": None}
+
+
+@pytest.mark.parametrize(
+    ("source", "s", "slope"),
+    [
+        ("1e12 + s", 0, 1),
+        ("1 + s", 1e-12, 1),
+        ("exp(s / 1e-6)", 0, 1e6),
+        ("1 + tanh((s - 1e4) / 0.1)", 1e4, 10),
+        ("where(s > 1, s^s, sqrt(-s))", 2, 4 * (1 + np.log(2))),
+    ],
+)
+def test_a_parameter_of_any_size_within_a_number_has_its_derivative(tmp_path, source, s, slope):
+    changes = {"equation.source": source, "parameters.s": s, "output.sensitivities": ["s"]}
+    found = apfem.run(slab(tmp_path), changes=changes | WALLS).summary["sensitivities"]
+    assert found["max"]["s"] == pytest.approx(slope / 40, rel=1e-5)
+
+
+@pytest.mark.parametrize("operation", PARTIALS)
+def test_every_operation_has_its_derivative(operation):
+    values = np.array([0.4, 0.7, 1.3])[: PARTIALS[operation].__code__.co_argcount]
+    steps = 1e-6 * np.eye(len(values))
+    apply = ON_NUMBERS[operation]
+    expected = [(apply(*values + x) - apply(*values - x)) / 2e-6 for x in steps]
+    arguments = [True, *values[1:]] if operation == "where" else values
+    found = np.array(PARTIALS[operation](*arguments), float)
+    assert found == pytest.approx(expected, rel=1e-8)
+    assert set(ON_NUMBERS) - set(PARTIALS) == set(CONDITIONS)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("wall", [300, 1e6])
+def test_a_small_rise_on_a_large_offset(shared_path, wall):
+    changes = {"parameters.wall": wall, "parameters.s": 0.04, "output.sensitivities": ["s"]}
+    changes["output.integrals.cube"] = "(phi - wall)^3"
+    found = apfem.run(slab(shared_path), changes=changes | WALLS).summary["sensitivities"]
+    assert found["max"]["s"] == pytest.approx(1 / 40, rel=1e-4)
+    assert found["integrals.cube"]["s"] == pytest.approx(3 * 0.04**2 / 1000 / 140, rel=2e-2)
+
+
+def test_the_peak_moves_with_a_small_epsilon(tmp_path):
+    changes = {"equation": {"epsilon": "s", "source": "1 + cos(pi * z)"}, "parameters.s": 1e-9}
+    changes |= {"grid.z.cells": 8, "grid.x.cells": 8, "output.sensitivities": ["s"]}
+    found = apfem.run(slab(tmp_path), changes=changes | WALLS).summary["sensitivities"]
+    assert found["max"]["s"] == pytest.approx(np.pi**-2, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("source", "s", "slope"),
+    [("2 + tanh((s - t) / 0.2)", 1000, 5), ("2 + sin(s * t)", 2 * np.pi, 1000)],
+)
+def test_a_step_that_is_too_long_is_shortened(tmp_path, source, s, slope):
+    changes = {"equation.source": source, "parameters.s": s, "output.sensitivities": ["s"]}
+    changes["time"] = {"end": 1000, "steps": 1, "steady": True}
+    found = apfem.run(slab(tmp_path), changes=changes | WALLS).summary["sensitivities"]
+    assert found["max"]["s"] == pytest.approx(slope / 40, rel=2e-2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "fault"),
+    [
+        ({"output.integrals.hot": "where(phi > 1, 1, 0)"}, "an integrand jumps"),
+        ({"equation.source": "(x - s / 10) / abs(x - s / 10)"}, "an integrand jumps"),
+        (
+            {"equation.source": "1 + s", "parameters.s": 1e-15, "time": {"end": 1, "steps": 1}},
+            "moves no figure beyond the solver's noise",
+        ),
+    ],
+)
+def test_a_sensitivity_that_cannot_be_trusted_says_why(tmp_path, changes, fault):
+    with pytest.warns(apfem.AccuracyWarning, match=fault):
+        apfem.run(slab(tmp_path), changes=changes | {"output.sensitivities": ["s"]})
+
+
+@pytest.mark.parametrize(("chi", "wall"), [(0.01, -5), (100, 5)])
+def test_a_fit_leaves_the_bounds_that_it_starts_on(tmp_path, chi, wall):
+    fit = fitted(slab(tmp_path), {"parameters.chi": chi, "parameters.wall": wall})
+    assert values_of(fit) == pytest.approx({"chi": 1, "wall": 0.5}, rel=1e-3)
+
+
+def test_a_column_that_hides_a_parameter_is_named(tmp_path):
+    with pytest.warns(apfem.OptionWarning, match="'dt' is taken for a column"):
+        fitted(slab(tmp_path), {"parameters.dt": 0, "fit.data[0].value": "T - dt"})

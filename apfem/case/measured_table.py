@@ -57,6 +57,12 @@ class MeasuredTable:
             is_plain = not set(text) & set("+-*/^") and not text[:1].isdigit()
             formula = Formula(text) if is_plain and data.find(text) else parse(text)
             for name in formula.names:
+                if name != text and name in case.keys.parameters and data.find(name):
+                    message = (
+                        f"{self.key}.{part}: '{name}' is taken for a column of {data.path.name}, "
+                        "and not for the parameter. Rename one of them"
+                    )
+                    warnings.warn(message, OptionWarning, stacklevel=2)
                 if name == "pi" or data.find(name):
                     continue
                 if name not in case.keys.parameters:

@@ -2,11 +2,13 @@
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import ufl
 
+from apfem.case.formula import Tree
 from apfem.geometry.domain import magnitude
 
 ARITHMETIC: dict[str, Any] = {
@@ -31,3 +33,32 @@ ON_UFL: dict[str, Any] = ARITHMETIC | {name: getattr(ufl, name) for name in SAME
     "<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne,
     "and": ufl.And, "or": ufl.Or, "where": ufl.conditional,
 }  # fmt: skip
+# By each of the arguments. A condition has none.
+PARTIALS: dict[str, Callable[..., list]] = {
+    "+": lambda a, b: [1, 1], "negative": lambda a: [-1], "abs": lambda a: [np.sign(a)],
+    "*": lambda a, b: [b, a], "/": lambda a, b: [1 / b, -a / b / b],
+    "**": lambda a, b: [b and b * a ** (b - 1), a and a**b * np.log(a)],
+    "sqrt": lambda a: [0.5 / np.sqrt(a)], "exp": lambda a: [np.exp(a)],
+    "log": lambda a: [1 / a], "log10": lambda a: [1 / a / np.log(10)],
+    "sin": lambda a: [np.cos(a)], "cos": lambda a: [-np.sin(a)], "tan": lambda a: [np.cos(a) ** -2],
+    "asin": lambda a: [(1 - a**2) ** -0.5], "acos": lambda a: [-((1 - a**2) ** -0.5)],
+    "atan": lambda a: [1 / (1 + a**2)],
+    "atan2": lambda a, b: [b / (a**2 + b**2), -a / (a**2 + b**2)],
+    "sinh": lambda a: [np.cosh(a)], "cosh": lambda a: [np.sinh(a)],
+    "tanh": lambda a: [np.cosh(a) ** -2], "erf": lambda a: [2 * np.exp(-(a**2)) / np.pi**0.5],
+    "min": lambda a, b: [a <= b, a > b], "max": lambda a, b: [a >= b, a < b],
+    "where": lambda condition, a, b: [0, condition, not condition],
+}  # fmt: skip
+
+
+def slope(tree: Tree, value: Callable[[Tree], Any], of_name: Callable[[str], float]) -> float:
+    """That of a number, by the chain rule. Differences would lose a small part of a large sum."""
+    if isinstance(tree, str):
+        return of_name(tree)
+    if isinstance(tree, float) or tree.operation not in PARTIALS:
+        return 0.0
+    with np.errstate(all="ignore"):
+        partials = PARTIALS[tree.operation](*map(value, tree.arguments))
+        pairs = zip(partials, tree.arguments, strict=True)
+        terms = [(outer, slope(x, value, of_name)) for outer, x in pairs if outer]
+        return float(sum(outer * inner for outer, inner in terms if inner))

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from apfem.case.formula import ARGUMENTS, CONDITIONS, DEEPEST, NAME, Formula, Tree
-from apfem.case.operations import ON_NUMBERS, ON_UFL
+from apfem.case.operations import ON_NUMBERS, ON_UFL, slope
 from apfem.errors import InputError, suggestion, under
 from apfem.geometry.domain import Domain, Expr
 from apfem.model.coefficients import inputs, integral
@@ -167,6 +167,23 @@ class Scope:
 
     def constants_at(self, parameters: Mapping[str, float]) -> dict[Expr, float]:
         """The values that those of these parameters would have."""
+        other = self._with(parameters)
+        moving = [x for name in parameters for x in self.constants_of(name)]
+        return {x: float(other._finished(*self._folded[x])) for x in moving}
+
+    def slopes_by(self, name: str, parameters: Mapping[str, float]) -> dict[Expr, float]:
+        """The derivatives of its constants, where it and other parameters have these values."""
+        value = partial(self._with(parameters)._evaluate, name)
+
+        @cache
+        def of_name(other: str) -> float:
+            if other in parameters or name not in self._needed(name, [Formula(other)]):
+                return float(other == name)
+            return slope(self._definitions[other].formulas[0].tree, value, of_name)
+
+        return {x: slope(self._folded[x][1].tree, value, of_name) for x in self.constants_of(name)}
+
+    def _with(self, parameters: Mapping[str, float]) -> "Scope":
         other = copy(self)
         other._values = values = dict(self._values)
         for name in self._order:
@@ -175,8 +192,7 @@ class Scope:
                 values[name] = np.float64(parameters[name])
             elif key.startswith("parameters.") and isinstance(values.get(name), np.float64):
                 values[name] = other._finished(key, formulas[0])
-        moving = [x for name in parameters for x in self.constants_of(name)]
-        return {x: float(other._finished(*self._folded[x])) for x in moving}
+        return other
 
     def number(self, key: str, formula: Formula) -> float:
         return _plain(key, self.value(key, formula))

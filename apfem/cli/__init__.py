@@ -198,7 +198,8 @@ def example(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> N
     if name not in known:
         raise InputError(f"there is no example '{name}'; {suggestion(name, known)}")
     names = on_root(terminal.WORLD, lambda: _copy(examples.files(name)))
-    print(f"Wrote {', '.join(names)}. Solve it with: apfem solve {name}.toml")
+    verb = "fit" if "\n[fit]" in examples.case(name).read_text("utf-8") else "solve"
+    print(f"Wrote {', '.join(names)}. {verb.title()} it with: apfem {verb} {name}.toml")
 
 
 def _copy(sources: list[Path]) -> list[str]:

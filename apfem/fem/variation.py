@@ -83,4 +83,9 @@ def moves_a_jump(expressions: Iterable[Expr], symbols: Iterable[Expr]) -> bool:
             is_continuous = compared.issuperset(values)
             if not is_continuous and moving & inputs([condition]):
                 return True
+        for ratio in extract_type(expression, ufl.classes.Division):  # a sign, as in x / |x|
+            parts = ratio.ufl_operands
+            has_abs = any(isinstance(x, ufl.classes.Abs) for x in parts)
+            if has_abs and all(moving & inputs([x]) for x in parts):
+                return True
     return False

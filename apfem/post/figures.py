@@ -86,7 +86,7 @@ def of_totals(solution: Solution) -> dict[str, Figure]:
     if features.is_electric:  # a wind's is a small difference, where E cancels u × B
         found["joule_heating"] = Figure(solution.joule_heating)
     for name in found.keys() & RANGES if solution.domain.dim == 2 else ():
-        functional = Functional(solution.name, weights=partial(_at_extremes, solution, 1, -1))
+        functional = Functional(solution.name, weights=partial(at_extremes, solution, 1, -1))
         found[name] = found[name]._replace(functional=functional)
     return found
 
@@ -95,7 +95,7 @@ def _of_any(solution: Solution) -> dict[str, Figure]:
     largest = max(map(abs, solution.boundary_flux.values()))
     found = {}
     for name, signs in ("min", (0, 1)), ("max", (1, 0)):
-        weights = partial(_at_extremes, solution, *signs)
+        weights = partial(at_extremes, solution, *signs)
         found[name] = of_phi(solution, getattr(solution, name), False, weights=weights)
     for side, flux in solution.boundary_flux.items():
         figure = Figure(flux, False, lambda share: (share + ROUNDING) * largest)
@@ -103,7 +103,7 @@ def _of_any(solution: Solution) -> dict[str, Figure]:
     return found
 
 
-def _at_extremes(solution: Solution, at_max: float, at_min: float) -> np.ndarray:
+def at_extremes(solution: Solution, at_max: float, at_min: float) -> np.ndarray:
     """Nodes that tie, as those along a field line may, share a weight."""
     phi, weights = solution.state.phi, 0 * solution.state.phi
     for extreme, weight in (solution.max, at_max), (solution.min, at_min):

@@ -95,5 +95,5 @@ class FitErrors:
         for i in sorted({*np.flatnonzero(is_loose)} - named):
             yield (
                 f"fit.parameters.{self._names[i]}: the data hardly determine it, so its value "
-                "means little. Fix it, or add other data"
+                "means little. Fix it, add other data, or start elsewhere"
             )

@@ -143,12 +143,12 @@ class Fitting:
         self._model.solves = self.trials[-1]["solves"]
 
     def search(self) -> Best:
-        def check_first() -> None:
+        def require_reached() -> None:
             assert self._model.solution
             self._measurements.require_reached(self._model.solution)
 
         search = Search(self._model, Ranges(self._ranges, self._start), self._record)
-        best = search.best(check_first)
+        best = search.best(require_reached)
         self.solution = search.solution
         for caveat in search.caveats:
             warnings.warn(caveat.message, stacklevel=3)

@@ -13,15 +13,12 @@ from apfem.drivers.derivatives.differences import (
     Direction,
     Figures,
     by_solving,
-    differenced,
 )
 from apfem.drivers.solver import Solver
 from apfem.errors import AccuracyWarning, InputError, SolveError, suggestion
 from apfem.post.figures import every_figure
 from apfem.post.solution import Solution
 from apfem.schemes.settings import PLAIN
-
-STEP = 1e-5  # of a parameter, for differences of the numbers that are computed from it
 
 type Values = Mapping[str, float]
 type Table = dict[str, dict[str, float]]  # of derivatives
@@ -32,6 +29,7 @@ def stated_values(case: Case, key: str, names: Sequence[str]) -> dict[str, float
         if name not in case.keys.parameters:
             hint = suggestion(name, case.keys.parameters)
             raise InputError(f"{key}: '{name}' is not in [parameters]; {hint}")
+        case.scope.stated(f"{key}.{name}", name)
         if not (name in case.scope.fixed or case.scope.constants_of(name)):
             raise InputError(f"{key}: no expression uses '{name}', so it has no effect")
     return {name: case.scope.stated(f"{key}.{name}", name) for name in names}
@@ -75,29 +73,24 @@ class Model:
         assert self.solution
         sizes = {name: abs(x) or scales[name] for name, x in self.values.items()}
         in_place = [name for name in self.values if not self._is_built_in[name]]
-        directions = {f"parameters.{x}": self._direction(x, sizes[x]) for x in in_place}
+        directions = {f"parameters.{x}": self._direction(x) for x in in_place}
         slopes: Table = {}
         if directions:
             with self._solver.as_solved() as (derivatives, solution):
-                for key, direction in directions.items():
-                    derivatives.warn_of_jumps(key, direction)
                 before = derivatives.solves
                 slopes = derivatives.along(solution, directions, self._measure)
                 self.solves += derivatives.solves - before
         for name in (name for name in self.values if name not in in_place):
             key, solved = f"parameters.{name}", partial(self._read_anew, name)
-            slopes[key] = by_solving(key, solved, SOLVED_STEP * sizes[name], self._unrefined(name))
+            step = SOLVED_STEP * sizes[name]
+            slopes[key] = by_solving(self._case.comm, key, solved, step, self._unrefined(name))
         return {name: slopes[f"parameters.{name}"] for name in self.values}
 
-    def _direction(self, name: str, size: float) -> Direction:
-        scope = self._case.scope
-        constants = scope.constants_of(name)
-
-        def moved(step: float) -> np.ndarray:
-            values = scope.constants_at(self._set | {name: self.values[name] + step})
-            return np.array([values[constant] for constant in constants])
-
-        return dict(zip(constants, map(np.array, differenced(moved, STEP * size)), strict=True))
+    def _direction(self, name: str) -> Direction:
+        slopes = self._case.scope.slopes_by(name, self._set | {name: self.values[name]})
+        if not np.isfinite([*slopes.values()]).all():
+            raise InputError(f"parameters.{name}: an expression has no finite derivative by it")
+        return {constant: np.array(slope) for constant, slope in slopes.items()}
 
     def _read_anew(self, name: str, step: float) -> Figures:
         self.solves += 1

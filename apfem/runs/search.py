@@ -12,6 +12,7 @@ from apfem.errors import InputError, SolveError
 from apfem.runs.parameters import Model, Values
 
 MOST_TRIALS = 100
+INSIDE = 1e-7
 SETTLED = 1e-5  # of χ², or of 1, as what a further step could gain
 
 type Trial = dict[str, Any]
@@ -24,9 +25,12 @@ class Ranges:
     def __init__(self, ranges: Mapping[str, tuple[float, float]], start: Values) -> None:
         self.names = list(ranges)
         self.ends = np.array([*ranges.values()]).T
-        self._start = np.array([start[name] for name in ranges])
         self._is_log = self.ends[0] > 0
         self._widths = self.ends[1] - self.ends[0]
+        # SciPy would move a start off its bound, and take that move for the size of its steps.
+        low, high = self.ends
+        gaps = INSIDE * np.where(self._is_log, np.minimum(self.ends, self._widths), self._widths)
+        self._start = np.clip([start[name] for name in ranges], low + gaps[0], high - gaps[1])
         ratios = np.divide(
             self.ends, self._start, out=np.ones((2, len(ranges))), where=self._is_log
         )
@@ -82,9 +86,9 @@ class Search:
         self.solution = model.solution
         self.caveats: list[warnings.WarningMessage] = []
 
-    def best(self, check_first: Callable[[], None]) -> Best:
-        """`check_first` is called after the first solve, which must succeed."""
-        self._check_first = check_first
+    def best(self, require_reached: Callable[[], None]) -> Best:
+        """`require_reached` names the data that a solve has no value for."""
+        self._require_reached = require_reached
         limits = {"xtol": 1e-6, "ftol": SETTLED, "gtol": None, "max_nfev": MOST_TRIALS}
         start, bounds = np.zeros(len(self._ranges.names)), self._ranges.bounds
         with suppress(_SettledError):
@@ -96,15 +100,12 @@ class Search:
         """Where the solve fails they are not finite, and SciPy then shortens its step."""
         values, message = self._ranges.values(x), ""
         try:
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # the run at the best values gives its own
+            with warnings.catch_warnings(action="ignore"):  # the last solve gives its own
                 figures = self._model.solve(values)
-                if not self._best:
-                    self._check_first()
-            self._last = np.array([figure.value for figure in figures.values()])
-            if not np.isfinite(self._last).all():
-                raise SolveError("the model has no value for some of the data")
+                self._last = np.array([figure.value for figure in figures.values()])
+                if not np.isfinite(self._last).all():
+                    self._require_reached()
+                    raise SolveError("the model has no value for some of the data")
         except (InputError, SolveError) as error:
             if not self._best:
                 raise type(error)(f"at the starting values, {error}") from None

@@ -14,12 +14,14 @@ from apfem.drivers.derivatives.differences import (
     Direction,
     Figures,
     by_solving,
+    noise_of,
     reach,
     shifted,
     values_of,
+    warn_if_rough,
 )
 from apfem.drivers.derivatives.jacobian import Jacobian
-from apfem.drivers.derivatives.tangent import Tangent
+from apfem.drivers.derivatives.tangent import NOISE, Tangent
 from apfem.drivers.run import Run
 from apfem.drivers.solutions import Solutions
 from apfem.errors import AccuracyWarning
@@ -29,8 +31,9 @@ from apfem.geometry.domain import Expr
 from apfem.model.coefficients import inputs
 from apfem.model.restate import original, settable
 from apfem.post.assessment import Assessment
-from apfem.post.figures import Functional
+from apfem.post.figures import Functional, at_extremes
 from apfem.post.solution import Solution
+from apfem.runtime.parallel import total
 
 type Measure = Callable[[Solution], Figures]
 
@@ -59,26 +62,31 @@ class Derivatives:
             base = measure(solution)
         directions = {name: self._with_copies(x) for name, x in directions.items()}
         symbols = [x for each in directions.values() if not self.obstacle(each) for x in each]
+        integrands = [x.functional.integrand for x in base.values() if x.functional]
+        measured = _Measured(self.run, self._solutions, solution, measure, base)
         slopes = {}
         for name, direction in directions.items():
+            self.warn_of_jumps(name, direction, [x for x in integrands if x is not None])
             if self.obstacle(direction):
                 solved = partial(self._solved, solution, direction, measure)
                 step = SOLVED_STEP * np.nan_to_num(reach(direction), posinf=1)
-                slopes[name] = by_solving(name, solved, step, base)
+                slopes[name] = by_solving(self.run.comm, name, solved, step, base)
             else:
                 change = self._tangent(tuple(dict.fromkeys(symbols))).solve(direction)
-                found = change.derivative(partial(self._measured, measure, base))
+                found, is_rough = change.checked(measured, measured.noise, measured.at_rest)
+                is_rough &= [x.is_watched for x in base.values()]  # others may be rounded zeros
+                warn_if_rough(name, np.compress(is_rough, list(base)).tolist())
                 slopes[name] = dict(zip(base, found.tolist(), strict=True))
         return slopes
 
-    def adjoint(self, functional: Functional, by: Expr) -> Adjoint | None:
-        """Solved, if the transpose gives the derivative by this function or array."""
+    def adjoint(self, functional: Functional, by: list[Expr]) -> Adjoint | None:
+        """Solved, if the transpose gives the derivatives by these functions or arrays."""
         self._jacobian.update()
         key = functional.unknown, functional.integrand, functional.side
         if key not in self._adjoints:
             self._adjoints[key] = Adjoint(self._jacobian, functional)
         adjoint = self._adjoints[key]
-        if not adjoint.suits(by):
+        if not all(map(adjoint.suits, by)):
             return None
         adjoint.solve(functional.weights())
         return adjoint
@@ -96,13 +104,14 @@ class Derivatives:
                 return "the field or the map moves"
         return ""
 
-    def warn_of_jumps(self, name: str, symbols: Mapping[Expr, Any]) -> None:
+    def warn_of_jumps(self, name: str, symbols: Mapping[Expr, Any], integrands: list[Expr]) -> None:
         problem = self.run.problem
         moving = [*self._with_copies(symbols), *problem.domain.unknowns]
-        if moves_a_jump(problem.expressions(), moving):
+        if moves_a_jump([*problem.expressions(), *integrands], moving):
             warnings.warn(
                 f"{name}: it moves the place where a condition holds, directly or through φ. If a "
-                "coefficient jumps there, the derivative lacks that; write the step with tanh",
+                "coefficient or an integrand jumps there, the derivative lacks that; write the "
+                "step with tanh",
                 AccuracyWarning,
                 stacklevel=3,
             )
@@ -127,15 +136,39 @@ class Derivatives:
             self._tangents[symbols] = Tangent(self._jacobian, symbols)
         return self._tangents[symbols]
 
-    def _measured(self, measure: Measure, base: Figures, states: States) -> np.ndarray:
-        with warnings.catch_warnings(action="ignore"):
-            states = self.run.finished(states)
-            moved = self._solutions.of(self.run.problem, states, {}, None, lambda _: Assessment())
-            return values_of(measure(moved), base)
-
     def _solved(
         self, near: Solution, direction: Direction, measure: Measure, step: float
     ) -> Figures:
         self.solves += 1
         with shifted(direction, step):
             return measure(self._solver.solve(near))
+
+
+class _Measured:
+    """The figures of states near a solution, whose extremes stay at that solution's nodes."""
+
+    def __init__(
+        self, run: Run, solutions: Solutions, solution: Solution, measure: Measure, base: Figures
+    ) -> None:
+        self._run = run
+        self._solutions = solutions
+        self._measure = measure
+        self._base = base
+        self._extremes = [[at_extremes(x, 0, 1), at_extremes(x, 1, 0)] for x in solution.parts]
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        return noise_of(self._base, NOISE)
+
+    @cached_property
+    def at_rest(self) -> np.ndarray:
+        return self(self._run.converged)
+
+    def __call__(self, states: States) -> np.ndarray:
+        run = self._run
+        with warnings.catch_warnings(action="ignore"):
+            states = run.finished(states)
+            moved = self._solutions.of(run.problem, states, {}, None, lambda _: Assessment())
+            for part, weights in zip(moved.parts, self._extremes, strict=True):
+                part.min, part.max = (total(run.comm, x * part.state.phi) for x in weights)
+            return values_of(self._measure(moved), self._base)

@@ -41,14 +41,16 @@ def derivative(
     functional = pick(solution).functional
     if functional and functional.integrand is not None:
         expressions = [*expressions, functional.integrand]
-    total: Any = 0
-    for symbol in _symbols(by, expressions):
-        derivatives.warn_of_jumps("derivative", {symbol: 0})
-        is_field = isinstance(symbol, fem.Function | Followed)
-        obstacle = derivatives.obstacle({symbol: 0})
-        if is_field and obstacle:
+    symbols = _symbols(by, expressions)
+    adjoint = None
+    if isinstance(symbols[0], fem.Function | Followed):
+        moving = dict.fromkeys(symbols, 0)
+        if obstacle := derivatives.obstacle(moving):
             raise InputError(f"derivative: there is none by a function or an array, as {obstacle}")
-        adjoint = derivatives.adjoint(functional, symbol) if is_field and functional else None
+        derivatives.warn_of_jumps("derivative", moving, expressions)
+        adjoint = derivatives.adjoint(functional, symbols) if functional else None
+    total: Any = 0
+    for symbol in symbols:
         if adjoint is None:
             slopes = _one_by_one(derivatives, solution, pick, symbol)
         elif isinstance(symbol, fem.Function):

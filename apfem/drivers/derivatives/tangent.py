@@ -2,14 +2,21 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from apfem.drivers.derivatives.differences import Direction, differenced, reach, shifted
+from apfem.drivers.derivatives.differences import (
+    Direction,
+    Evaluate,
+    differenced,
+    reach,
+    settled,
+    shifted,
+)
 from apfem.drivers.derivatives.jacobian import Blocks, Jacobian, Linearised
 from apfem.fem.functions import assign, owned
 from apfem.fem.point import Point
@@ -18,10 +25,14 @@ from apfem.geometry.domain import Expr
 from apfem.model.coefficients import inputs, integrals_in
 from apfem.model.restate import array_of
 from apfem.runtime import native
-from apfem.runtime.parallel import largest, smallest
+from apfem.runtime.parallel import largest, smallest, spread
 
 STEP = 2e-5  # of a parameter or of φ, for differences along the tangent, which need no solve
 WEAK = 1e3  # how much further than the parameter φ may move, before it gets a step of its own
+FLAT = 2e-3  # of φ: the least range whose step its rounding leaves accurate
+NOISE = 1e-7  # of what is differenced
+
+type OfStates = Callable[[States], np.ndarray]
 
 
 class Change(NamedTuple):
@@ -33,25 +44,45 @@ class Change(NamedTuple):
     states: States = ()
     excess: Sequence[np.ndarray] = ()
 
-    def derivative(self, evaluate: Callable[[States], np.ndarray]) -> np.ndarray:
+    def derivative(self, evaluate: OfStates) -> np.ndarray:
         """Of what is computed from the states, the constants and the functions."""
+        paths = self._paths(evaluate, evaluate([*self._moved(0, 0)]))
+        return np.sum([differenced(*path)[0] for path in paths], axis=0)
 
-        def along(step: float, of_phi: float, of_rest: float) -> np.ndarray:
-            def moved(distance: float) -> np.ndarray:
-                with shifted(self.direction, of_rest * distance):
-                    return evaluate([*self._moved(of_phi * distance, of_rest * distance)])
+    def checked(
+        self, evaluate: OfStates, noise: np.ndarray, at_rest: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same with shorter steps where that needs them, and a mask of what is rough still."""
+        found = [settled(self.jacobian.comm, *x, noise) for x in self._paths(evaluate, at_rest)]
+        slopes, rough = zip(*found, strict=True)
+        return np.sum(slopes, axis=0), np.any(rough, axis=0)
 
-            return differenced(moved, STEP * step)
+    def of_data(self, evaluate: OfStates) -> np.ndarray:
+        """`checked`, for arrays whose noise is that of their largest value."""
+        at_rest = evaluate([*self._moved(0, 0)])
+        noise = NOISE * np.abs(np.nan_to_num(at_rest)).max(initial=0)
+        return self.checked(evaluate, noise, at_rest)[0]
+
+    def _paths(self, evaluate: OfStates, at_rest: np.ndarray) -> list[tuple[Evaluate, float]]:
+        """Each with its step. Their derivatives add up."""
+
+        def moved(of_phi: float, of_rest: float, distance: float) -> np.ndarray:
+            if not distance:
+                return at_rest
+            with shifted(self.direction, of_rest * distance):
+                return evaluate([*self._moved(of_phi * distance, of_rest * distance)])
 
         comm, equations = self.jacobian.comm, self.jacobian.equations
         of_data = smallest(comm, np.array(reach(self.direction)))
-        of_phi = np.inf
+        of_phi = of_range = np.inf  # the steps that double φ, and its range on a large offset
         for equation, change in zip(equations, self.phi, strict=True):
             size, slope = (largest(comm, np.abs(x)) for x in (equation.state.phi, change))
-            of_phi = min(of_phi, size / slope) if size and slope else of_phi
+            if size and slope:
+                of_phi = min(of_phi, size / slope)
+                of_range = min(of_range, max(spread(comm, equation.state.phi), FLAT * size) / slope)
         if WEAK * of_data < of_phi < np.inf:  # as by ε, which would move φ by less than rounding
-            return along(of_phi, 1, 0) + along(of_data, 0, 1)
-        return along(np.nan_to_num(min(of_data, of_phi), posinf=1), 1, 1)
+            return [(partial(moved, 1, 0), STEP * of_range), (partial(moved, 0, 1), STEP * of_data)]
+        return [(partial(moved, 1, 1), STEP * np.nan_to_num(min(of_data, of_range), posinf=1))]
 
     def _moved(self, of_phi: float, of_rest: float) -> Iterator[State]:
         equations = self.jacobian.equations
@@ -133,7 +164,7 @@ class _Part:
                 return np.concatenate([array_of(x).ravel() for x in self._derived])
 
         if self._derived:
-            slopes = np.nan_to_num(change.derivative(derived))
+            slopes = np.nan_to_num(change.of_data(derived))
             for slope in map(array_of, self._derived.values()):
                 slope[...] = slopes[: slope.size].reshape(slope.shape)
                 slopes = slopes[slope.size :]
@@ -182,7 +213,7 @@ class _Part:
 
         if self._in_given.isdisjoint([*change.direction, *self._changes]):
             return np.zeros(len(discrete.given.fixed))
-        return change.derivative(given)
+        return change.of_data(given)
 
     @cached_property
     def _lagging_drives(self) -> list[Expr]:
