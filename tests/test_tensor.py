@@ -75,7 +75,7 @@ def test_bands_multiply_as_the_matrix_does(name, degree, skew):
     mixed = (1 + skew) * u.dx(0) * v.dx(last) + u.dx(last) * v.dx(0)
     form = (ufl.dot(ufl.grad(u), ufl.grad(v)) + k * (mixed + u * v)) * grid.dx(degree=3)
     assembler = Assembler(grid, degree, 3, {})
-    bands = BandAssembler(grid, assembler, not skew).assemble(form, differences=False)
+    bands = BandAssembler(grid, assembler, not skew).assemble(form, "V")
     x = np.random.default_rng(grid.comm.rank).normal(size=bands.shape)
     found, expected = map(everywhere, (bands.times(x).ravel(), times(assembler.matrix(form), x)))
     assert np.abs(found - expected).max() < 1e-13 * np.abs(expected).max()

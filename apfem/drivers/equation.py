@@ -14,6 +14,7 @@ from apfem.fem.flux_limit import renewed
 from apfem.fem.fluxes import Fluxes
 from apfem.fem.point import Point
 from apfem.fem.state import State
+from apfem.geometry.domain import Expr
 from apfem.model.coefficients import derivative, inputs
 from apfem.model.mirror import MOST_UNDERSHOOT
 from apfem.model.problem import Problem
@@ -159,7 +160,12 @@ class Equation:
 
 def _resolved_share(fluxes: Fluxes) -> np.ndarray:
     """How much of a state's slope is real in each cell."""
-    slope = fluxes.discrete.field.slope(fluxes.phi)
-    real = fluxes.cell_means(fluxes.by_slope * slope).clip(0)
-    whole = fluxes.cell_means(fluxes.terms.conductivity * slope**2)
+    discrete, by_slope = fluxes.discrete, fluxes.by_slope
+
+    def densities() -> tuple[Expr, Expr]:
+        slope = discrete.field.slope(fluxes.phi)
+        return by_slope * slope, discrete.terms.conductivity * slope**2
+
+    real, whole = map(fluxes.in_cells, discrete.kept(("resolved", by_slope), densities))
+    real = real.clip(0)
     return real / np.maximum(whole, real + 1e-300)

@@ -43,6 +43,7 @@ class Assembler:
         self._facets: dict[Sampled, np.ndarray] = {}
         self._sampled_at: dict[SampleKey, Snapshot] = {}
         self._inputs: dict[tuple[Expr | ufl.Form, ...], set[Expr]] = {}
+        self._matrices: dict[ufl.Form, PETSc.Mat] = {}
         self._scanners: dict[int, Scanner] = {}
         self._factored: dict[ufl.Form, tuple[list[CellIntegral], ufl.Form]] = {}
 
@@ -128,16 +129,28 @@ class Assembler:
         with clock.phase("assemble"):
             vector = native.function(space).x
             grid = self.domain
-            if isinstance(grid, Grid) and grid.kind_of(space) in ("V", "S"):
-                degree = space.ufl_element().embedded_superdegree
-                element = LineElement(degree, grid.kind_of(space) == "S")
-                in_cells, form = self.factored(form, element)
-                for integral in in_cells:
-                    integral.add_to(vector.array, grid.lines(degree).of_columns)
+            if isinstance(grid, Grid) and (kind := grid.kind_of(space)):
+                form = self._add_by_axes(form, grid, kind, space, vector.array)
             if not form.empty():
                 fem.assemble_vector(vector.array, self.form(form))
             vector.scatter_reverse(la.InsertMode.add)
         return vector.array[:size]
+
+    def _add_by_axes(
+        self, form: ufl.Form, grid: Grid, kind: str, space: fem.FunctionSpace, to: np.ndarray
+    ) -> ufl.Form:
+        """Gives the integrals that are left."""
+        degree = space.ufl_element().embedded_superdegree
+        if kind == "DG" and degree == 0:
+            lines = np.arange(grid.tiling.columns.shape[1], dtype=np.int32)[:, None]
+        elif kind in ("V", "S", "W"):
+            lines = grid.lines(degree).of_columns
+        else:
+            return form
+        in_cells, rest = self.factored(form, LineElement(degree, kind))
+        for integral in in_cells:
+            integral.add_to(to, lines)
+        return rest
 
     def by_facet(self, form: ufl.Form, space: fem.FunctionSpace, facets: int) -> np.ndarray:
         """For one integral over so many facets, a row to each, by the unknowns of its cell."""
@@ -160,12 +173,16 @@ class Assembler:
             matrix.assemble()
         return matrix
 
-    def reassemble(self, matrix: PETSc.Mat, form: ufl.Form) -> None:
-        """Into the matrix that this form gave before."""
+    def renewed(self, form: ufl.Form) -> PETSc.Mat:
+        """The matrix that this gave for the form before, with new entries in the same pattern."""
         with clock.phase("assemble"):
-            matrix.zeroEntries()
-            petsc.assemble_matrix(matrix, self.form(form))
+            if form not in self._matrices:
+                self._matrices[form] = petsc.create_matrix(self.form(form))
+            else:
+                self._matrices[form].zeroEntries()
+            matrix = petsc.assemble_matrix(self._matrices[form], self.form(form))
             matrix.assemble()
+        return matrix
 
     def block_matrix(self, form: ufl.Form) -> PETSc.Mat:
         """The matrix of a form on a mixed space. A rank holds its rows of each block in turn."""

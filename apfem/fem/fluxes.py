@@ -44,9 +44,13 @@ class Fluxes:
 
     def cell_means(self, value: Expr) -> np.ndarray:
         """Means, unlike values at the centres, are right where a coefficient jumps in a cell."""
+        return self.in_cells(value) / self.in_cells(ufl.as_ufl(1))
+
+    def in_cells(self, value: Expr) -> np.ndarray:
+        """Its integral over each."""
         space, dx = self.domain.cell_constants, self.terms.dx
-        w = ufl.TestFunction(space)
-        return self.assembler.vector(value * w * dx, space) / self.assembler.vector(w * dx, space)
+        form = self.discrete.kept(("in cells", value), lambda: value * ufl.TestFunction(space) * dx)
+        return self.assembler.vector(form, space)
 
     def through_sides(self) -> dict[str, float]:
         """The outward total of each side. They balance the sources as well as the solve does."""
@@ -179,9 +183,11 @@ class Fluxes:
     def _share(self, facets: np.ndarray) -> np.ndarray:
         """Of the Dirichlet facets at each node."""
         V = self.discrete.V
-        return facets_at_nodes(V, facets) / np.maximum(
-            facets_at_nodes(V, self._dirichlet_facets), 1
-        )
+        return facets_at_nodes(V, facets) / self._held_at_nodes
+
+    @cached_property
+    def _held_at_nodes(self) -> np.ndarray:
+        return np.maximum(facets_at_nodes(self.discrete.V, self._dirichlet_facets), 1)
 
     @property
     def _outward(self) -> Expr:

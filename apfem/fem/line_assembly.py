@@ -32,11 +32,11 @@ class BandAssembler:
         self._slots = self.pattern.slots(rows, columns)
         self._places = self._slots.places.reshape(-1, numbers.shape[1] ** 2)
 
-    def assemble(self, form: ufl.Form, differences: bool) -> BandMatrix:
-        """The matrix of a form on the grid's space, or on its difference space."""
-        degree = self._assembler.degree
-        element = LineElement(degree, differences)
-        bands = self._slots.zeros(2 * (degree - differences) + 1, self.grid.line_axis.nodes(degree))
+    def assemble(self, form: ufl.Form, kind: str) -> BandMatrix:
+        """The matrix of a form on the grid's space of this kind."""
+        element = LineElement(self._assembler.degree, kind)
+        layers = element.layers(self.grid, is_matrix=True)
+        bands = self._slots.zeros(2 * layers.width + 1, layers.n)
         in_cells, on_facets = self._assembler.factored(form, element)
         for integral in in_cells:
             integral.add_to(bands, self._places)

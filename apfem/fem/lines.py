@@ -97,12 +97,12 @@ class LineSystem:
 
     def operator(self, problem: LinearProblem) -> PairOperator:
         with clock.phase("assemble"):
-            A = self._bands.assemble(self._picard_form, differences=False)
-            C = self._bands.assemble(self._parallel_form, differences=True)
+            A = self._bands.assemble(self._picard_form, "V")
+            C = self._bands.assemble(self._parallel_form, "S")
         return PairOperator(A, C, self.line, self._tangent() if problem.is_newton else None)
 
     def _tangent(self) -> Tangent:
-        assemble = self.discrete.assembler.matrix
+        assemble = self.discrete.assembler.renewed
         across, along = (None if x.empty() else assemble(x) for x in self._tangent_forms)
         return Tangent(across, along)
 

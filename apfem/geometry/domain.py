@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -179,8 +179,8 @@ class Domain(Metric, Symbols, ABC):
 
     def polynomial_space(self, degree: int) -> fem.FunctionSpace:
         """Polynomials that may jump between cells, by their values at points inside each."""
-        element = basix.ufl.element("DG", self.cell_name, degree, basix.LagrangeVariant.gl_centroid)
-        return self.kept(("DG", degree), lambda: self.cell_space(element))
+        shape = "DG", self.cell_name, degree, basix.LagrangeVariant.gl_centroid
+        return self.kept(("DG", degree), lambda: self.cell_space(basix.ufl.element(*shape)))
 
     @property
     def cell_constants(self) -> fem.FunctionSpace:
@@ -190,8 +190,8 @@ class Domain(Metric, Symbols, ABC):
     @property
     def cell_vectors(self) -> fem.FunctionSpace:
         """The space with three components in each cell."""
-        element = basix.ufl.element("DG", self.cell_name, 0, shape=(3,))
-        return self.kept("vectors", lambda: self.cell_space(element))
+        element = partial(basix.ufl.element, "DG", self.cell_name, 0, shape=(3,))
+        return self.kept("vectors", lambda: self.cell_space(element()))
 
     def coordinates_in(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The mesh coordinates of points of the reference cell, with shape (cells, points, dim)."""

@@ -133,7 +133,7 @@ class Grid(Domain):
         return self._space("S", element, offsets, self.lines(degree), self.line_axis.nodes(degree))
 
     def kind_of(self, space: fem.FunctionSpace) -> str | None:
-        """V, W or S, if it is one of those spaces."""
+        """V, W, S, "unrolled" or DG, if it is one of those spaces."""
         return next((key[0] for key, kept in self._store().items() if kept is space), None)
 
     def unrolled_space(self, degree: int) -> fem.FunctionSpace:

@@ -127,7 +127,9 @@ class Job:
                 solution = self._march(solver, series, resume)
         else:
             solution = self._steady(solver)
-        summary = self._publish(folder, solution, self._further(solver, solution), series, plot)
+        further = self._further(solver, solution)
+        del solver  # whose memory the files need
+        summary = self._publish(folder, solution, further, series, plot)
         on_root(case.comm, lambda: remove_unfinished(output))
         history = on_root(case.comm, lambda: stored.history(output)) if series else {}
         return Result(solution, as_json(case.comm, summary), history)

@@ -4,6 +4,7 @@
 """
 
 import math
+from functools import cached_property
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -48,7 +49,7 @@ class Halo:
         self.owners = owners_of(starts, self.ghosts)
         self._forests: dict[int, PETSc.SF] = {}
 
-    @property
+    @cached_property
     def rows(self) -> np.ndarray:
         """The owned rows followed by the ghosts."""
         return np.r_[self.first + np.arange(self.owned), self.ghosts]

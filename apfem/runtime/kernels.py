@@ -30,20 +30,20 @@ class Kernels:
 
     def call(self, name: str, *arguments: Any) -> None:
         """Contiguous arrays go as pointers, and None as a null pointer."""
-        getattr(self._module.lib, name)(*map(self._argument, arguments))
+        getattr(self._module.lib, name)(*self._converted(arguments))
 
     def struct(self, name: str, *fields: Any) -> Any:
         """A pointer to a struct, valid for as long as the caller keeps the arrays in it."""
-        return self._module.ffi.new(f"{name} *", [self._argument(field) for field in fields])
+        return self._module.ffi.new(f"{name} *", self._converted(fields))
 
     def pointer(self, c_type: str, address: int) -> Any:
         return self._module.ffi.cast(f"{c_type} *", address)
 
-    def _argument(self, value: Any) -> Any:
+    def _converted(self, values: tuple[Any, ...]) -> list[Any]:
         ffi = self._module.ffi
-        if isinstance(value, np.ndarray):
-            return ffi.from_buffer(C_TYPES[value.dtype], value)
-        return ffi.NULL if value is None else value
+        given = [ffi.NULL if x is None else x for x in values]
+        pointer = ffi.from_buffer
+        return [pointer(C_TYPES[x.dtype], x) if isinstance(x, np.ndarray) else x for x in given]
 
     @functools.cached_property
     def _module(self) -> ModuleType:

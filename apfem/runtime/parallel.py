@@ -28,7 +28,7 @@ def sharing_errors(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as raised:
         error = raised
-    first = comm.allreduce(comm.rank if error else comm.size, MPI.MIN)
+    first = _reduced(comm, comm.rank if error else comm.size, MPI.MIN)
     if first < comm.size:
         shared = comm.bcast(error, root=first)
         raise error if error and comm.rank == first else shared
@@ -42,15 +42,20 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> float:
-    return comm.allreduce(float(np.sum(values)))
+    return _reduced(comm, float(np.add.reduce(values, axis=None)), MPI.SUM)
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
-    return comm.allreduce(float(np.max(values, initial=-np.inf)), MPI.MAX)
+    return _reduced(comm, float(np.maximum.reduce(values, axis=None, initial=-np.inf)), MPI.MAX)
 
 
 def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
-    return comm.allreduce(float(np.min(values, initial=np.inf)), MPI.MIN)
+    return _reduced(comm, float(np.minimum.reduce(values, axis=None, initial=np.inf)), MPI.MIN)
+
+
+def _reduced[T](comm: MPI.Comm, value: T, operation: MPI.Op) -> T:
+    """A small step makes hundreds of these calls, and mpi4py would pickle even on one rank."""
+    return value if comm.size == 1 else comm.allreduce(value, operation)
 
 
 def spread(comm: MPI.Comm, values: np.ndarray) -> float:
@@ -59,7 +64,7 @@ def spread(comm: MPI.Comm, values: np.ndarray) -> float:
 
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    return _reduced(comm, bool(np.count_nonzero(flags)), MPI.LOR)
 
 
 def norm(comm: MPI.Comm, values: np.ndarray) -> float:
@@ -68,7 +73,7 @@ def norm(comm: MPI.Comm, values: np.ndarray) -> float:
         own = math.sqrt(np.vdot(values, values))
     if values.size and not 1e-140 < own < np.inf:
         own = blas.dnrm2(values.ravel())
-    return math.hypot(*comm.allgather(own))
+    return own if comm.size == 1 else math.hypot(*comm.allgather(own))
 
 
 def everywhere(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

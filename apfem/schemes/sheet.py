@@ -1,7 +1,5 @@
 """The height-integrated equation of a thin layer, which has no parallel term to fear."""
 
-from petsc4py import PETSc
-
 from apfem.errors import InputError
 from apfem.fem.discretization import Discretization, LinearProblem
 from apfem.fem.point import Load
@@ -16,7 +14,6 @@ from apfem.schemes.settings import Settings
 class Sheet(Scheme):
     name = "sheet"
     is_uniform = True
-    _matrix: PETSc.Mat
     _factors: Factors
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
@@ -27,16 +24,14 @@ class Sheet(Scheme):
 
     def _prepare(self, problem: LinearProblem, load: Load) -> Operator:
         """A coupled code comes back at each step with other conductances, so the ordering stays."""
-        form = self.discrete.non_parallel_form
+        matrix = self.assembler.renewed(self.discrete.non_parallel_form)
         structure = problem.has_nullspace, problem.is_symmetric
         is_same = structure == self._structure
         self._structure = None
         if is_same:
-            self.assembler.reassemble(self._matrix, form)
-            self._factors.renew(self._matrix)
+            self._factors.renew(matrix)
         else:
-            self._matrix = self.assembler.matrix(form)
-            self._factors = problem.factors(self._matrix, self.options)
+            self._factors = problem.factors(matrix, self.options)
         self._structure = structure
         return SheetOperator(self, problem, self._factors)
 

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -58,7 +59,15 @@ class Boxes:
             capacity //= max(len(local), 1)
 
     def __iter__(self) -> Iterator[Box]:
+        if self._only:
+            return iter([self._only])
         return map(self._box, itertools.product(*self._pieces))
+
+    @cached_property
+    def _only(self) -> Box | None:
+        """A small grid is scanned thousands of times in a run, as one box."""
+        is_one = all(len(pieces) == 1 for pieces in self._pieces)
+        return self._box(tuple(pieces[0] for pieces in self._pieces)) if is_one else None
 
     def _box(self, local: tuple[np.ndarray, ...]) -> Box:
         (*across, along), dim, cells = map(len, local), len(local), np.zeros(1, np.int32)

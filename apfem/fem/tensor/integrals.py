@@ -1,7 +1,7 @@
 """An integral over a grid's cells, factored by its axes and added straight to bands."""
 
 import itertools
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,25 +19,39 @@ type Derivatives = tuple[tuple[int, ...], ...]  # for each argument, the axes of
 
 
 class LineElement(NamedTuple):
-    """That of a grid's `space`, or of its `difference_space`."""
+    """That of one of a grid's spaces, by `Grid.kind_of`."""
 
     degree: int
-    differences: bool
+    kind: str
 
     def layers(self, grid: Grid, is_matrix: bool) -> Any:
         """The kernels' struct for it."""
-        axis, width = grid.line_axis, self.degree - self.differences
-        bands = width + 1, width * is_matrix + 1, self.degree, width * is_matrix
-        return kernels.struct("Layers", *bands, axis.cells, axis.nodes(self.degree))
+        degree, axis = self.degree, grid.line_axis
+        functions, stride, unknowns = {
+            "V": (degree + 1, degree, axis.nodes(degree)),
+            "S": (degree, degree, axis.nodes(degree)),
+            "W": (1, 0, 1),
+            "DG": (1, 1, axis.cells),
+        }[self.kind]
+        width = (functions - 1) * is_matrix
+        return kernels.struct("Layers", functions, width + 1, stride, width, axis.cells, unknowns)
 
     def table(self, x: np.ndarray, order: int, is_along: bool) -> np.ndarray:
         """Its factors on one axis, differentiated so often, at these points."""
-        nodes = np.linspace(0, 1, self.degree + 1)
-        factors = [Polynomial.fromroots(np.delete(nodes, i)) for i in range(len(nodes))]
-        factors = [factor / factor(node) for factor, node in zip(factors, nodes, strict=True)]
-        if self.differences and is_along:
-            factors = [sum(factors[i + 2 :], factors[i + 1]).deriv() for i in range(self.degree)]
-        return np.array([factor.deriv(order)(x) for factor in factors])
+        if self.kind == "DG" or (is_along and self.kind == "W"):
+            return np.full((1, len(x)), float(order == 0))
+        factors = _polynomials(self.degree, is_along and self.kind == "S", order)
+        return np.array([factor(x) for factor in factors])
+
+
+@cache
+def _polynomials(degree: int, of_differences: bool, order: int) -> list[Polynomial]:
+    nodes = np.linspace(0, 1, degree + 1)
+    factors = [Polynomial.fromroots(np.delete(nodes, i)) for i in range(len(nodes))]
+    factors = [factor / factor(node) for factor, node in zip(factors, nodes, strict=True)]
+    if of_differences:
+        factors = [sum(factors[i + 2 :], factors[i + 1]).deriv() for i in range(degree)]
+    return [factor.deriv(order) for factor in factors]
 
 
 class CellIntegral:

@@ -33,9 +33,11 @@ def _in_cells(at: Workspace) -> np.ndarray:
         make = partial(_densities, at.fluxes, parallel, conduction)
         densities = at.discrete.kept(("densities", parallel, conduction), make)
         sample = at.discrete.assembler.at_gauss_points(densities)
+        integrals = np.empty((len(domain.cells), len(densities)))
         with sharing_errors(domain.comm):
-            parts = [weights @ sample(run) for run in blocks(domain.cells)]
-        _integrals[at.fluxes] = np.concatenate(parts)
+            for run in blocks(domain.cells):
+                integrals[run] = weights @ sample(run)
+        _integrals[at.fluxes] = integrals
     return _integrals[at.fluxes]
 
 
@@ -129,8 +131,7 @@ def joule_heating_density(at: Workspace) -> np.ndarray:
 @quantity("cells")
 def cell_volume(at: Workspace) -> np.ndarray:
     """The physical volume of each cell, as a `fem.Function`."""
-    space = at.domain.cell_constants
-    return at.discrete.assembler.vector(ufl.TestFunction(space) * at.discrete.terms.dx, space)
+    return at.fluxes.in_cells(ufl.as_ufl(1))
 
 
 @quantity("whole", needs_flux=True)

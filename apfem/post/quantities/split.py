@@ -71,5 +71,6 @@ class _Projection:
     def _mass(self) -> PETSc.Mat:
         grid, assembler = self._grid, self._assembler
         V = grid.space(assembler.degree)
+        # V's functions stand in for those of W, whose numbering of all cells is not needed.
         form = ufl.TrialFunction(V) * ufl.TestFunction(V) * grid.dx(degree=assembler.quadrature)
-        return BandAssembler(grid, assembler, True).assemble(form, differences=False).integrated()
+        return BandAssembler(grid, assembler, True).assemble(form, "W").integrated()
