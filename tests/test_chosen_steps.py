@@ -10,7 +10,9 @@ from helpers import case, cli, difference, nodal, python, read_csv, read_vtk, su
 
 import apfem
 from apfem import examples
+from apfem.drivers.tableau import SDIRK2, SDIRK3
 from apfem.errors import OptionWarning
+from apfem.fem.state import State
 
 
 def slab(known, **terms):
@@ -56,7 +58,7 @@ def test_the_error_follows_the_tolerance_and_the_factors_are_kept(known):
         problem.time = replace(problem.time, tolerance=tolerance)
         solution = (solver := apfem.Solver(problem)).solve()
         assert tolerance / 30 < abs(solution.max * np.exp(0.2 * rate) - 1) < 1.5 * tolerance
-    assert solver.set_ups < 10 and solution.steps_taken > 200
+    assert solver.set_ups < 10 and 100 < solution.steps_taken < 200
 
 
 def test_a_start_that_varies_along_strong_lines_is_not_followed_into_its_layer():
@@ -175,3 +177,24 @@ def test_an_offset_does_not_loosen_it(scheme, known):
         return apfem.solve(slab(known, source=0.02, boundary=wall, time=time), scheme).max - offset
 
     assert rise(300) == pytest.approx(rise(0), rel=1e-4)
+
+
+def test_a_pulse_and_a_slow_decay_take_few_steps(known):
+    time = apfem.Time(2, 4, lambda x: x[0], tolerance=1e-4)
+    terms = {"source": lambda grid: 300 * ufl.exp(-300 * grid.time), "reaction": 1}
+    last = apfem.solve(slab(known, time=time, **terms), estimate=False)
+    assert last.steps_taken <= 300
+    assert last.integral == pytest.approx((1 / 2 + 300 / 299) * np.exp(-2), rel=2e-5)
+
+
+@pytest.mark.parametrize(("tableau", "order"), [(SDIRK2, 2), (SDIRK3, 3)])
+def test_the_methods_have_their_orders_and_damp_what_is_stiff(tableau, order):
+    def after(rate_of_decay, dt):
+        def solve(t, rate, base, guess):
+            return [State(scheme="", phi=rate * base[0] / (rate + rate_of_decay))]
+
+        return tableau.stages(solve, np.ones((1, 1)), dt, dt)[-1].phi.item()
+
+    errors = [abs(after(1, dt) - np.exp(-dt)) for dt in (0.02, 0.01)]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.05)
+    assert abs(after(1e12, 1)) < 1e-11

@@ -10,7 +10,7 @@ import numpy as np
 
 from apfem.drivers.run import Run
 from apfem.drivers.stepping import EqualSteps, PulseAwareSteps, Resumption, SteadyStates, Stepper
-from apfem.drivers.tableau import GAMMA, SDIRK2, Stage
+from apfem.drivers.tableau import GAMMA3, SDIRK3, Stage
 from apfem.drivers.tally import Tally
 from apfem.errors import InputError, OptionWarning, SolveError
 from apfem.fem.functions import owned
@@ -23,7 +23,6 @@ CONSTANT = 1e-7  # of the size of φ: the range that the iterations leave of a c
 MOST_HALVINGS = 120
 MOST_FAILURES = 12
 MOST_DAMPINGS = 10
-LEEWAY = 2  # by which a smooth step's estimate exceeds the error of the whole run
 NOISE = 30  # in an estimate, over the tolerance of the solves that it is made of
 RUNAWAY = 1e-2  # of the time so far: an e-folding time below which a blow-up is looked for
 ROUGH = 0.03  # the tolerance of that search
@@ -37,8 +36,8 @@ class BlowUpError(SolveError):
 class ChosenSteps(Stepper):
     """Each is the interval between saved times, halved `level` times. So most reuse the factors.
 
-    The control is of the error that a method of order 1 would make in one step. That goes as dt²,
-    and so does the error of the whole run.
+    The control is of the error that a method of order 2 would make in one step. That goes as dt³,
+    and so does the error of the whole run, whose method has order 3.
     """
 
     def __init__(
@@ -71,14 +70,14 @@ class ChosenSteps(Stepper):
                 raise BlowUpError(
                     f"time.tolerance: no step is short enough at t = {t:.9g}. φ may blow up there"
                 )
-            if self._forcing.missed(SDIRK2, t, dt) > max(self._tolerance, 1e-4):
+            if self._forcing.missed(SDIRK3, t, dt) > max(self._tolerance, 1e-4):
                 level += 1
                 continue
             self.control = self.control._replace(taken=self.control.taken + 1)
             end = done + Fraction(1, 2**level)
             time = stop if end == 1 else t + dt
             try:
-                stages = SDIRK2.stages(self.run.stage, self.phi, time, dt)
+                stages = SDIRK3.stages(self.run.stage, self.phi, time, dt)
                 error = self._error(stages, dt, coming, int((1 - done) * 2**level))
             except SolveError:
                 failures += 1
@@ -86,12 +85,12 @@ class ChosenSteps(Stepper):
                     raise
                 level += 2
                 continue
-            halvings = math.ceil(math.log(max(error, 1e-3) / 0.7, 4))
+            halvings = math.ceil(math.log(max(error, 1e-4) / 0.7, 8))
             if error > 1:
                 level += min(halvings, 4)
                 continue
             before = self.phi
-            states = self._accept(SDIRK2, stages, dt)
+            states = self._accept(SDIRK3, stages, dt)
             done = end
             failures = 0
             level = max(level + min(halvings, 0), 0)
@@ -143,12 +142,12 @@ class ChosenSteps(Stepper):
 
     def _error(self, stages: list[Stage], dt: float, coming: np.ndarray, steps_left: int) -> float:
         """Over what is allowed. With the slope from the step before, a switch shows in full."""
-        first, last = stages
+        first, middle, last = stages
         phi = last.phi
-        late = GAMMA * dt * (last.slope - first.slope)
-        errors = [late / LEEWAY]
+        errors = [GAMMA3 * dt * (first.slope - 2 * middle.slope + last.slope)]
         if self.control.slope is not None:
-            errors.append((1 - GAMMA) * dt * (first.slope - self.control.slope) - late)
+            at_start = (first.slope - GAMMA3 * last.slope) / (1 - GAMMA3)
+            errors.append(GAMMA3 * dt * (self.control.slope - at_start))
         # The first stir from rest has no scale but its own, however short the step.
         peak = np.where(self.control.peak, self.control.peak, self._peak_with(phi))
         self.control = self.control._replace(peak=peak)

@@ -165,11 +165,9 @@ class Coupling:
     def _assemble(self) -> None:
         for (i, j), form in self._forms.items():
             assembler = self._discretes[i].assembler
-            if (i, j) not in self._matrices:
-                self._matrices[i, j] = assembler.matrix(form)
-            elif assembler.is_stale(self._assembled_at[i, j]):
-                assembler.reassemble(self._matrices[i, j], form)
-            self._assembled_at[i, j] = assembler.snapshot([form])
+            if assembler.is_stale(self._assembled_at.get((i, j))):
+                self._matrices[i, j] = assembler.renewed(form)
+                self._assembled_at[i, j] = assembler.snapshot([form])
 
     def _prepare_sums(self, points: Sequence[Point], phi: np.ndarray) -> None:
         ones = np.ones(phi.shape[1])

@@ -44,7 +44,7 @@ class Tableau:
         stages: list[Stage] = []
         for *weights, diagonal in self.rows:
             base = phi + sum(a * dt * x.slope for a, x in zip(weights, stages, strict=True))
-            t = end - (1 - sum(weights) - diagonal) * dt
+            t = end - round(1 - sum(weights) - diagonal, 15) * dt
             rate = 1 / (diagonal * dt)
             states = solve(t, rate, base, stages[-1].phi if stages else phi)
             stages.append(Stage(t, rate, base, states))
@@ -56,3 +56,12 @@ GAMMA = 1 - 0.5**0.5
 SDIRK2 = Tableau(((GAMMA,), (1 - GAMMA, GAMMA)))
 # Of order 1, but it never extrapolates, and so does not overshoot after a sudden change.
 TWO_EULER_STEPS = Tableau(((0.5,), (0.5, 0.5)))
+# Alexander's method of order 3, likewise. Its diagonal is the root of 6γ³ − 18γ² + 9γ − 1.
+GAMMA3 = 0.43586652150845899942
+SDIRK3 = Tableau(
+    (
+        (GAMMA3,),
+        ((1 - GAMMA3) / 2, GAMMA3),
+        ((-6 * GAMMA3**2 + 16 * GAMMA3 - 1) / 4, (6 * GAMMA3**2 - 20 * GAMMA3 + 5) / 4, GAMMA3),
+    )
+)
