@@ -54,6 +54,7 @@ class Newton:
         self.wanted = self.step = self.iterate
         self.change = np.inf  # the last relative one
         self.history: list[float] = []  # of those, or of a flux limit's misfit if that is larger
+        self.reduction = 0.0  # of the first change, to which it is enough to bring the last
         self.target = max(settings.tolerance / MARGIN, min(settings.tolerance, 1e-11))
 
     def solve(self, stages: Sequence[Point], guess: np.ndarray | None) -> States:
@@ -150,7 +151,8 @@ class Newton:
             self.step = np.array([equation.limit(point, step) for equation, point, step in parts])
 
     def has_converged(self) -> bool:
-        return self.history[-1] <= max(self.target, self.coupling.rounding)
+        enough = self.reduction * min(self.history[0], NEAR)
+        return self.history[-1] <= max(self.target, self.coupling.rounding, enough)
 
     def is_over(self) -> bool:
         return self.has_converged() or self.is_spent()

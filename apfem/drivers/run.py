@@ -71,6 +71,11 @@ class Run:
     def set_ups(self) -> int:
         return sum(linear.set_ups for linear in self.linears) + self.coupling.set_ups
 
+    @property
+    def has_guess(self) -> bool:
+        own = [equation.settings.get("guess") for equation in self._equations.values()]
+        return any(x is not None for x in [self.settings.guess, *own])
+
     def steady(
         self, guess: np.ndarray | None = None, near: Near | None = None, time: float = 0.0
     ) -> States:
@@ -113,17 +118,19 @@ class Run:
         return states
 
     @contextmanager
-    def roughly(self, change: float) -> Iterator[None]:
-        """Meanwhile a nonlinear iteration ends once φ changes by less than this share."""
-        if not self._newton:
+    def roughly(self, change: float = 0, reduction: float = 0) -> Iterator[None]:
+        """Meanwhile a nonlinear iteration ends once φ changes by less than this share of itself,
+        or of its first change."""
+        newton = self._newton
+        if not newton:
             yield
             return
-        target = self._newton.target
-        self._newton.target = max(target, change)
+        before = newton.target, newton.reduction
+        newton.target, newton.reduction = max(newton.target, change), reduction
         try:
             yield
         finally:
-            self._newton.target = target
+            newton.target, newton.reduction = before
 
     def _solve(self, points: list[Point], guess: np.ndarray | None) -> States:
         if self._newton:

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from apfem.drivers.checks.estimate import Estimator
 from apfem.drivers.checks.when import Steepest, check
 from apfem.drivers.chosen_steps import stepper_for, stepper_from
+from apfem.drivers.coarse_start import coarse_start
 from apfem.drivers.derivatives import Derivatives
 from apfem.drivers.derivatives.by_name import derivative
 from apfem.drivers.following import Following
@@ -192,9 +193,8 @@ class Solver(Following):
             if self.problem.time:
                 solution = last_of(self.resumed(None))
             else:
-                solution = self._solution(
-                    self._run.steady(near=as_start(self._run, self._near)), stopwatch
-                )
+                near = as_start(self._run, self._near) or coarse_start(self._run)
+                solution = self._solution(self._run.steady(near=near), stopwatch)
             degree = solution.is_assessed and solution.assessment.better_degree
             if not (degree and self._may_choose):
                 return solution

@@ -48,6 +48,7 @@ class Scheme(ABC):
         self.comm = discrete.comm
         self.preparations = 0
         self.is_monitored = True
+        self._factors: dict[tuple[bool, ...], Factors] = {}  # the last, if they are sound
 
     def linearised(self, point: Point) -> LinearProblem:
         problem = self.discrete.linearised(point)
@@ -69,6 +70,19 @@ class Scheme(ABC):
 
     @abstractmethod
     def _prepare(self, problem: LinearProblem, load: Load) -> "Operator": ...
+
+    def refactored(self, problem: LinearProblem, matrix: PETSc.Mat) -> Factors:
+        """Newton's method, or a coupled code, comes back with other numbers in the same places.
+        So the ordering of the last factors stays."""
+        structure = problem.has_nullspace, problem.is_symmetric, problem.is_newton
+        factors = self._factors.get(structure)
+        self._factors = {}
+        if factors:
+            factors.renew(matrix)
+        else:
+            factors = problem.factors(matrix, self.options)
+        self._factors = {structure: factors}
+        return factors
 
     def parallel_load(self, load: Load) -> np.ndarray:
         """What the parallel part of a load gives each node."""

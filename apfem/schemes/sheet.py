@@ -14,26 +14,15 @@ from apfem.schemes.settings import Settings
 class Sheet(Scheme):
     name = "sheet"
     is_uniform = True
-    _factors: Factors
 
     def __init__(self, discrete: Discretization, settings: Settings, options: Options) -> None:
         if not isinstance(discrete.field, SheetField):
             raise InputError("solver.scheme: 'sheet' is for geometry.shell")
         super().__init__(discrete, settings, options)
-        self._structure: tuple[bool, bool] | None = None  # of the factors, if they are sound
 
     def _prepare(self, problem: LinearProblem, load: Load) -> Operator:
-        """A coupled code comes back at each step with other conductances, so the ordering stays."""
         matrix = self.assembler.renewed(self.discrete.non_parallel_form)
-        structure = problem.has_nullspace, problem.is_symmetric
-        is_same = structure == self._structure
-        self._structure = None
-        if is_same:
-            self._factors.renew(matrix)
-        else:
-            self._factors = problem.factors(matrix, self.options)
-        self._structure = structure
-        return SheetOperator(self, problem, self._factors)
+        return SheetOperator(self, problem, self.refactored(problem, matrix))
 
 
 class SheetOperator(Operator[Sheet]):

@@ -82,7 +82,7 @@ class SurfacesOperator(Operator[Surfaces]):
 
     def __init__(self, scheme: Surfaces, problem: LinearProblem, basis: ContourBasis) -> None:
         super().__init__(scheme, problem)
-        assemble = scheme.assembler.matrix
+        assemble = scheme.assembler.renewed
         self._T = basis.matrix
         self._is_fluctuation = ~basis.is_pin
         self._across = assemble(problem.discrete.non_parallel_form)
@@ -98,7 +98,7 @@ class SurfacesOperator(Operator[Surfaces]):
         along.diagonalScale(F, F)
         matrix = self._from_nodes.matMult(self._T)
         matrix.axpy(1, along)
-        self.factors = problem.factors(matrix, scheme.options)
+        self.factors = scheme.refactored(problem, matrix)
 
     def _solve(self, load: Load, transpose: bool) -> State:
         given = self.problem.discrete.given

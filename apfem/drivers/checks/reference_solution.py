@@ -21,6 +21,7 @@ from apfem.schemes.settings import Settings
 # Twice what a solve takes, since a library that runs out may end the whole run.
 BYTES_PER_NODE = 2500
 BYTES_PER_RANK = 2e8
+DISTANCE = 1e-3  # the share to which that from the checked solution need be known
 
 
 def require_memory(solution: Solution, scheme: str, nodes: int) -> None:
@@ -64,6 +65,6 @@ def _last_states(run: Run, resolves_pulses: bool) -> States:
 def _steady(run: Run, near: Solution) -> States:
     if run.problem.is_nonlinear:
         # This keeps to the same branch, unless an undershoot has made it a bad start.
-        with suppress(SolveError):
+        with suppress(SolveError), run.roughly(reduction=DISTANCE):
             return run.steady(on_nodes(run, near), time=near.time)
     return run.steady(time=near.time)

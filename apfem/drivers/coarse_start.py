@@ -1,0 +1,41 @@
+"""Newton's first steps are many and need no detail, so they are taken on a coarser mesh."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from apfem.drivers.run import Near, Run
+from apfem.errors import InputError, SolveError
+from apfem.fem.resample import Space
+from apfem.fem.state import States
+from apfem.runtime.parallel import log
+
+FEWEST_NODES = 20_000  # below which a new mesh costs more than the steps that it saves
+ROUGH = 1e-5  # the change at which the coarser solve ends
+
+
+def coarse_start(run: Run) -> Near | None:
+    """It only saves work, so it gives way to any fault, and to the user's guess."""
+    problem, degree = run.problem, run.discrete.degree
+    domain = problem.domain
+    is_large = domain.count_nodes(degree) >= FEWEST_NODES and not domain.is_lumped
+    if not (is_large and problem.is_nonlinear) or run.has_guess or run.settings.forms:
+        return None
+    with suppress(InputError, SolveError), warnings.catch_warnings(action="ignore"):
+        plan = domain.coarser()
+        if plan and plan.count_nodes(degree) <= domain.count_nodes(degree) / 2:
+            log(run.comm, "Starting on a coarser mesh")
+            settings = replace(run.settings, degree=degree, monitor=None, petsc={})
+            coarse = Run(problem.restated(plan.build({})), run.linear.scheme.name, settings)
+            with coarse.roughly(ROUGH):
+                return _moved(coarse.steady(near=coarse_start(coarse)), coarse, run)
+    return None
+
+
+def _moved(states: States, source: Run, target: Run) -> Near | None:
+    if states[0].is_past_fold:
+        return None
+    old, new = (Space(run.problem.domain, run.discrete.degree) for run in (source, target))
+    return Near(np.array([old.transfer(state.phi, new) for state in states]), states[0].radiated)
