@@ -2,6 +2,7 @@
 machine: it starts its own processes. `--scale` shrinks or grows every grid. The parts for devices
 in 3D run on request: all of them as `devices`, or each by its name."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -18,13 +19,14 @@ import common
 import device_benchmark
 import event_benchmark
 import fit_benchmark
+import release_benchmark
 from common import Row, select
 from matplotlib.figure import Figure
 
 from apfem import examples
 
 PARTS = ["amg", "direct", "scaling", "hall", "fields", "examples", "ionosphere", "event"]
-PARTS += ["fit", "waiting", "large"]
+PARTS += ["box", "commands", "fit", "waiting", "large"]
 EPSILONS = [1, 1e-4, 1e-8, 1e-12]
 MUMPS = {"method": "petsc", "ksp_type": "preonly", "pc_type": "cholesky"} | {
     "pc_factor_mat_solver_type": "mumps"
@@ -46,8 +48,11 @@ BOOMER = [boomer(0.55), boomer(0.7)]
 
 
 class Benchmark:
-    def __init__(self, scale: float, repeats: int) -> None:
-        self.scale, self.repeats, self.rows, self.figures = scale, repeats, [], []
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options = options
+        self.scale, self.repeats = options.scale, max(options.repeats, 1)
+        self.rows: list[Row] = []
+        self.figures: list[list[str]] = []
 
     def measure(self, label: str, cells: Sequence[int], ranks: int = 1, **settings: Any) -> Row:
         """The fastest of a few runs, since noise only adds time. A long one runs once."""
@@ -79,6 +84,23 @@ class Benchmark:
                     f"{where}: times faster than BoomerAMG", best["seconds"] / ours["seconds"]
                 )
                 self.note(f"{where}: its error over ours", best["error"] / ours["error"])
+
+    def box(self) -> None:
+        """It has no exact solution, so the rival's must be ours."""
+        box = {"case": "box", "epsilon": 1e-8}
+        for cells in BOX, SQUARE, (100, 100):
+            ours = self.measure("apfem, box", cells, **box)
+            rows = [self.measure("BoomerAMG, box", cells, **box, **x) for x in BOOMER]
+            best = min(rows, key=lambda row: row["seconds"])
+            where = f"box, {ours['cells']}"
+            self.note(f"{where}: times faster than BoomerAMG", best["seconds"] / ours["seconds"])
+            self.note(f"{where}: its peak differs by", abs(best["max"] / ours["max"] - 1))
+        one, two = (self.measure("apfem, box", BOX, ranks, **box) for ranks in (1, 2))
+        self.note("box: times faster on 2 ranks", one["seconds"] / two["seconds"])
+
+    def commands(self) -> None:
+        for name, value in release_benchmark.compare(self.options, self.rows):
+            self.note(name, value)
 
     def direct(self) -> None:
         def ordered(name: str) -> dict[str, int]:
@@ -155,7 +177,7 @@ class Benchmark:
         models = self.measure("models", (), work="models")
         self.note(f"iterations of a global dynamo of {run['nodes']:,} nodes", run["iterations"])
         self.note("the models' time over that of its solve", models["seconds"] / run["seconds"])
-        box = self.measure("apfem", BOX)
+        box = self.measure("apfem, box", BOX, case="box", epsilon=1e-8)
         self.note("its time per node over that of the box", per_node(run) / per_node(box))
 
     def event(self) -> None:
@@ -210,7 +232,7 @@ class Benchmark:
             self.note(f"GB for the {label} with {row['nodes']:,} nodes", row["megabytes"] / 1e3)
 
     def note(self, name: str, value: float) -> None:
-        self.figures.append([name, f"{value:.3g}"])
+        self.figures.append([name, f"{value:.4g}"])
 
 
 def per_node(row: Row) -> float:
@@ -248,16 +270,15 @@ if __name__ == "__main__":
     }
     scale, repeats = {"type": float, "default": 1}, {"type": int, "default": 5}
     more = {"scale": scale, "repeats": repeats, "parts": parts} | device_benchmark.OPTIONS
+    more |= release_benchmark.OPTIONS
     options = common.arguments(__doc__, None, **more)
     if common.WORLD.size > 1:
         sys.exit("The benchmark starts its own ranks: run it without mpirun.")
-    benchmark = Benchmark(options.scale, max(options.repeats, 1))
+    benchmark = Benchmark(options)
     devices = device_benchmark.Devices(options, benchmark.rows)
     for part in options.parts:
-        if part == "amg" and not PETSc.Sys.hasExternalPackage("hypre"):
-            common.say(
-                "This PETSc has no hypre, so the part amg is left out. conda-forge's has it."
-            )
+        if part in ("amg", "box") and not PETSc.Sys.hasExternalPackage("hypre"):
+            common.say(f"This PETSc has no hypre, so {part} is left out. conda-forge's has it.")
         elif part in PARTS:
             getattr(benchmark, part)()
         else:

@@ -116,6 +116,8 @@ class Devices:
                 self.w7x_seconds[state] = row["seconds"]
                 self.at_most(f"W7-X, {state} field cache: seconds", row["seconds"], most)
                 self.at_most(f"W7-X, {state} field cache: GB", row["megabytes"] / 1e3, 3)
+            two = self.solve_w7x(spacing, cache, ranks=2)
+            self.at_least("W7-X: times faster on 2 ranks", row["seconds"] / two["seconds"], 1.8)
         shares = shares_of_power(self.options.output / "w7x" / "side_wall.csv")
         for i, (share, right) in enumerate(zip(shares, W7X_SHARES, strict=True)):
             name = f"W7-X: share of the power from {W7X_ANGLES[i]}° to {W7X_ANGLES[i + 1]}°"
@@ -216,13 +218,13 @@ class Devices:
         folder = self.options.w7x_plates
         return [folder / W7X_VESSEL, *sorted(folder.glob("div*")), *sorted(folder.glob("baf*"))]
 
-    def solve_w7x(self, spacing: float, cache: str) -> Row:
+    def solve_w7x(self, spacing: float, cache: str, ranks: int = 1) -> Row:
         wall, *plates = self.w7x_walls()
         files = {"wall": wall, "plates": plates, "coils": self.options.w7x_coils}
         quoted = {key: json.dumps(x, default=str, ensure_ascii=False) for key, x in files.items()}
         case = self.options.output / "w7x.toml"
         case.write_text(W7X.format(spacing=spacing, **quoted), "utf-8")
-        row, summary = timed_command(case, case.with_suffix(""), [], XDG_CACHE_HOME=cache)
+        row, summary = timed_command(case, case.with_suffix(""), [], ranks, XDG_CACHE_HOME=cache)
         return row | {"φ on the axis": 1e6 * summary["max"] / summary["boundary_flux"]["wall"]}
 
     def mean_flux(self, name: str, cells: tuple, ratio: float, repeats: int, **given: Any) -> Row:
@@ -268,9 +270,12 @@ class Devices:
         self.figures.append([name, f"{value:.5g}", right, goal, verdict if goal else ""])
 
 
-def timed_command(case: Path, folder: Path, changes: list[str], **env: str) -> tuple[Row, dict]:
+def timed_command(
+    case: Path, folder: Path, changes: list[str], ranks: int = 1, **env: str
+) -> tuple[Row, dict]:
     """`apfem solve`, and its summary."""
-    command = [sys.executable, "-m", "apfem", "solve", case, "--output", folder]
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", "apfem", "solve", case, "--output", folder]
     command += [f"--set={change}" for change in changes]
     with folder.with_suffix(".log").open("w") as log:
         start = time.perf_counter()

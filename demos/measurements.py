@@ -13,6 +13,7 @@ import tomllib
 import warnings
 from collections.abc import Callable
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -49,12 +50,25 @@ def hall_box(cells: list[int], epsilon: float, hall: float) -> apfem.Problem:
     return apfem.Problem(grid, **terms, boundary={"x_min": apfem.Value(0)})
 
 
+def on_a_box(cells: list[int], epsilon: float, case: str) -> apfem.Problem:
+    """The paper's problem, or that of a file in `speed/`. Two counts leave out the axis y."""
+    if not case:
+        return gallery.paper(tuple(cells), epsilon)
+    axes = "xyz" if len(cells) == 3 else "xz"
+    changes: dict[str, Any] = {f"grid.{x}.cells": n for x, n in zip(axes, cells, strict=True)}
+    if "y" not in axes:
+        changes |= dict.fromkeys(["grid.y", "boundary.y_min", "boundary.y_max"])
+    path = Path(__file__).with_name("speed") / f"{case}.toml"
+    return apfem.load(path, changes | {"equation.epsilon": epsilon})
+
+
 def ours(
     cells: list[int],
     epsilon: float = 1e-4,
     example: str = "",
     hall: float = 0,
     periodic: bool = True,
+    case: str = "",
     **settings: Any,
 ) -> Row:
     """apfem on the paper's problem, or an example. A third count adds an axis and a guide field."""
@@ -63,7 +77,7 @@ def ours(
         if hall:
             return hall_box(counts, epsilon, hall)
         if not example:
-            return gallery.paper(tuple(counts), epsilon)
+            return on_a_box(counts, epsilon, case)
         axes = apfem.load(examples.case(example), {"grid.*.cells": 4}).domain.names
         changes = {f"grid.{axis}.cells": n for axis, n in zip(axes, counts, strict=False)}
         if len(counts) > len(axes):
@@ -83,15 +97,18 @@ def ours(
     solution = solver.solve()
     seconds, memory = time.perf_counter() - start, peak_memory_mb()
     row = {"nodes": solution.nodes, "seconds": seconds, "iterations": solution.iterations}
+    row |= {"max": solution.max}
     row |= {"error": solution.errors.l2} if solution.errors else {}
     row |= {"megabytes": WORLD.allreduce(memory, MPI.MAX), "idle_megabytes": idle}
     return row | {"seconds_again": solver.solve().seconds["total"], "set_ups": solver.set_ups}
 
 
-def rival(cells: list[int], method: str, epsilon: float = 1e-4, **options: Any) -> Row:
+def rival(
+    cells: list[int], method: str, epsilon: float = 1e-4, case: str = "", **options: Any
+) -> Row:
     """The standard system in plain DOLFINx, with the same forms, quadrature and compiler flags."""
     for counts in ([8] * len(cells), cells):
-        problem = gallery.paper(tuple(counts), epsilon)
+        problem = on_a_box(counts, epsilon, case)
         grid, last = problem.domain, len(cells) - 1
         V = fem.functionspace(grid.mesh, ("Lagrange", 1))
         u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), grid.dx(degree=5 if last == 1 else 3)
@@ -99,9 +116,8 @@ def rival(cells: list[int], method: str, epsilon: float = 1e-4, **options: Any) 
         along = problem.parallel / problem.epsilon * u.dx(last) * v.dx(last)
         forms = [(across + along) * dx, problem.source * v * dx]
         a, L = fem.form(forms, jit_options={"cffi_extra_compile_args": FLAGS})
-        fixed = np.flatnonzero(
-            (abs(V.tabulate_dof_coordinates()[:, :last] - 5) > 5 - 1e-9).any(axis=1)
-        )
+        places = V.tabulate_dof_coordinates()[:, :last]
+        fixed = np.flatnonzero((abs(2 * places / places.max() - 1) > 1 - 1e-9).any(axis=1))
         walls = fem.dirichletbc(0.0, fixed.astype(np.int32), V)
 
         start = time.perf_counter()
@@ -110,11 +126,12 @@ def rival(cells: list[int], method: str, epsilon: float = 1e-4, **options: Any) 
         b.array[fixed] = 0
         phi, iterations = METHODS[method](A, b, **options)
         seconds = time.perf_counter() - start
-    function = fem.Function(V)
-    function.interpolate(fem.Expression(problem.exact, V.element.interpolation_points))
-    exact = function.x.array
-    error = {} if phi is None else {"error": np.mean((phi - exact) ** 2) ** 0.5}
-    return {"nodes": len(exact), "seconds": seconds, "iterations": iterations} | error
+    row = {"nodes": len(places), "seconds": seconds, "iterations": iterations}
+    if phi is None or problem.exact is None:
+        return row if phi is None else row | {"max": phi.max()}
+    exact = fem.Function(V)
+    exact.interpolate(fem.Expression(problem.exact, V.element.interpolation_points))
+    return row | {"error": np.mean((phi - exact.x.array) ** 2) ** 0.5}
 
 
 def coupled(cells: list[int], factoriser: str = "") -> Row:

@@ -145,6 +145,14 @@ def test_the_benchmark_runs(tmp_path):
     assert set(column(rows, "set_ups")) == {1, ""} and len(rows) == 4 + 6 + 6
 
 
+def test_the_benchmark_of_whole_commands_runs_another_checkout(tmp_path):
+    more = "--release", ROOT, "--scale", 0.05, "--repeats", 0
+    out, rows = demo("benchmark", tmp_path, "--parts", "commands", *more)
+    assert out.count("times faster than the release") == 4
+    ours, theirs = (column(rows, "steps", solver=f"pulse, {x}") for x in ("now", "release"))
+    assert ours == theirs and max(column(rows, "error", solver="pulse, now")) < 0.01
+
+
 def test_the_benchmark_of_devices_leaves_out_what_needs_files(tmp_path):
     parts = "--parts", "w7x", "diiid", "particles", "nodes"
     out, rows = demo("benchmark", tmp_path, *parts, "--scale", 0.2, "--repeats", 1)
@@ -178,6 +186,8 @@ def test_the_rivals_in_the_benchmark_solve_the_same_problem(monkeypatch):
     errors = [measurements.rival([20, 20], epsilon=1, **rival)["error"] for rival in rivals]
     ours = measurements.ours([20, 20], 1)["error"]
     assert errors == pytest.approx([ours] * len(rivals), rel=1e-3)
+    peak = measurements.rival([6, 5, 4], epsilon=1, case="box", **benchmark.MUMPS)["max"]
+    assert peak == pytest.approx(measurements.ours([6, 5, 4], 1, case="box")["max"], rel=1e-6)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.name)
