@@ -29,7 +29,7 @@ def during_the_solve(statement, *arguments, **settings):
     code = (
         "import os, resource, shutil, apfem.cli, apfem.drivers.solver as s\n"
         "solve = s.Solver.solve\n"
-        f"s.Solver.solve = lambda self: (solve(self), {statement})[0]\n"
+        f"s.Solver.solve = lambda *given: (solve(*given), {statement})[0]\n"
         "apfem.cli.main()"
     )
     return python("-c", code, "solve", *arguments, **settings)

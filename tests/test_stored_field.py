@@ -284,7 +284,7 @@ def test_the_shell_has_its_pole_and_its_radius(shared_path):
     def tilt(domain):
         return domain.position[0] / 6.5e6
 
-    store(shell(12), shared_path, tilt, 2)
+    store(shell(12), shared_path, tilt, 2, capacity=2)
     assert error(shell(7, start=-np.pi), shared_path, tilt, 2) < 1e-4
     with pytest.raises(apfem.InputError, match="another domain: their map puts latitude = "):
         apfem.stored_field(shell(7, radius=6.6e6), shared_path)

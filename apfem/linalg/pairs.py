@@ -30,8 +30,10 @@ class Line:
 
     def differences(self, values: np.ndarray) -> np.ndarray:
         """Dφ."""
-        last = values[:, :1] if self.periodic else values[:, -1:]
-        return np.diff(values, axis=1, append=last)
+        differences = np.empty_like(values)
+        np.subtract(values[:, 1:], values[:, :-1], out=differences[:, :-1])
+        differences[:, -1] = values[:, 0] - values[:, -1] if self.periodic else 0
+        return differences
 
     def nodal(self, load: np.ndarray) -> np.ndarray:
         """r + Dᵀj."""

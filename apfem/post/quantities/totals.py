@@ -25,7 +25,8 @@ class Errors(NamedTuple):
 @quantity("whole", stored=False)
 def integral(at: Workspace) -> float:
     """∫ φ over the domain."""
-    return at.discrete.assembler.scalar(at.fluxes.phi * at.discrete.terms.dx)
+    form = at.discrete.kept("integral", lambda: at.fluxes.phi * at.discrete.terms.dx)
+    return at.discrete.assembler.scalar(form)
 
 
 @quantity("whole", stored=False)
