@@ -198,3 +198,8 @@ def test_the_methods_have_their_orders_and_damp_what_is_stiff(tableau, order):
     errors = [abs(after(1, dt) - np.exp(-dt)) for dt in (0.02, 0.01)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.05)
     assert abs(after(1e12, 1)) < 1e-11
+
+
+def test_a_rejected_step_warns_of_nothing(known):
+    problem = slab(known, reaction=-5, time=apfem.Time(1, 1, lambda x: x[0], tolerance=1e-3))
+    assert apfem.solve(problem).integral == pytest.approx(np.exp(5) / 2, rel=1e-2)

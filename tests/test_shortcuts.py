@@ -93,6 +93,16 @@ def test_a_coarser_mesh_takes_newtons_first_steps(monkeypatch):
     assert started.state.phi == pytest.approx(plain.state.phi, rel=1e-8)
 
 
+def test_a_source_that_a_coarser_mesh_would_ignite_stays_cold(monkeypatch):
+    monkeypatch.setattr(coarse_start, "FEWEST_NODES", 100)
+    grid = apfem.Grid({"x": apfem.Axis(0, 1, 400), "z": apfem.Axis(0, 1, 4)}, along="z")
+    x, phi = grid.coordinates[0], grid.unknown
+    source = ufl.conditional(abs(x - 0.50125) < 0.00125, 630, 0) * ufl.exp(phi / (1 + phi / 5))
+    walls = {"x_min": apfem.Value(0), "x_max": apfem.Value(0)}
+    problem = apfem.Problem(grid, source=source + 0.1, boundary=walls)
+    assert apfem.solve(problem, estimate=False).max == pytest.approx(0.7888, rel=1e-3)
+
+
 def test_a_guess_or_a_fault_does_without_the_coarser_mesh(monkeypatch, caplog):
     monkeypatch.setattr(coarse_start, "FEWEST_NODES", 100)
     with caplog.at_level(logging.INFO, "apfem"):

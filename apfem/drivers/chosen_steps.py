@@ -12,7 +12,7 @@ from apfem.drivers.run import Run
 from apfem.drivers.stepping import EqualSteps, PulseAwareSteps, Resumption, SteadyStates, Stepper
 from apfem.drivers.tableau import GAMMA3, SDIRK3, Stage
 from apfem.drivers.tally import Tally
-from apfem.errors import InputError, OptionWarning, SolveError
+from apfem.errors import InputError, OptionWarning, SolveError, held_warnings
 from apfem.fem.functions import owned
 from apfem.fem.state import States, StepControl, stacked
 from apfem.model.time import Time
@@ -77,8 +77,7 @@ class ChosenSteps(Stepper):
             end = done + Fraction(1, 2**level)
             time = stop if end == 1 else t + dt
             try:
-                stages = SDIRK3.stages(self.run.stage, self.phi, time, dt)
-                error = self._error(stages, dt, coming, int((1 - done) * 2**level))
+                stages, error = self._tried(time, dt, coming, int((1 - done) * 2**level))
             except SolveError:
                 failures += 1
                 if not self.run.problem.is_nonlinear or failures > MOST_FAILURES:
@@ -100,6 +99,20 @@ class ChosenSteps(Stepper):
                 self.progress(time, self.control.taken)
             self._require_no_blow_up(before, time, dt)
         return states
+
+    def _tried(
+        self, time: float, dt: float, coming: np.ndarray, steps_left: int
+    ) -> tuple[list[Stage], float]:
+        """With its error. A step that is rejected has nothing to warn of."""
+        with held_warnings() as held:
+            error = math.inf
+            try:
+                stages = SDIRK3.stages(self.run.stage, self.phi, time, dt)
+                error = self._error(stages, dt, coming, steps_left)
+            finally:
+                if error > 1:
+                    held.clear()
+        return stages, error
 
     def _require_no_blow_up(self, before: np.ndarray, t: float, dt: float) -> None:
         """Fine steps would take very long to reach one, so rough ones go ahead of a runaway.
