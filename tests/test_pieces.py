@@ -80,6 +80,7 @@ def test_a_restart_reads_in_pieces(solution, received, shared_path, monkeypatch)
     series = ParaViewFile(path, domain, solution.degree)
     series.create(fields, 2)
     series.write(fields, 0, 0.0)
+    series.list_steps()
 
     def saved():
         with h5py.File(path, "r", locking=False) as file:
