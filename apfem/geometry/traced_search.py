@@ -112,16 +112,20 @@ class Search:
         cells = np.full(len(places), -1)
         weights = np.full((len(places), 3), 1 / 3)
         misses = np.full(len(places), np.inf)
-        for plane in np.unique(planes):
-            rows = np.flatnonzero(planes == plane)
-            if plane != NO_PLANE:
-                cells[rows], weights[rows], misses[rows] = self._in_plane(plane, places[rows, :2])
-            elif len(self._contacts):  # its line runs from wall to wall between two planes
-                misses[rows], nearest = self._wall_tree.query(self._in_space(places[rows]))
-                cells[rows] = self._contacts[nearest]
-        comm = self._comm
-        least = np.empty_like(misses)
-        comm.Allreduce(misses, least, MPI.MIN)
+        comm, least = self._comm, misses.copy()
+        rows = np.flatnonzero(planes == NO_PLANE)
+        if len(self._contacts) and len(rows):  # their lines run from wall to wall between planes
+            misses[rows], nearest = self._wall_tree.query(self._in_space(places[rows]))
+            cells[rows] = self._contacts[nearest]
+        for tried in NEIGHBOURS:
+            is_sought = (least > 0) & (planes != NO_PLANE)  # by any rank
+            for plane in np.unique(planes[is_sought]):
+                rows = np.flatnonzero(is_sought & (planes == plane))
+                found = self._in_plane(plane, places[rows, :2], tried)
+                is_better = found[2] < misses[rows]
+                for known, new in zip((cells, weights, misses), found, strict=True):
+                    known[rows[is_better]] = new[is_better]
+            comm.Allreduce(misses, least, MPI.MIN)
         holders = np.where(misses == least, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, holders, MPI.MIN)
         return np.where(holders == comm.rank, cells, -1), weights
@@ -136,22 +140,23 @@ class Search:
         tangents = self._region.tangents(np.append(wall.box.mean(axis=0), 0)[None])[0]
         return np.c_[points[:, :2], points[:, 2] % wall.period] * np.linalg.norm(tangents, axis=0)
 
-    def _in_plane(self, plane: int, places: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _in_plane(self, plane: int, places: np.ndarray, tried: range) -> tuple[np.ndarray, ...]:
         """The nearest of this rank's triangles, the weights of its corners, and its distance."""
         cells, corners, tree = self._tree(plane)
         best = np.full(len(places), -1)
         weights = np.zeros((len(places), 3))
         misses = np.full(len(places), np.inf)
-        for ranks in NEIGHBOURS if len(cells) else ():
-            rows = np.flatnonzero(misses > 0)
-            _, near = tree.query(places[rows], np.minimum(ranks, len(cells)))
-            while near.size:
-                shares, miss = _nearest_in(corners[near[:, 0]], places[rows])
-                is_better = miss < misses[rows]
-                best[rows[is_better]] = cells[near[is_better, 0]]
-                weights[rows[is_better]] = shares[is_better]
-                misses[rows[is_better]] = miss[is_better]
-                rows, near = rows[miss > 0], near[miss > 0, 1:]
+        if not len(cells):
+            return best, weights, misses
+        rows = np.arange(len(places))
+        _, near = tree.query(places, np.minimum(tried, len(cells)))
+        while near.size:
+            shares, miss = _nearest_in(corners[near[:, 0]], places[rows])
+            is_better = miss < misses[rows]
+            best[rows[is_better]] = cells[near[is_better, 0]]
+            weights[rows[is_better]] = shares[is_better]
+            misses[rows[is_better]] = miss[is_better]
+            rows, near = rows[miss > 0], near[miss > 0, 1:]
         return best, weights, misses
 
     def _tree(self, plane: int) -> Tree:
