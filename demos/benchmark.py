@@ -174,9 +174,7 @@ class Benchmark:
             bare = self.measure(f"bare step, {name}", (44, 360), work="coupled", factoriser=name)
             self.note(f"a coupled step over bare DOLFINx with {name}'s LU", ours / bare["seconds"])
         run = self.measure("global dynamo", (180, 56, 96), example="ionosphere")
-        models = self.measure("models", (), work="models")
         self.note(f"iterations of a global dynamo of {run['nodes']:,} nodes", run["iterations"])
-        self.note("the models' time over that of its solve", models["seconds"] / run["seconds"])
         box = self.measure("apfem, box", BOX, case="box", epsilon=1e-8)
         self.note("its time per node over that of the box", per_node(run) / per_node(box))
 

@@ -57,6 +57,10 @@ source = "1e6 * max(0, 1 - (axis_distance / 0.15)^2)"
 
 [boundary]
 wall = {{ transfer = "7e5 * incidence" }}
+
+[plot]
+label = "temperature (eV)"
+flux_label = "heat flux (W/m²)"
 """
 W7X_VESSEL = "w13b4e17_2018-00"
 W7X_ANGLES = [0, 10, 20, 36, 52, 62, 72]  # in degrees, between which the power is shared out

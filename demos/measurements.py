@@ -12,7 +12,6 @@ import time
 import tomllib
 import warnings
 from collections.abc import Callable
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -180,15 +179,6 @@ def bare_step(grid: apfem.Grid, factoriser: str) -> Callable[[], object]:
     return step
 
 
-def models(cells: list[int]) -> Row:
-    """The ionosphere's, with their import, on a lattice that is the same for any grid."""
-    axes = {"foot": apfem.Axis(0.1, 1, 2), "s": apfem.Axis(-1, 1, 2)}
-    grid = apfem.Grid(axes, along="s", map=apfem.Dipole())
-    start = time.perf_counter()
-    apfem.Ionosphere(grid, datetime(2020, 3, 21, 12), 120, 4)
-    return {"seconds": time.perf_counter() - start}
-
-
 def with_petsc(A: PETSc.Mat, b: PETSc.Vec, **options: Any) -> tuple[np.ndarray, int]:
     ksp, x = PETSc.KSP().create(A.comm), b.duplicate()
     ksp.setOptionsPrefix(prefix := f"rival{next(PREFIXES)}_")
@@ -207,7 +197,7 @@ METHODS = {"assembly": lambda *_: (None, 0), "petsc": with_petsc}
 if __name__ == "__main__":
     warnings.simplefilter("ignore", apfem.AccuracyWarning)  # errors are measured
     arguments = json.loads(sys.argv[1])
-    work = {"coupled": coupled, "models": models}.get(arguments.pop("work", ""))
+    work = {"coupled": coupled}.get(arguments.pop("work", ""))
     result = (work or (rival if "method" in arguments else ours))(**arguments)
     if WORLD.rank == 0:
         print(json.dumps(result))

@@ -142,7 +142,7 @@ def test_the_benchmark_runs(tmp_path):
     parts = "--parts", "large", "hall", "ionosphere"
     _, rows = demo("benchmark", tmp_path, *parts, "--scale", 0.05, "--repeats", 1)
     assert (rows[0]["nodes"], rows[0]["ranks"]) == (16 * 6 * 9, 2)
-    assert set(column(rows, "set_ups")) == {1, ""} and len(rows) == 4 + 6 + 6
+    assert set(column(rows, "set_ups")) == {1, ""} and len(rows) == 4 + 6 + 5
 
 
 def test_the_benchmark_of_whole_commands_runs_another_checkout(tmp_path):
