@@ -126,8 +126,10 @@ def rival(
         phi, iterations = METHODS[method](A, b, **options)
         seconds = time.perf_counter() - start
     row = {"nodes": len(places), "seconds": seconds, "iterations": iterations}
-    if phi is None or problem.exact is None:
-        return row if phi is None else row | {"max": phi.max()}
+    if phi is None:
+        return row
+    if problem.exact is None:
+        return row | {"max": phi.max()}
     exact = fem.Function(V)
     exact.interpolate(fem.Expression(problem.exact, V.element.interpolation_points))
     return row | {"error": np.mean((phi - exact.x.array) ** 2) ** 0.5}
@@ -197,7 +199,9 @@ METHODS = {"assembly": lambda *_: (None, 0), "petsc": with_petsc}
 if __name__ == "__main__":
     warnings.simplefilter("ignore", apfem.AccuracyWarning)  # errors are measured
     arguments = json.loads(sys.argv[1])
-    work = {"coupled": coupled}.get(arguments.pop("work", ""))
-    result = (work or (rival if "method" in arguments else ours))(**arguments)
+    if arguments.pop("work", "") == "coupled":
+        result = coupled(**arguments)
+    else:
+        result = (rival if "method" in arguments else ours)(**arguments)
     if WORLD.rank == 0:
         print(json.dumps(result))

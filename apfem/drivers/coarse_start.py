@@ -4,14 +4,12 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
 from dolfinx import fem
 from ufl import classes
 
 from apfem.drivers.run import Near, Run
+from apfem.drivers.solutions import Solutions, as_start
 from apfem.errors import InputError, SolveError
-from apfem.fem.resample import Space
-from apfem.fem.state import States
 from apfem.geometry.domain import Expr
 from apfem.geometry.symbols import Unknown
 from apfem.model.coefficients import has_unknown
@@ -26,12 +24,15 @@ ROUGH = 1e-5  # the change at which the coarser solve ends
 def coarse_start(run: Run) -> Near | None:
     """It only saves work, so it gives way to any fault, and to the user's guess."""
     problem, degree = run.problem, run.discrete.degree
-    domain, equations = problem.domain, problem.equations()
-    is_large = domain.count_nodes(degree) >= FEWEST_NODES and not domain.is_lumped
-    if not (is_large and problem.is_nonlinear) or run.has_guess or run.settings.forms:
+    domain = problem.domain
+    if not problem.is_nonlinear or run.has_guess or run.settings.forms:
+        return None
+    if domain.is_lumped or domain.count_nodes(degree) < FEWEST_NODES:
         return None
     # Radiation is followed along its hot branch from any start.
-    if not (run.coupling.cap.radiating or all(map(_has_one_solution, equations.values()))):
+    if not (
+        run.coupling.cap.radiating or all(map(_has_one_solution, problem.equations().values()))
+    ):
         return None
     with suppress(InputError, SolveError), warnings.catch_warnings(action="ignore"):
         plan = domain.coarser()
@@ -40,7 +41,8 @@ def coarse_start(run: Run) -> Near | None:
             settings = replace(run.settings, degree=degree, monitor=None, petsc={})
             coarse = Run(problem.restated(plan.build({})), run.linear.scheme.name, settings)
             with coarse.roughly(ROUGH):
-                return _moved(coarse.steady(near=coarse_start(coarse)), coarse, run)
+                states = coarse.steady(near=coarse_start(coarse))
+            return as_start(run, Solutions(coarse, is_spent=True).unchecked(states))
     return None
 
 
@@ -64,10 +66,3 @@ def _is_rising_power(x: Expr) -> bool:
         case classes.Power(), (base, classes.RealValue() | fem.Constant() as exponent):
             return _is_rising_power(base) and not has_unknown([exponent]) and float(exponent) > 0
     return False
-
-
-def _moved(states: States, source: Run, target: Run) -> Near | None:
-    if states[0].is_past_fold:
-        return None
-    old, new = (Space(run.problem.domain, run.discrete.degree) for run in (source, target))
-    return Near(np.array([old.transfer(state.phi, new) for state in states]), states[0].radiated)

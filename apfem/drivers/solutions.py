@@ -18,6 +18,7 @@ class Solutions:
     """Those of one run. One that `is_spent` will solve no more."""
 
     def __init__(self, run: Run, is_spent: bool = False) -> None:
+        self._problem = run.problem
         self._discretes = [linear.discrete for linear in run.linears]
         self._replicas = [Replica(x.discrete, run.problem, x.name, is_spent) for x in run.linears]
 
@@ -35,6 +36,10 @@ class Solutions:
         for part in parts:
             part.unknowns = {x.name: x for x in parts if x.name}
         return parts[0]
+
+    def unchecked(self, states: States, step: int | None = None) -> Solution:
+        """One that only serves another, and so has no estimate of its own."""
+        return self.of(self._problem, states, {}, step, lambda _: Assessment())
 
 
 def on_nodes(run: Run, solution: Solution) -> np.ndarray:

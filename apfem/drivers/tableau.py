@@ -54,8 +54,6 @@ class Tableau:
 # Alexander's SDIRK: of order 2 and L-stable. Its stages share a matrix.
 GAMMA = 1 - 0.5**0.5
 SDIRK2 = Tableau(((GAMMA,), (1 - GAMMA, GAMMA)))
-# Of order 1, but it never extrapolates, and so does not overshoot after a sudden change.
-TWO_EULER_STEPS = Tableau(((0.5,), (0.5, 0.5)))
 # Alexander's method of order 3, likewise. Its diagonal is the root of 6γ³ − 18γ² + 9γ − 1.
 GAMMA3 = 0.43586652150845899942
 SDIRK3 = Tableau(
@@ -65,3 +63,5 @@ SDIRK3 = Tableau(
         ((-6 * GAMMA3**2 + 16 * GAMMA3 - 1) / 4, (6 * GAMMA3**2 - 20 * GAMMA3 + 5) / 4, GAMMA3),
     )
 )
+# Of order 1, but it never extrapolates, and so does not overshoot after a sudden change.
+TWO_EULER_STEPS = Tableau(((0.5,), (0.5, 0.5)))

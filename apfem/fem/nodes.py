@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from apfem.errors import CoefficientError, Name
 from apfem.fem.evaluator import Evaluator
+from apfem.fem.functions import owned
 from apfem.geometry.domain import Domain
 
 
@@ -39,7 +40,7 @@ class Nodes:
     def values(self, function: fem.Function) -> np.ndarray:
         """The values of a function of the same element, which may have periodic axes joined."""
         if function.function_space is self.space:
-            return function.x.array[: self._map.size_local]
+            return owned(function)
         values = np.zeros(self._map.size_local + self._map.num_ghosts)
         values[self._cells] = function.x.array[
             function.function_space.dofmap.list[self.domain.cells]

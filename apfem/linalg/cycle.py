@@ -46,10 +46,8 @@ class Level:
 
     def __init__(self, smoother: LineSmoother, transfer: Transfer) -> None:
         self.smoother = smoother
-        self._halo = transfer.halo
-        self._weights = transfer.weights
-        self._transfer = transfer  # which owns the arrays of those
-        shape = 2, self._halo.owned, smoother.operator.line.nodes
+        self._transfer = transfer
+        shape = 2, transfer.halo.owned, smoother.operator.line.nodes
         self.load = np.empty(shape)
         self.state = np.empty(shape)
 
@@ -59,15 +57,17 @@ class Level:
         nodes = state.shape[2]
         self.smoother.start(load, state)
         self.load[:] = 0
-        for_others = np.zeros((2, len(self._halo.ghosts), nodes))
+        for_others = np.zeros((2, len(self._transfer.halo.ghosts), nodes))
         fine = A.in_c, C.in_c, self.smoother.damping, state, A.pattern.halo.gather(state, axis=1)
-        coarse = self._weights, self.load, for_others
+        coarse = self._transfer.weights, self.load, for_others
         kernels.call("restrict_residual", *fine, *coarse, np.empty(2 * nodes))
-        self._halo.add_to_owners(self.load, for_others, axis=1)
+        self._transfer.halo.add_to_owners(self.load, for_others, axis=1)
 
     def ascend(self, load: np.ndarray, state: np.ndarray) -> None:
-        ghosts = self._halo.gather(self.state, axis=1)
-        kernels.call("interpolate", self._weights, *state.shape[1:], self.state, ghosts, state)
+        ghosts = self._transfer.halo.gather(self.state, axis=1)
+        kernels.call(
+            "interpolate", self._transfer.weights, *state.shape[1:], self.state, ghosts, state
+        )
         self.smoother.improve(load, state)
 
 

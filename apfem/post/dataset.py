@@ -206,10 +206,9 @@ def arrays_of(
     space = fields["phi"].function_space
     degree = space.ufl_element().degree
     nodes = Nodes(domain, space) if domain.is_structured else unrolled_nodes(domain, degree)
-    space = nodes.space
     yield "coordinates", nodes.coordinates
     yield "points", nodes.points
     yield "cell_coordinates", domain.cell_centres()
     for name, function in fields.items():
-        is_as_stored = function.ufl_element().discontinuous or function.function_space is space
-        yield name, rows_of(function) if is_as_stored else nodes.values(function)
+        is_in_cells = function.ufl_element().discontinuous
+        yield name, rows_of(function) if is_in_cells else nodes.values(function)

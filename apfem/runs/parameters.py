@@ -25,14 +25,15 @@ type Table = dict[str, dict[str, float]]  # of derivatives
 
 
 def stated_values(case: Case, key: str, names: Sequence[str]) -> dict[str, float]:
+    values = {}
     for name in names:
         if name not in case.keys.parameters:
             hint = suggestion(name, case.keys.parameters)
             raise InputError(f"{key}: '{name}' is not in [parameters]; {hint}")
-        case.scope.stated(f"{key}.{name}", name)
+        values[name] = case.scope.stated(f"{key}.{name}", name)
         if not (name in case.scope.fixed or case.scope.constants_of(name)):
             raise InputError(f"{key}: no expression uses '{name}', so it has no effect")
-    return {name: case.scope.stated(f"{key}.{name}", name) for name in names}
+    return values
 
 
 class Model:

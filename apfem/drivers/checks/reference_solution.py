@@ -13,7 +13,6 @@ from apfem.errors import SolveError
 from apfem.fem.resample import Space
 from apfem.fem.state import States, stacked
 from apfem.model.problem import Problem
-from apfem.post.assessment import Assessment
 from apfem.post.solution import Solution
 from apfem.runtime import machine
 from apfem.schemes.settings import Settings
@@ -41,7 +40,7 @@ def solve_again(
             _last_states(run, resolves_pulses) if problem.is_transient else _steady(run, solution)
         )
     step = problem.time.steps if problem.time else None
-    return Solutions(run, is_spent=True).of(problem, states, {}, step, lambda _: Assessment())
+    return Solutions(run, is_spent=True).unchecked(states, step)
 
 
 def space_of(solution: Solution) -> Space:

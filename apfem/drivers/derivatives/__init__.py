@@ -30,7 +30,6 @@ from apfem.fem.variation import moves_a_jump
 from apfem.geometry.domain import Expr
 from apfem.model.coefficients import inputs
 from apfem.model.restate import original, settable
-from apfem.post.assessment import Assessment
 from apfem.post.figures import Functional, at_extremes
 from apfem.post.solution import Solution
 from apfem.runtime.parallel import total
@@ -62,11 +61,12 @@ class Derivatives:
             base = measure(solution)
         directions = {name: self._with_copies(x) for name, x in directions.items()}
         symbols = [x for each in directions.values() if not self.obstacle(each) for x in each]
-        integrands = [x.functional.integrand for x in base.values() if x.functional]
+        functionals = [x.functional for x in base.values() if x.functional]
+        integrands = [x.integrand for x in functionals if x.integrand is not None]
         measured = _Measured(self.run, self._solutions, solution, measure, base)
         slopes = {}
         for name, direction in directions.items():
-            self.warn_of_jumps(name, direction, [x for x in integrands if x is not None])
+            self.warn_of_jumps(name, direction, integrands)
             if self.obstacle(direction):
                 solved = partial(self._solved, solution, direction, measure)
                 step = SOLVED_STEP * np.nan_to_num(reach(direction), posinf=1)
@@ -167,8 +167,7 @@ class _Measured:
     def __call__(self, states: States) -> np.ndarray:
         run = self._run
         with warnings.catch_warnings(action="ignore"):
-            states = run.finished(states)
-            moved = self._solutions.of(run.problem, states, {}, None, lambda _: Assessment())
+            moved = self._solutions.unchecked(run.finished(states))
             for part, weights in zip(moved.parts, self._extremes, strict=True):
                 part.min, part.max = (total(run.comm, x * part.state.phi) for x in weights)
             return values_of(self._measure(moved), self._base)
